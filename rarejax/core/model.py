@@ -1,0 +1,90 @@
+"""The contract between a model and the algorithms.
+
+A model is a pytree that describes one step of one chain. Algorithms see only what `Model` lists,
+so a user's model and a built-in one take the same path.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rarejax.core.pytree import PyTree
+
+
+class Model:
+    """A Markov chain in which each visit to a state lasts some mean holding time.
+
+    Attributes:
+        init: the state to start from, a pytree of arrays.
+        noise: what `transition` is given, declared with `rj.noise`.
+        event, level: functions of the state that `estimate` uses by default, if the model has any.
+    """
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    def transition(self, state: PyTree, noise: PyTree) -> tuple[PyTree, Array]:
+        """The next state, and the mean time spent in `state`: NaN where the model is invalid."""
+        raise NotImplementedError
+
+    @property
+    def enumerable(self) -> bool:
+        """Whether every state has a short list of successors."""
+        return False
+
+    def successors(self, state: PyTree) -> tuple[PyTree, Array, Array]:
+        """All next states, stacked in the first axis, their probabilities and the holding time."""
+        raise NotImplementedError
+
+    def fault(self, state: PyTree) -> str:
+        """Say what is wrong in a state whose holding time is NaN."""
+        return f"the model is not valid in state {show(state)}"
+
+
+def show(state: PyTree) -> str:
+    """A state in plain numbers, for a message."""
+    return str(jax.tree.map(lambda leaf: jax.device_get(jnp.asarray(leaf)).tolist(), state))
+
+
+def as_state(init: PyTree) -> PyTree:
+    """Check an initial state. A flat list of numbers becomes one vector."""
+    if isinstance(init, list) and init and all(isinstance(x, int | float) for x in init):
+        return jnp.asarray(init)
+    leaves = jax.tree.leaves(init)
+    if not leaves:
+        raise ValueError(f"init must hold at least one number, got {init!r}")
+    for leaf in leaves:
+        if not (isinstance(leaf, int | float) or hasattr(leaf, "dtype")):
+            raise TypeError(f"init must be a pytree of numbers and arrays, but it holds {leaf!r}")
+        if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            raise TypeError(
+                "init must not hold a key, since copies of a particle would share it; "
+                "declare noise=rj.noise.key() instead"
+            )
+    return init
+
+
+def conform(new: PyTree, old: PyTree) -> PyTree:
+    """Refuse a step that changed the state's structure, shape or dtype."""
+    before, after = jax.tree.structure(old), jax.tree.structure(new)
+    if before != after:  # type: ignore[operator]
+        raise TypeError(f"step changed the structure of the state from {before} to {after}")
+
+    def check(path: Any, was: Any, now: Any) -> Array:
+        was, now = jnp.asarray(was), jnp.asarray(now)
+        name = f"the state{jax.tree_util.keystr(path)}"
+        if was.shape != now.shape:
+            raise ValueError(f"step changed the shape of {name} from {was.shape} to {now.shape}")
+        # With x64 on, JAX widens many results by itself; that is not the model's doing.
+        widened = jax.config.read("jax_enable_x64") or now.weak_type
+        if was.dtype != now.dtype and not (widened and was.dtype.kind == now.dtype.kind):
+            raise TypeError(
+                f"step changed the dtype of {name} from {was.dtype} to {now.dtype}; "
+                "give init that dtype, or cast the result"
+            )
+        return now.astype(was.dtype)
+
+    return jax.tree_util.tree_map_with_path(check, old, new)

@@ -1,0 +1,212 @@
+"""The randomness that a step is given.
+
+A step function draws nothing itself. It declares its noise, and the engine draws that for many
+steps and lanes at once. The declaration is one `Noise` or any pytree of them; the step receives the
+same structure with values in their place.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from rarejax.core import checks, choice, stream
+from rarejax.core.pytree import PyTree, static_field, struct
+
+Shape = int | tuple[int, ...]
+_MOST_OUTCOMES = 4096
+
+
+@struct
+class Noise:
+    """Uniform noise, and the base of the other kinds. Values have their lanes in the last axis."""
+
+    shape: tuple[int, ...] = static_field()
+
+    def draw(self, source: Array, steps: int, lanes: int) -> tuple[Array, Any]:
+        """Return the advanced stream and the raw material for `steps` steps."""
+        return stream.UniformBlock.draw(source, steps, math.prod(self.shape) * lanes)
+
+    def read(self, block: Any, step: Any, lanes: int) -> Array:
+        """The values of one step of a block."""
+        flat = self._values(block, step, math.prod(self.shape) * lanes)
+        return flat.reshape(*self.shape, lanes)
+
+    def _values(self, block: Any, step: Any, width: int) -> Array:
+        return self._transform(block.read(step, width))
+
+    def _transform(self, uniform: Array) -> Array:
+        return uniform
+
+    def outcomes(self) -> tuple[Array, Array] | None:
+        """The values and probabilities of one entry, if they are finitely many."""
+        return None
+
+
+@struct
+class _Exponential(Noise):
+    def _transform(self, uniform: Array) -> Array:
+        return -jnp.log(uniform)
+
+
+@struct
+class _Normal(Noise):
+    def _values(self, block: Any, step: Any, width: int) -> Array:
+        # One bit is the sign, so that both tails come from the precise end of the uniform.
+        head, tail = block.digits(step, width)
+        size = ndtri(((head >> 1).astype(np.int32).astype(np.float32) + tail) * 2.0**-16)
+        return jnp.where(head & 1 == 1, size, -size)
+
+
+@struct
+class _Bernoulli(Noise):
+    probability: Any
+
+    def read(self, block: Any, step: Any, lanes: int) -> Array:
+        uniform, chance = super().read(block, step, lanes), jnp.asarray(self.probability)[..., None]
+        # The less likely outcome takes the precise end of the uniform.
+        return jnp.where(chance <= 0.5, uniform < chance, uniform >= 1 - chance)
+
+    def outcomes(self) -> tuple[Array, Array]:
+        chance = jnp.asarray(self.probability)
+        return jnp.array([False, True]), jnp.stack([1 - chance, chance], axis=-1)
+
+
+@struct
+class _Categorical(Noise):
+    weights: Any
+
+    def _transform(self, uniform: Array) -> Array:
+        return jax.vmap(choice.choose, (None, 0))(jnp.asarray(self.weights), uniform)
+
+    def outcomes(self) -> tuple[Array, Array]:
+        weights = jnp.asarray(self.weights)
+        return jnp.arange(len(weights), dtype=np.int32), weights / weights.sum()
+
+
+@struct
+class _Key(Noise):
+    def draw(self, source: Array, steps: int, lanes: int) -> tuple[Array, Any]:
+        return stream.bits(source, 2 * steps * lanes)
+
+    def read(self, block: Any, step: Any, lanes: int) -> Array:
+        words = stream.row(block, step, 2 * lanes).reshape(lanes, 2)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _shape(shape: Shape) -> tuple[int, ...]:
+    return tuple(checks.count("shape", size) for size in np.atleast_1d(shape).tolist())
+
+
+def uniform(shape: Shape = ()) -> Noise:
+    """Uniform on (0, 1), resolved to 1e-14 near 0: test a small chance `p` as `u < p`."""
+    return Noise(_shape(shape))
+
+
+def normal(shape: Shape = ()) -> Noise:
+    """Standard normal, with tails out to 7.7."""
+    return _Normal(_shape(shape))
+
+
+def exponential(shape: Shape = ()) -> Noise:
+    """Exponential with mean 1, with a tail out to 32."""
+    return _Exponential(_shape(shape))
+
+
+def bernoulli(probability: Any, shape: Shape | None = None) -> Noise:
+    """True with the given probability, a number or an array. The exact solver can enumerate it."""
+    probability = checks.real("probability", probability, least=0, most=1)
+    sizes = jnp.shape(probability) if shape is None else _shape(shape)
+    if np.broadcast_shapes(jnp.shape(probability), sizes) != sizes:
+        raise ValueError(f"probability of shape {jnp.shape(probability)} does not fit {sizes}")
+    return _Bernoulli(sizes, probability)
+
+
+def categorical(weights: Any, shape: Shape = ()) -> Noise:
+    """An index drawn in proportion to `weights`. The exact solver can enumerate it."""
+    if checks.is_traced(weights):
+        weights = jnp.asarray(weights, float)
+    else:
+        weights = checks.rate("weights", weights)
+        if not np.any(weights):
+            raise ValueError(f"weights must not all be zero, got {weights}")
+    if jnp.ndim(weights) != 1:
+        raise ValueError(f"weights must be a vector, got shape {jnp.shape(weights)}")
+    return _Categorical(_shape(shape), weights)
+
+
+def key() -> Noise:
+    """A fresh JAX key, for a step that calls `jax.random` itself. The other kinds are faster."""
+    return _Key(())
+
+
+def _split(noise: PyTree) -> tuple[list[Noise], Any]:
+    return jax.tree.flatten(noise, is_leaf=lambda node: isinstance(node, Noise))
+
+
+def check(noise: PyTree) -> None:
+    """Refuse a declaration that is not a pytree of `Noise`."""
+    for part in _split(noise)[0]:
+        if not isinstance(part, Noise):
+            raise TypeError(
+                f"noise must be built from rj.noise, such as rj.noise.normal(), got {part!r}"
+            )
+
+
+def draw(noise: PyTree, source: Array, steps: int, lanes: int) -> tuple[Array, list[Any]]:
+    """Return the advanced stream and a block for `read`.
+
+    Read the block inside a loop. Without a loop boundary XLA recomputes the generator in every
+    operation that uses it.
+    """
+    blocks = []
+    for part in _split(noise)[0]:
+        source, block = part.draw(source, steps, lanes)
+        blocks.append(block)
+    return source, blocks
+
+
+def read(noise: PyTree, blocks: list[Any], step: Any, lanes: int) -> PyTree:
+    """The noise of one step of a block, with the lanes in the last axis."""
+    parts, structure = _split(noise)
+    values = [part.read(block, step, lanes) for part, block in zip(parts, blocks, strict=True)]
+    return structure.unflatten(values)
+
+
+def example(noise: PyTree) -> PyTree:
+    """One lane's noise for one step, for checking shapes at trace time."""
+    values = read(noise, draw(noise, jnp.zeros(3, np.uint32), 1, 1)[1], 0, 1)
+    return jax.tree.map(lambda value: value[..., 0], values)
+
+
+def is_finite(noise: PyTree) -> bool:
+    """Whether the joint outcomes are few enough to list."""
+    log_count = 0.0
+    for part in _split(noise)[0]:
+        if not isinstance(part, _Bernoulli | _Categorical):
+            return False
+        size = jnp.shape(part.weights)[0] if isinstance(part, _Categorical) else 2
+        log_count += math.prod(part.shape) * math.log2(size)
+    return log_count <= math.log2(_MOST_OUTCOMES)
+
+
+def support(noise: PyTree) -> tuple[PyTree, Array]:
+    """Every joint outcome of finite noise, stacked in the first axis, and their probabilities."""
+    parts, structure = _split(noise)
+    values: list[Array] = []
+    joint = jnp.ones(1)
+    for part in parts:
+        outcomes = part.outcomes()
+        assert outcomes is not None
+        size, entries = len(outcomes[0]), math.prod(part.shape)
+        picks = np.indices((size,) * entries).reshape(entries, -1).T
+        chances = jnp.broadcast_to(outcomes[1], (*part.shape, size)).reshape(entries, size)
+        own = outcomes[0][picks].reshape(len(picks), *part.shape)
+        values = [jnp.repeat(value, len(picks), axis=0) for value in values]
+        values.append(own[np.tile(np.arange(len(picks)), len(joint))])
+        joint = jnp.outer(joint, chances[np.arange(entries), picks].prod(axis=1)).reshape(-1)
+    return structure.unflatten(values), joint

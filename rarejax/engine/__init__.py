@@ -1,0 +1,1 @@
+"""Moves many particles in lockstep, and many populations over cores and devices."""

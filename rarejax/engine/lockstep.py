@@ -1,0 +1,128 @@
+"""Step all lanes together, with noise drawn in blocks. Lanes are always the last axis."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rarejax.core import noise as noises
+from rarejax.core.problem import Problem
+from rarejax.core.pytree import PyTree, static_field, struct
+from rarejax.engine.scalarize import scalarize
+
+Carry = TypeVar("Carry")
+_COLUMNS = 16
+_SUMMED = 128  # steps whose float32 sum is still good to 1e-6
+
+
+@struct
+class _Columns:
+    """A small array kept as one leaf for each entry. See `scalarize` for why."""
+
+    entries: tuple[Any, ...]
+    shape: tuple[int, ...] = static_field()
+
+
+def split(tree: PyTree) -> PyTree:
+    """One lane's pytree in the engine's form."""
+
+    def apart(x: Any) -> Any:
+        if jnp.ndim(x) == 0 or not 0 < x.size <= _COLUMNS:
+            return x
+        return _Columns(tuple(jnp.ravel(x)), x.shape)
+
+    return jax.tree.map(apart, tree)
+
+
+def join(tree: PyTree) -> PyTree:
+    """A pytree in the user's form again. Any lane axis stays last."""
+
+    def together(x: Any) -> Any:
+        if not isinstance(x, _Columns):
+            return x
+        return jnp.stack(x.entries).reshape(x.shape + jnp.shape(x.entries[0]))
+
+    return jax.tree.map(together, tree, is_leaf=lambda x: isinstance(x, _Columns))
+
+
+def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn a function of one lane into a function of all, with results in the engine's form."""
+    return jax.vmap(scalarize(lambda *args: split(function(*join(args)))), -1, -1)
+
+
+def replicate(state: PyTree, lanes: int) -> PyTree:
+    """The same state in every lane, in the engine's form."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, lanes)), split(state))
+
+
+def lane_count(states: PyTree) -> int:
+    """How many lanes there are."""
+    return jax.tree.leaves(states)[0].shape[-1]
+
+
+def take(states: PyTree, index: Array) -> PyTree:
+    """The lanes at `index`, which must be in range."""
+    pick = lambda x: x.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jax.tree.map(pick, states)
+
+
+def where(mask: Array, chosen: PyTree, other: PyTree) -> PyTree:
+    """Choose between two pytrees lane by lane."""
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
+
+
+def run_steps(
+    body: Callable[[Carry, PyTree, Array], Carry],
+    carry: Carry,
+    stream: Array,
+    noise: PyTree,
+    *,
+    lanes: int,
+    steps: Any,
+    block: int = 16,
+) -> tuple[Carry, Array]:
+    """Apply `body(carry, noise, step)` `steps` times. Returns the carry and the advanced stream.
+
+    `steps` may be traced. Noise is drawn `block` steps at a time by the outer loop and read by the
+    inner one, whose boundary keeps XLA from recomputing the generator for each of its uses.
+    """
+    steps = jnp.asarray(steps, jnp.int32)
+
+    def run_block(index: Array, state: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        stream, drawn = noises.draw(noise, state[1], block, lanes)
+        first = index * block
+
+        def run_step(step: Array, carry: Carry) -> Carry:
+            return body(carry, noises.read(noise, drawn, step, lanes), first + step)
+
+        length = jnp.minimum(block, steps - first)
+        return lax.fori_loop(jnp.int32(0), length, run_step, state[0]), stream
+
+    return lax.fori_loop(jnp.int32(0), (steps + block - 1) // block, run_block, (carry, stream))
+
+
+def in_blocks(body: Callable[[Carry, Array], Carry], carry: Carry, steps: Any) -> Carry:
+    """Cover `steps` by calls of `body(carry, length)`, each short enough for a float32 sum."""
+    steps = jnp.asarray(steps, jnp.int32)
+    block = lambda index, carry: body(carry, jnp.minimum(_SUMMED, steps - index * _SUMMED))
+    return lax.fori_loop(jnp.int32(0), -(-steps // _SUMMED), block, carry)
+
+
+def walk(
+    problem: Problem, states: PyTree, stream: Array, steps: Any, block: int = 16
+) -> tuple[PyTree, Array, Array, Array]:
+    """Move every lane. Returns the states, each lane's ∫η dt and time, and the stream."""
+
+    def body(carry: tuple[PyTree, Array, Array], noise: PyTree, _: Array) -> Any:
+        states, gain, time = carry
+        moved, holding = over_lanes(problem.model.transition)(states, noise)
+        return moved, gain + over_lanes(problem.value)(states) * holding, time + holding
+
+    lanes = lane_count(states)
+    start = (states, jnp.zeros(lanes), jnp.zeros(lanes))
+    end, stream = run_steps(
+        body, start, stream, problem.model.noise, lanes=lanes, steps=steps, block=block
+    )
+    return *end, stream

@@ -1,0 +1,79 @@
+"""Running sums and fills, each in the form that suits the back end.
+
+On CPU, XLA compiles a loop over scalars into one tight kernel, several times faster than its own
+cumsum or sort. On an accelerator such a loop would be serial, so scans and a sort take its place.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def running_count(flags: Array) -> Array:
+    """How many flags are set up to and including each place."""
+
+    def serial(counts: Array) -> Array:
+        return lax.scan(lambda total, one: (total + one,) * 2, np.int32(0), counts, unroll=4)[1]
+
+    return lax.platform_dependent(flags.astype(np.int32), cpu=serial, default=lax.cumsum)
+
+
+def fill_backward(values: Array, gap: int) -> Array:
+    """Replace each `gap` by the next value that is not one. The last must not be a gap."""
+    return lax.platform_dependent(
+        values, cpu=lambda x: fill_serially(x, gap), default=lambda x: fill_by_scan(x, gap)
+    )
+
+
+def fill_serially(values: Array, gap: int) -> Array:
+    """`fill_backward` for a CPU."""
+    keep = lambda later, value: (jnp.where(value == gap, later, value),) * 2
+    return lax.scan(keep, np.int32(0), values, reverse=True, unroll=4)[1]
+
+
+def fill_by_scan(values: Array, gap: int) -> Array:
+    """`fill_backward` for an accelerator."""
+    places = jnp.where(values == gap, len(values) - 1, jnp.arange(len(values)))
+    return values[lax.cummin(places, reverse=True)]
+
+
+def sums_by_bin(weights: Array, bins: Array, count: int) -> tuple[Array, Array]:
+    """Each bin's total, and for each entry the sum over its bin up to and including itself."""
+    return lax.platform_dependent(
+        weights,
+        bins,
+        cpu=lambda w, b: sum_serially(w, b, count),
+        default=lambda w, b: sum_by_sorting(w, b, count),
+    )
+
+
+def sum_serially(weights: Array, bins: Array, count: int) -> tuple[Array, Array]:
+    """`sums_by_bin` for a CPU."""
+    read = lambda array, i: lax.dynamic_slice(array, (i,), (1,), allow_negative_indices=False)
+    write = lambda array, x, i: lax.dynamic_update_slice(
+        array, x, (i,), allow_negative_indices=False
+    )
+
+    def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        totals, running = carry
+        own = read(bins, i)[0]
+        totals = write(totals, read(totals, own) + read(weights, i), own)
+        # Reading the total back, rather than reusing it, lets XLA update `totals` in place.
+        return totals, write(running, read(totals, own), i)
+
+    empty = (jnp.zeros(count, weights.dtype), jnp.zeros_like(weights))
+    return lax.fori_loop(0, len(weights), add, empty)
+
+
+def sum_by_sorting(weights: Array, bins: Array, count: int) -> tuple[Array, Array]:
+    """`sums_by_bin` for an accelerator."""
+
+    def join(left: Any, right: Any) -> Any:
+        return right[0], right[1] + jnp.where(left[0] == right[0], left[1], 0)
+
+    order = jnp.argsort(bins, stable=True)
+    _, running = lax.associative_scan(join, (bins[order], weights[order]))
+    running = jnp.zeros_like(weights).at[order].set(running)
+    return jnp.zeros(count, weights.dtype).at[bins].max(running), running

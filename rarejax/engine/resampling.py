@@ -1,0 +1,71 @@
+"""Choose the parents of the next generation of particles."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rarejax.engine import prefix
+from rarejax.engine.lockstep import take
+from rarejax.engine.scaled import EMPTY, normalise, power_of_two
+
+_IN_RANGE = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def revive(alive: Array, uniforms: Array) -> tuple[Array, Array]:
+    """Parents that keep each survivor and send the others to uniformly chosen survivors.
+
+    Returns them with the number of survivors.
+    """
+    lanes = jnp.arange(len(alive), dtype=np.int32)
+    rank = prefix.running_count(alive)
+    places = jnp.where(alive, rank - 1, len(alive))
+    survivors = jnp.zeros(len(alive) + 1, np.int32).at[places].set(lanes, **_IN_RANGE)  # type: ignore[arg-type]
+    picks = jnp.minimum((uniforms * rank[-1]).astype(np.int32), jnp.maximum(rank[-1] - 1, 0))
+    return jnp.where(alive, lanes, take(survivors, picks)), rank[-1]
+
+
+class Offspring(NamedTuple):
+    """A resampled population, with weights `mantissa * 2**exponent` that add up to 1."""
+
+    parents: Array
+    mantissa: Array
+    exponent: Array
+    mass: Array
+    """The total weight before it was rounded back to 1."""
+
+
+def within_bins(
+    mantissa: Array, exponent: Array, bins: Array, uniform: Array, *, bin_count: int, size: int
+) -> Offspring:
+    """Share `size` particles equally among the occupied bins, and resample inside each.
+
+    Each bin is resampled systematically by weight, and its new particles share its mass. So every
+    bin keeps its mass exactly, and the expected weight of a particle's offspring is its own weight.
+    Needs `bin_count <= size`.
+    """
+    scale = jnp.full(bin_count, EMPTY).at[bins].max(exponent, **_IN_RANGE)  # type: ignore[arg-type]
+    weights = mantissa * power_of_two(exponent - take(scale, bins))
+    mass, running = prefix.sums_by_bin(weights, bins, bin_count)
+
+    occupied = mass > 0
+    rank = prefix.running_count(occupied)
+    each, spare = jnp.divmod(np.int32(size), jnp.maximum(rank[-1], 1))
+    share = jnp.where(occupied, each + (rank <= spare), 0)
+    first = (rank - 1) * each + jnp.minimum(rank - 1, spare)
+
+    # A particle owns the slots after its predecessor's in the bin, up to `reach`. It marks its
+    # last one; of several that mark the same slot, the earliest is the owner.
+    own_share, own_mass = take(share, bins), take(mass, bins)
+    position = running / own_mass * own_share.astype(np.float32) - uniform
+    reach = jnp.where(running == own_mass, own_share, jnp.ceil(position).astype(np.int32))
+    slot = jnp.where(reach > 0, take(first, bins) + jnp.minimum(reach, own_share) - 1, size)
+    nobody = len(bins)
+    marks = jnp.full(size + 1, nobody, np.int32)
+    marks = marks.at[slot].min(jnp.arange(nobody, dtype=np.int32), **_IN_RANGE)  # type: ignore[arg-type]
+    parents = prefix.fill_backward(marks[:size], nobody)
+
+    total = (mass * power_of_two(scale)).sum()
+    weight = normalise(mass / (jnp.maximum(share, 1).astype(np.float32) * total), scale)
+    return Offspring(parents, *take(weight, take(bins, parents)), total)

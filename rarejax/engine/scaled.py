@@ -1,0 +1,80 @@
+"""Numbers as a float mantissa times a power of two, so that 1e-300 needs no float64."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+EMPTY = np.int32(-(2**29))
+"""The exponent of zero."""
+
+
+def power_of_two(exponent: Array) -> Array:
+    """2**exponent for exponent ≤ 127, exactly; 0 where it underflows."""
+    biased = jnp.maximum(exponent.astype(np.int32) + 127, 0)
+    return lax.bitcast_convert_type(biased << 23, np.float32)
+
+
+def normalise(mantissa: Array, exponent: Array) -> tuple[Array, Array]:
+    """The same non-negative numbers with float32 mantissas in [1, 2)."""
+    raw = lax.bitcast_convert_type(mantissa.astype(np.float32), np.int32)
+    fraction = lax.bitcast_convert_type((raw & 0x007FFFFF) | 0x3F800000, np.float32)
+    some = (raw >> 23) > 0
+    return jnp.where(some, fraction, 0), jnp.where(some, exponent + (raw >> 23) - 127, EMPTY)
+
+
+class Sum(NamedTuple):
+    """A compensated running sum worth `(high + low) * 2**exponent`. It does not drift."""
+
+    high: Any
+    low: Any
+    exponent: Any
+
+    @staticmethod
+    def zero() -> "Sum":
+        """The empty sum."""
+        return Sum(jnp.zeros(()), jnp.zeros(()), jnp.asarray(EMPTY))
+
+    def add(self, values: Array, exponents: Any = 0) -> "Sum":
+        """Add all of `values * 2**exponents`."""
+        if jnp.ndim(exponents):
+            exponents = jnp.where(values != 0, exponents, EMPTY)
+            top = exponents.max()
+            return self.add(values * power_of_two(exponents - top), top)
+        term = values.sum()
+        own = jnp.where(term != 0, exponents, EMPTY).astype(np.int32)
+        top = jnp.maximum(self.exponent, own)
+        shrink = power_of_two(self.exponent - top)
+        old, term = self.high * shrink, term * power_of_two(own - top) + self.low * shrink
+        high = old + term
+        return Sum(high, term - (high - old), top)
+
+
+class Scaled(NamedTuple):
+    """An array worth `mantissa * 2**exponent`, for sums in which a few digits are enough."""
+
+    mantissa: Any
+    exponent: Any
+
+    def add(self, other: "Scaled") -> "Scaled":
+        """The entrywise sum."""
+        top = jnp.maximum(self.exponent, other.exponent)
+        parts = [x.mantissa * power_of_two(x.exponent - top) for x in (self, other)]
+        return Scaled(parts[0] + parts[1], top)
+
+    def times(self, factor: Any) -> "Scaled":
+        """The product with a number that is not negative, normalised."""
+        return Scaled(*normalise(self.mantissa * factor, self.exponent))
+
+
+def unscale(tree: Any) -> Any:
+    """Plain floats for every leaf: float64 on the host, the default float in traced code."""
+
+    def plain(leaf: Any) -> Any:
+        mantissa, exponent = leaf if isinstance(leaf, Scaled) else (leaf, 0)
+        xp: Any = np if isinstance(mantissa, np.ndarray) else jnp
+        return xp.ldexp(mantissa.astype(float), xp.maximum(exponent, -2000))
+
+    return jax.tree.map(plain, tree, is_leaf=lambda node: isinstance(node, Scaled))

@@ -1,0 +1,1 @@
+"""Methods that estimate a stationary mean, and the driver that picks and runs them."""

@@ -1,0 +1,103 @@
+"""Bins over a level: sorted edges for each coordinate, and every combination of their cells."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rarejax.core.pytree import static_field, struct
+from rarejax.engine.lockstep import take
+
+_GRID = 4096
+
+
+class _Axis(NamedTuple):
+    """One coordinate: a table over an even grid finds the cell, and bisection finishes the job."""
+
+    edges: Any
+    origin: Any
+    density: Any
+    table: Any
+    bisections: Any
+    stride: Any
+
+    @staticmethod
+    def build(edges: np.ndarray, stride: int, capacity: int, whole: bool) -> "_Axis":
+        low, high = (edges[0], edges[-1]) if len(edges) else (0.0, 0.0)
+        exact = whole and high - low < _GRID - 3
+        spacing = 1.0 if exact or high == low else (high - low) / (_GRID - 3)
+        origin = np.ceil(low) - 1 if exact else low - spacing
+        grid = origin + spacing * np.arange(_GRID + 1)
+        slack = 0 if exact else spacing / 4  # for rounding in the position on the grid
+        table = np.searchsorted(edges, grid[:-1] - slack, side="right")
+        crowd = np.searchsorted(edges, grid[1:] + slack, side="right") - table
+        bisections = 0 if exact else int(crowd.max()).bit_length()
+        padded = np.concatenate([edges, np.full(3 * capacity - len(edges), np.nan)])
+        integers = (np.asarray(x, np.int32) for x in (table, bisections, stride))
+        return _Axis(padded, np.float64(origin), np.float64(1 / spacing), *integers)
+
+    def cell(self, level: Array) -> Array:
+        level = level.astype(float)
+        place = jnp.clip((level - self.origin) * self.density, 0, _GRID - 1).astype(np.int32)
+
+        def bisect(i: Array, cell: Array) -> Array:
+            span = 1 << (self.bisections - 1 - i)
+            reached = take(jnp.asarray(self.edges), cell + span - 1) <= level
+            return jnp.where(reached, cell + span, cell)
+
+        start = take(jnp.asarray(self.table), place)
+        return lax.fori_loop(np.int32(0), self.bisections, bisect, start)
+
+
+@struct
+class Bins:
+    """Edges padded to a fixed size, so that moving them compiles nothing.
+
+    A level belongs to the cell numbered by how many edges it has reached.
+    """
+
+    axes: tuple[_Axis, ...]
+    capacity: int = static_field()
+
+    @staticmethod
+    def build(edges: Sequence[np.ndarray], capacity: int, whole: bool) -> "Bins":
+        """Pack the edges of each coordinate. `whole` says that the level is an integer."""
+        cells = [len(own) + 1 for own in edges]
+        assert math.prod(cells) <= capacity
+        axes = [
+            _Axis.build(own, math.prod(cells[i + 1 :]), capacity, whole)
+            for i, own in enumerate(edges)
+        ]
+        return Bins(tuple(axes), capacity)
+
+    def locate(self, levels: Sequence[Array]) -> Array:
+        """The bin of each lane, from each coordinate of its level."""
+        parts = [axis.cell(x) * axis.stride for axis, x in zip(self.axes, levels, strict=True)]
+        return sum(parts[1:], parts[0])
+
+
+def cells_of(edges: Sequence[np.ndarray], levels: np.ndarray) -> np.ndarray:
+    """The bin of each level on the host. The coordinates are the first axis of `levels`."""
+    cells = [np.searchsorted(own, x, side="right") for own, x in zip(edges, levels, strict=True)]
+    return np.ravel_multi_index(cells, [len(own) + 1 for own in edges])
+
+
+def parse_edges(bins: Any, coordinates: int) -> list[np.ndarray]:
+    """Check the user's edges: one rising sequence, or one for each coordinate of the level."""
+    try:
+        nested = np.ndim(bins[0]) == 1
+        edges = [np.asarray(own, float) for own in (bins if nested else [bins])]
+    except (TypeError, IndexError, ValueError):
+        raise TypeError(f"bins must be a sequence of edges, got {bins!r}") from None
+    if len(edges) != coordinates:
+        raise ValueError(
+            f"bins must give edges for each of the level's {coordinates} coordinates, "
+            f"got {len(edges)}"
+        )
+    for own in edges:
+        if not np.isfinite(own).all() or (np.diff(own) <= 0).any():
+            raise ValueError(f"the edges in bins must be finite and rising, got {own.tolist()}")
+    return edges

@@ -1,0 +1,159 @@
+"""The weighted ensemble (Huber and Kim 1996).
+
+Particles carry weights that add up to 1. Every few steps they are sorted into bins by level and
+resampled inside each bin, so that all occupied bins hold about as many particles and each keeps its
+weight. Light particles far out are split, heavy ones in the bulk are merged, and the weighted
+population stays an unbiased picture of the chain. Its time average estimates the stationary mean.
+
+Splitting cannot help across one jump that is itself very unlikely. With `branching`, a particle
+takes all of its jumps at once and divides its weight among them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rarejax.core import stream as streams
+from rarejax.core.problem import Problem
+from rarejax.core.pytree import PyTree, static_field, struct
+from rarejax.core.status import Status
+from rarejax.engine import lockstep, resampling
+from rarejax.engine.lockstep import over_lanes, take
+from rarejax.engine.scaled import EMPTY, normalise, power_of_two
+from rarejax.engine.segment import Segment, Tally, close
+from rarejax.estimators.bins import Bins
+
+UNSEEN_JUMP = 1e-6
+"""Sampling would miss a jump less likely than this. Particles that took one get bins of their own,
+so that they live long enough to show whether it matters."""
+
+
+class Particles(NamedTuple):
+    """One population, before its next resampling. Weights are `mantissa * 2**exponent`."""
+
+    states: PyTree
+    mantissa: Array
+    exponent: Array
+    levels: tuple[Array, ...]
+    gain: Array
+    """∫η dt of each particle since it was last resampled."""
+    strayed: Any
+    """With branching: whether an ancestor took a jump below `UNSEEN_JUMP`."""
+    stream: Array
+
+
+class Snapshot(NamedTuple):
+    """The particles at the end of a segment, for the pilot and the level profile."""
+
+    levels: Any
+    log_weights: Any
+    gain: Any
+    states: PyTree
+
+
+@struct
+class Ensemble:
+    """A population of weighted particles."""
+
+    problem: Problem
+    bins: Bins
+    resample_every: Any
+    particles: int = static_field()
+    branches: int = static_field(default=0)
+    """The successors of a state, when branching; otherwise 0."""
+
+    @property
+    def stride(self) -> int:
+        """The run is cut only at multiples of this many steps."""
+        every = int(self.resample_every)
+        return every * -(-16 // every)
+
+    def work(self, steps: Any) -> Any:
+        """The transitions that one population computes in `steps` steps."""
+        return steps * self.particles * max(self.branches, 1)
+
+    def start(self, stream: Array) -> Particles:
+        """All the weight in the initial state."""
+        lanes = self.work(1)
+        states = lockstep.replicate(self.problem.start(), lanes)
+        weight = normalise(jnp.full(lanes, 1 / lanes), jnp.zeros(lanes, np.int32))
+        strayed = jnp.zeros(lanes, bool) if self.branches else None
+        levels = self._levels(states)
+        return Particles(states, *weight, levels, jnp.zeros(lanes), strayed, stream)
+
+    def advance(self, particles: Particles, steps: Any) -> tuple[Particles, Segment]:
+        """Run for `steps` steps, a multiple of `resample_every`."""
+        start = (particles, Tally.empty(particles.states))
+        rounds = steps // self.resample_every
+        end, tally = lax.fori_loop(0, rounds, lambda _, carry: self._round(*carry), start)
+        log_weights = jnp.log(end.mantissa) + end.exponent * np.float32(np.log(2))
+        sample = lockstep.join(take(end.states, self._sampled()))
+        snapshot = Snapshot(jnp.stack(end.levels), log_weights, end.gain, sample)
+        weights = end.mantissa * power_of_two(end.exponent)
+        return end, close(self.problem, tally, end.states, weights, snapshot=snapshot)
+
+    def _sampled(self) -> Array:
+        return jnp.linspace(0, self.work(1) - 1, 64).astype(np.int32)
+
+    def _round(self, old: Particles, tally: Tally) -> tuple[Particles, Tally]:
+        stream, uniform = streams.uniforms(old.stream, 1)
+        bins, count = self.bins.locate(old.levels), self.bins.capacity
+        if self.branches:
+            bins, count = 2 * bins + old.strayed, 2 * count
+        young = resampling.within_bins(
+            old.mantissa, old.exponent, bins, uniform[0], bin_count=count, size=self.particles
+        )
+        states = take(old.states, young.parents)
+        if self.branches:
+            strayed = take(old.strayed, young.parents)
+            new, time = self._branch(states, young, strayed, stream)
+        else:
+            states, gain, time, stream = lockstep.walk(
+                self.problem, states, stream, self.resample_every, block=4
+            )
+            levels = self._levels(states)
+            new = Particles(states, young.mantissa, young.exponent, levels, gain, None, stream)
+
+        leaked = ~(jnp.abs(young.mass - 1) <= 1e-5 + len(bins) * 2.0**-22)
+        status = jnp.where(leaked & (tally.fault.status == Status.OK), Status.WEIGHT_LOST, 0)
+        fault = tally.fault._replace(status=tally.fault.status + status.astype(np.int32))
+        gain = new.gain
+        for level in new.levels:
+            gain = jnp.where(jnp.isnan(level), jnp.nan, gain)
+        return new, tally._replace(fault=fault).add(
+            new.states, gain, time, new.mantissa, new.exponent
+        )
+
+    def _levels(self, states: PyTree) -> tuple[Array, ...]:
+        return over_lanes(lambda state: tuple(self.problem.coordinates(state)))(states)
+
+    def _branch(
+        self, states: PyTree, young: resampling.Offspring, strayed: Array, stream: Array
+    ) -> tuple[Particles, Array]:
+        flat = lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
+        each = lambda x: jnp.tile(x, self.branches)
+
+        def expand(state: PyTree) -> Any:
+            children, chances, holding = self.problem.model.successors(state)
+            # An impossible jump may lead anywhere, so its child stays in the parent's state.
+            keep = lambda child, chance: lockstep.split(lockstep.where(chance > 0, child, state))
+            return jax.tree.leaves(jax.vmap(keep)(children, chances)), chances, holding
+
+        leaves, chances, holding = lockstep.join(over_lanes(expand)(states))
+        children = jax.tree.structure(states).unflatten(map(flat, leaves))
+        possible = chances > 0
+        mantissa, exponent = normalise(flat(chances * young.mantissa), each(young.exponent))
+        gain = over_lanes(self.problem.value)(states) * holding
+        new = Particles(
+            children,
+            mantissa,
+            jnp.where(mantissa > 0, exponent, EMPTY),
+            self._levels(children),
+            each(gain),
+            flat(strayed | (possible & (chances < UNSEEN_JUMP))),
+            stream,
+        )
+        return new, each(holding)

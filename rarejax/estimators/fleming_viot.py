@@ -1,0 +1,269 @@
+"""Fleming-Viot (Mastropietro, Majewski, Ayesta and Jonckheere 2022, section 3).
+
+Choose an absorption set A of common states. A path is a string of cycles, each from one exit
+from A to the next, and η is earned during the excursions outside A. So
+
+    E[η] = (exits per unit of time) × Σₜ P(T_K > t) φₜ(η),
+
+where T_K is the length of an excursion and φₜ is its law at age t, given that it is still out.
+
+A round has two phases. First, ordinary chains count exits and keep the states that they exit to.
+The chains run on from round to round, so no unfinished cycle is dropped. Second, particles start
+from those states. The ones that fall into A are frozen, and every few steps they move onto
+survivors. The product of the surviving fractions estimates P(T_K > t), and that product times the
+particles' mean of η is unbiased for E[η(Xₜ); T_K > t]. Ages count steps: jumps, in continuous time.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rarejax.core import stream as streams
+from rarejax.core.problem import Problem, StateFunction, scalar
+from rarejax.core.pytree import PyTree, function_field, static_field, struct
+from rarejax.core.status import Status
+from rarejax.engine import lockstep, resampling
+from rarejax.engine.lockstep import over_lanes, take
+from rarejax.engine.reservoir import Reservoir, lottery
+from rarejax.engine.scaled import EMPTY, Scaled
+from rarejax.engine.segment import Segment, Tally, close
+
+SLOTS = 32
+CELLS = 128
+_LONGEST_INTERVAL = 64
+
+
+def slot_edges(horizon: Any) -> Any:
+    """The ages that cut an excursion into slots: single steps at first, then ever longer."""
+    xp: Any = jnp if isinstance(horizon, jax.Array) else np
+    index = np.arange(SLOTS + 1)
+    edges = xp.maximum(index, xp.round(horizon * (index / SLOTS) ** 2))
+    return xp.minimum(edges, horizon).astype(np.int32)
+
+
+class Chains(NamedTuple):
+    """The first phase of one population."""
+
+    states: PyTree
+    was_inside: Array
+    ages: Any
+    """For the paper's survival estimator: each excursion's age, and the next slot it will reach."""
+    stream: Array
+
+
+class Slot(NamedTuple):
+    """Sums over one slot of ages, each weighted by exits × survival."""
+
+    survival: Any
+    gain: Any
+    time: Any
+    visits: Any
+    """How often particles earned η."""
+    lost: Any
+    """The weight of one particle, when all of them were absorbed at once."""
+    by_level: Any
+
+
+class Sums(NamedTuple):
+    """What a segment reports besides its tally."""
+
+    exits: Any
+    slots: Slot
+    hits: Any
+    """For each slot, the unweighted number of visits."""
+    reached: Any
+    """For each slot, how many of the chains' own excursions lasted into it."""
+
+
+class _Cloud(NamedTuple):
+    states: PyTree
+    survival: Scaled
+    interval: Array
+    tally: Tally
+    stream: Array
+
+
+@struct
+class FlemingViot:
+    """`particles` chains for the first phase, and as many particles for the second."""
+
+    problem: Problem
+    absorbed: StateFunction = function_field()
+    strict: Any
+    """Whether η ≠ 0 in A is an error. Otherwise the chains add what they earn there."""
+    cycle_steps: Any
+    edges: Any
+    resample_every: Any
+    """0 adapts the interval, so that about half of the particles survive each one."""
+    cells: Any
+    """The origin and the width of the cells of the histogram by level."""
+    particles: int = static_field()
+    excursions: bool = static_field(default=False)
+    """Take the survival curve from the chains' excursions, as the paper does."""
+
+    @property
+    def stride(self) -> int:
+        """The run is cut only between rounds."""
+        return int(self.cycle_steps)
+
+    def work(self, steps: Any) -> Any:
+        """The transitions that one population computes while its chains take `steps` steps."""
+        return (steps + steps // self.stride * int(self.edges[-1])) * self.particles
+
+    def start(self, stream: Array) -> Chains:
+        """Every chain in the initial state."""
+        states = lockstep.replicate(self.problem.start(), self.particles)
+        ages = (jnp.full(self.particles, SLOTS, np.int32),) * 2 if self.excursions else None
+        return Chains(states, jnp.zeros(self.particles, bool), ages, stream)
+
+    def advance(self, chains: Chains, steps: Any) -> tuple[Chains, Segment]:
+        """Run `steps / cycle_steps` rounds."""
+        column = lambda *shape: Scaled(
+            jnp.zeros((SLOTS, *shape)), jnp.full((SLOTS, *[1] * len(shape)), EMPTY)
+        )
+        slots = Slot(*(column() for _ in range(5)), column(CELLS))
+        sums = Sums(jnp.zeros(()), slots, jnp.zeros(SLOTS), jnp.zeros(SLOTS))
+        start = (chains, Tally.empty(chains.states), sums, jnp.zeros((SLOTS, 2)))
+        chains, tally, sums, extent = lax.fori_loop(
+            0, steps // self.cycle_steps, lambda _, carry: self._round(*carry[:3]), start
+        )
+        snapshot = (self._heights(chains.states), extent)
+        return chains, close(self.problem, tally, chains.states, sums=sums, snapshot=snapshot)
+
+    def _inside(self, states: PyTree) -> Array:
+        return over_lanes(lambda x: scalar("absorbed", self.absorbed(x)).astype(bool))(states)
+
+    def _heights(self, states: PyTree) -> Array:
+        if self.problem.level is None:
+            return jnp.zeros(self.particles)
+        return over_lanes(self.problem.height)(states)
+
+    def _refuse_gain(self, tally: Tally, states: PyTree, wrong: Array) -> Tally:
+        codes = lambda: wrong * Status.EVENT_ON_ABSORBED
+        return tally._replace(fault=tally.fault.note(self.strict & wrong.any(), states, codes))
+
+    def _round(self, chains: Chains, tally: Tally, sums: Sums) -> tuple[Chains, Tally, Sums, Array]:
+        start = (chains, tally, Reservoir.empty(chains.states), jnp.zeros(SLOTS + 1))
+        chains, tally, exits, reached = lockstep.in_blocks(self._cycle, start, self.cycle_steps)
+        stream, uniform = streams.uniforms(chains.stream, 1)
+        count = exits.weight.sum()
+        cloud = _Cloud(
+            exits.sample(self.particles, uniform[0]),
+            Scaled(count, jnp.int32(0)).times(1),
+            jnp.maximum(jnp.asarray(self.resample_every, np.int32), 1),
+            tally,
+            stream,
+        )
+        lengths = jnp.diff(jnp.asarray(self.edges))
+        cloud, (slots, hits, extent) = lax.scan(self._slot, cloud, (lengths, reached[:SLOTS]))
+        slots = Slot(*map(Scaled.add, sums.slots, slots))
+        sums = Sums(sums.exits + count, slots, sums.hits + hits, sums.reached + reached[:SLOTS])
+        return chains._replace(stream=cloud.stream), cloud.tally, sums, extent
+
+    def _cycle(self, carry: Any, steps: Array) -> Any:
+        """The first phase, for one block of steps."""
+        chains, tally, exits, reached = carry
+
+        def body(carry: Any, noise: PyTree, step: Array) -> Any:
+            states, was_inside, ages, exits, reached, gain, time = carry
+            inside = self._inside(states)
+            left = was_inside & ~inside
+            exits = exits.offer(states, left.astype(float), lottery(chains.stream, step))
+            if self.excursions:
+                age, slot = (jnp.where(left, 0, x) for x in ages)
+                enters = ~inside & (age == take(jnp.asarray(self.edges), slot)) & (slot < SLOTS)
+                ages, reached = (age + 1, slot + enters), reached.at[slot].add(enters)
+            moved, holding = over_lanes(self.problem.model.transition)(states, noise)
+            gain += jnp.where(inside, over_lanes(self.problem.value)(states), 0) * holding
+            return moved, inside, ages, exits, reached, gain, time + holding
+
+        zeros = jnp.zeros(self.particles)
+        (*moved, exits, reached, gain, time), stream = lockstep.run_steps(
+            body,
+            (*chains[:3], exits, reached, zeros, zeros),
+            chains.stream,
+            self.problem.model.noise,
+            lanes=self.particles,
+            steps=steps,
+        )
+        chains = Chains(*moved, stream)
+        tally = tally.add(chains.states, gain, time)
+        return chains, self._refuse_gain(tally, chains.states, gain != 0), exits, reached
+
+    def _slot(self, cloud: _Cloud, inputs: tuple[Array, Array]) -> tuple[_Cloud, Any]:
+        """The second phase, for one slot of ages."""
+        length, reached = inputs
+        entry = cloud.survival
+        credit = Scaled(reached, jnp.int32(0)) if self.excursions else entry
+
+        def interval(carry: Any) -> Any:
+            cloud, share, sums, hits, left = carry
+            steps = jnp.minimum(cloud.interval, left)
+            states, gain, time, by_level, stream = self._follow(cloud.states, cloud.stream, steps)
+            each = share / self.particles
+            alive = ~self._inside(states)
+            tally = cloud.tally.earn(states, gain, time, each * credit.mantissa, credit.exponent)
+            earns = over_lanes(self.problem.value)(states) != 0
+            tally = self._refuse_gain(tally, states, earns & ~alive)
+
+            stream, uniforms = streams.uniforms(stream, self.particles)
+            parents, survivors = resampling.revive(alive, uniforms)
+            fraction = survivors / self.particles
+            visits = (gain != 0).sum().astype(float)
+            new = Slot(0, gain.sum(), time.sum(), visits, survivors == 0, by_level)
+            sums = jax.tree.map(lambda total, x: total + each * x, sums, new)
+            cloud = _Cloud(
+                take(states, parents),
+                cloud.survival.times(fraction),
+                self._next_interval(cloud.interval, steps, fraction),
+                tally,
+                stream,
+            )
+            return cloud, share * fraction, sums, hits + visits, left - steps
+
+        heights = self._heights(cloud.states)
+        extent = jnp.stack([heights.min(), heights.max()])
+        zero = jnp.zeros(())
+        sums = Slot(jnp.ones(()), zero, zero, zero, zero, jnp.zeros(CELLS))
+        start = (cloud, (entry.mantissa > 0).astype(float), sums, zero, length)
+        cloud, _, sums, hits, _ = lax.while_loop(lambda carry: carry[-1] > 0, interval, start)
+        scaled = lambda x: Scaled(x * entry.mantissa, entry.exponent.reshape((1,) * x.ndim))
+        return cloud, (Slot(*map(scaled, sums)), hits, jnp.where(entry.mantissa > 0, extent, jnp.nan))
+
+    def _next_interval(self, interval: Array, steps: Array, fraction: Array) -> Array:
+        adapted = jnp.where(fraction > 0.7, jnp.maximum(2 * steps, interval), interval)
+        adapted = jnp.clip(jnp.where(fraction < 0.35, steps // 2, adapted), 1, _LONGEST_INTERVAL)
+        return jnp.where(self.resample_every > 0, interval, adapted)
+
+    def _follow(self, states: PyTree, stream: Array, steps: Array) -> Any:
+        """Move the particles, freezing those in A. Each adds one of its steps to the histogram."""
+        lanes = jnp.arange(self.particles, dtype=np.int32)
+        turn = (lanes + (lottery(stream, 0) * steps).astype(np.int32)) % steps
+
+        def body(carry: Any, noise: PyTree, step: Array) -> Any:
+            states, gain, time, height, stay = carry
+            inside = self._inside(states)
+            moved, holding = over_lanes(self.problem.model.transition)(states, noise)
+            holding = jnp.where(inside, 0, holding)
+            return (
+                lockstep.where(inside, states, moved),
+                gain + over_lanes(self.problem.value)(states) * holding,
+                time + holding,
+                jnp.where(turn == step, self._heights(states), height),
+                jnp.where(turn == step, holding, stay),
+            )
+
+        (states, gain, time, height, stay), stream = lockstep.run_steps(
+            body,
+            (states, *[jnp.zeros(self.particles)] * 4),
+            stream,
+            self.problem.model.noise,
+            lanes=self.particles,
+            steps=steps,
+            block=8,
+        )
+        cell = jnp.clip((height - self.cells[0]) / self.cells[1], 0, CELLS - 1).astype(np.int32)
+        return states, gain, time, jnp.zeros(CELLS).at[cell].add(stay * steps), stream

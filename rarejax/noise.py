@@ -1,0 +1,5 @@
+"""Declare the noise that a step is given: one of these, or any pytree of them."""
+
+from rarejax.core.noise import bernoulli, categorical, exponential, key, normal, uniform
+
+__all__ = ["bernoulli", "categorical", "exponential", "key", "normal", "uniform"]
