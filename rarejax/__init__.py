@@ -1,4 +1,9 @@
-from rarejax import noise
+"""Estimate rare events and learn to control them, in JAX."""
+
+from rarejax import exact, models, noise
+from rarejax._version import __version__
 from rarejax.core.chain import Chain
 from rarejax.core.finite import FiniteChain
 from rarejax.core.jump import JumpProcess
+from rarejax.core.result import ConvergenceWarning, Estimate
+from rarejax.estimators.estimate import estimate, hitting_probability

@@ -1,6 +1,7 @@
 """Checks of arguments. A traced value passes unchanged: the kernels report it by status code."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -75,3 +76,16 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
     """Refuse a value that is not among the choices."""
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}")
+
+
+def each(
+    check: Callable[[str, Any], Any], name: str, values: Any, length: int | None = None
+) -> tuple[Any, ...]:
+    """A sequence of numbers that each pass `check`, as a tuple."""
+    try:
+        values = tuple(values)
+    except TypeError:
+        raise TypeError(f"{name} must be a sequence of numbers, got {values!r}") from None
+    if not values or len(values) != (length or len(values)):
+        raise ValueError(f"{name} must hold {length or 'one or more'} numbers, got {len(values)}")
+    return tuple(check(name, value) for value in values)

@@ -103,6 +103,17 @@ class FiniteChain(Model):
         states = jnp.where(used, _at(self._targets, places), state)
         return states, jnp.where(used, _at(self._chances, places), 0), _at(self._holding, state)
 
+    def stuck(self, state: Array) -> Array:
+        first = _at(self._starts, state)
+        return (_at(self._starts, state + 1) == first + 1) & (_at(self._targets, first) == state)
+
+    def embedded(self) -> tuple[Any, np.ndarray]:
+        """The sparse matrix of jump probabilities, and the mean holding times."""
+        from scipy import sparse
+
+        parts = tuple(np.array(x) for x in (self._chances, self._targets, self._starts))
+        return sparse.csr_array(parts, shape=(len(self._holding),) * 2), np.asarray(self._holding)
+
 
 def _at(table: Any, index: Array) -> Array:
     return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)

@@ -58,6 +58,9 @@ class JumpModel(Model):
         states = jnp.where(moves, state + jnp.asarray(self.jumps, state.dtype), state)
         return states, jnp.where(moves, rates / total, 1 / len(rates)), holding
 
+    def stuck(self, state: Array) -> Array:
+        return self._rates(state)[1] == 0
+
     def fault(self, state: Array) -> str:
         rates = np.asarray(jnp.asarray(self.jump_rates(jnp.asarray(state)), float))
         return (

@@ -39,6 +39,10 @@ class Model:
         """All next states, stacked in the first axis, their probabilities and the holding time."""
         raise NotImplementedError
 
+    def stuck(self, state: PyTree) -> Any:
+        """Whether the state is known to have no way out."""
+        return False
+
     def fault(self, state: PyTree) -> str:
         """Say what is wrong in a state whose holding time is NaN."""
         return f"the model is not valid in state {show(state)}"

@@ -68,6 +68,11 @@ def take(states: PyTree, index: Array) -> PyTree:
     return jax.tree.map(pick, states)
 
 
+def sample(states: PyTree) -> PyTree:
+    """64 evenly spaced lanes, in the user's form."""
+    return join(take(states, jnp.arange(64) * lane_count(states) // 64))
+
+
 def where(mask: Array, chosen: PyTree, other: PyTree) -> PyTree:
     """Choose between two pytrees lane by lane."""
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)

@@ -8,7 +8,7 @@ from jax import Array
 
 from rarejax.engine import prefix
 from rarejax.engine.lockstep import take
-from rarejax.engine.scaled import EMPTY, normalise, power_of_two
+from rarejax.core.scaled import EMPTY, normalise, power_of_two
 
 _IN_RANGE = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 

@@ -21,7 +21,7 @@ from rarejax.core.status import Status
 from rarejax.core.stream import key_words, streams
 from rarejax.engine import lockstep
 from rarejax.engine.replicas import Replicas
-from rarejax.engine.scaled import unscale
+from rarejax.core.scaled import unscale
 from rarejax.engine.segment import Segment
 
 _CHUNK = 2**22  # transitions of one population in one call
@@ -72,6 +72,7 @@ class Record(NamedTuple):
 
     start: int
     end: int
+    steps: np.ndarray
     gain: np.ndarray
     """∫η dt, to be multiplied by `2**exponent`."""
     exponent: int
@@ -88,6 +89,7 @@ def merge(records: Sequence[Record]) -> Record:
     add = lambda *parts: functools.reduce(np.add, parts)
     return records[-1]._replace(
         start=records[0].start,
+        steps=add(*(record.steps for record in records)),
         gain=add(*(np.ldexp(record.gain, record.exponent - top) for record in records)),
         exponent=top,
         time=add(*(record.time for record in records)),
@@ -151,14 +153,14 @@ class Run:
                 lengths -= np.arange(self.populations) % min(4, length // stride) * stride
             segment = self._replicas.apply(_advance, self._on_device, lengths.astype(np.int32))
             self.job.spend(int(self.sampler.work(lengths).sum()))
-            record = self._record(segment, length)
+            record = self._record(segment, lengths)
             if done:
                 self.records[-1] = merge([self.records[-1], record])
             else:
                 self.records.append(record)
         return self.records[-1] if steps else None
 
-    def _record(self, segment: Segment, length: int) -> Record:
+    def _record(self, segment: Segment, lengths: np.ndarray) -> Record:
         gain, elapsed, fault = segment.tally[:3]
         status = int(fault.status.max())
         if status >= Status.EVENT_ON_ABSORBED:
@@ -167,7 +169,8 @@ class Run:
         top = int(gain.exponent.max())
         return Record(
             self.length,
-            self.length + length,
+            self.length + int(lengths.max()),
+            lengths,
             np.ldexp(gain.high.astype(float) + gain.low, gain.exponent - top),
             top,
             np.ldexp(elapsed.high.astype(float) + elapsed.low, elapsed.exponent),

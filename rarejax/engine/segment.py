@@ -14,7 +14,7 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.status import Status
 from rarejax.engine.influence import influential
 from rarejax.engine.lockstep import lane_count, take
-from rarejax.engine.scaled import Sum, power_of_two
+from rarejax.core.scaled import Sum, power_of_two
 
 
 class Fault(NamedTuple):

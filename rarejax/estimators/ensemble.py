@@ -22,7 +22,7 @@ from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.core.status import Status
 from rarejax.engine import lockstep, resampling
 from rarejax.engine.lockstep import over_lanes, take
-from rarejax.engine.scaled import EMPTY, normalise, power_of_two
+from rarejax.core.scaled import EMPTY, normalise, power_of_two
 from rarejax.engine.segment import Segment, Tally, close
 from rarejax.estimators.bins import Bins
 
@@ -68,8 +68,7 @@ class Ensemble:
     @property
     def stride(self) -> int:
         """The run is cut only at multiples of this many steps."""
-        every = int(self.resample_every)
-        return every * -(-16 // every)
+        return int(self.resample_every)
 
     def work(self, steps: Any) -> Any:
         """The transitions that one population computes in `steps` steps."""
@@ -90,13 +89,10 @@ class Ensemble:
         rounds = steps // self.resample_every
         end, tally = lax.fori_loop(0, rounds, lambda _, carry: self._round(*carry), start)
         log_weights = jnp.log(end.mantissa) + end.exponent * np.float32(np.log(2))
-        sample = lockstep.join(take(end.states, self._sampled()))
+        sample = lockstep.sample(end.states)
         snapshot = Snapshot(jnp.stack(end.levels), log_weights, end.gain, sample)
         weights = end.mantissa * power_of_two(end.exponent)
         return end, close(self.problem, tally, end.states, weights, snapshot=snapshot)
-
-    def _sampled(self) -> Array:
-        return jnp.linspace(0, self.work(1) - 1, 64).astype(np.int32)
 
     def _round(self, old: Particles, tally: Tally) -> tuple[Particles, Tally]:
         stream, uniform = streams.uniforms(old.stream, 1)

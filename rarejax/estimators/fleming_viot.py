@@ -28,7 +28,7 @@ from rarejax.core.status import Status
 from rarejax.engine import lockstep, resampling
 from rarejax.engine.lockstep import over_lanes, take
 from rarejax.engine.reservoir import Reservoir, lottery
-from rarejax.engine.scaled import EMPTY, Scaled
+from rarejax.core.scaled import EMPTY, Scaled
 from rarejax.engine.segment import Segment, Tally, close
 
 SLOTS = 32

@@ -48,4 +48,5 @@ class MonteCarlo:
             return Chains(states, stream), carry[1].add(states, gain, time)
 
         chains, tally = lockstep.in_blocks(block, (chains, Tally.empty(chains.states)), steps)
-        return chains, close(self.problem, tally, chains.states)
+        sample = lockstep.sample(chains.states)
+        return chains, close(self.problem, tally, chains.states, snapshot=sample)

@@ -1,0 +1,67 @@
+"""What an estimate returns."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+
+class ConvergenceWarning(UserWarning):
+    """A result should not be trusted as it stands. The message gives the remedy."""
+
+
+class Checkpoint(NamedTuple):
+    """The estimate after `steps` transitions."""
+
+    steps: int
+    value: float
+    half_width: float
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Estimate:
+    """A number with its uncertainty and a verdict on both.
+
+    Attributes:
+        value: the estimate.
+        log10: the logarithm of its size, which holds even where `value` underflows.
+        stderr: its standard error over independent populations; infinite if nothing was seen.
+        interval: the confidence interval.
+        steps: every transition computed, pilot, burn-in and idle lanes included.
+        method: "mc", "fv" or "ensemble".
+        converged: whether the interval is within `rtol` and every diagnostic passed.
+        warnings: why not, each with its remedy.
+        confidence: the level of the interval.
+        seconds: the time taken, without compilation.
+        compile_seconds: the time spent compiling.
+        settings: what the pilot chose, or was given.
+        details: `Excursions` for Fleming-Viot, `LevelProfile` for the ensemble.
+        history: the estimate as the run went on.
+    """
+
+    value: float
+    log10: float
+    stderr: float
+    interval: tuple[float, float]
+    steps: int
+    method: str
+    converged: bool
+    warnings: list[str]
+    confidence: float
+    seconds: float = dataclasses.field(compare=False)
+    compile_seconds: float = dataclasses.field(compare=False)
+    settings: dict[str, Any] = dataclasses.field(compare=False)
+    details: Any = dataclasses.field(compare=False)
+    history: list[Checkpoint] = dataclasses.field(compare=False)
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        tiny = self.value == 0 and math.isfinite(self.log10)
+        value = f"10^{self.log10:.3f}" if tiny else f"{self.value:.4g}"
+        return (
+            f"Estimate({value}, {100 * self.confidence:g}% interval [{low:.4g}, {high:.4g}], "
+            f"{self.method}, {self.steps:.3g} steps, "
+            f"{'converged' if self.converged else 'NOT converged'})"
+        )

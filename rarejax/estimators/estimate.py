@@ -1,0 +1,132 @@
+"""The two entry points that run to a tolerance."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+from jax import Array
+
+from rarejax.core import checks
+from rarejax.core.hitting import pose_hitting
+from rarejax.core.model import Model
+from rarejax.core.problem import Problem, StateFunction, pose
+from rarejax.core.result import ConvergenceWarning, Estimate
+from rarejax.engine.run import Job
+from rarejax.estimators.options import Options
+from rarejax.estimators.solver import Solver
+
+
+def estimate(
+    model: Model,
+    event: StateFunction | None = None,
+    *,
+    key: Array,
+    level: StateFunction | None = None,
+    method: str = "auto",
+    rtol: float | None = 0.05,
+    max_steps: float | None = None,
+    confidence: float = 0.95,
+    progress: bool = False,
+    **settings: Any,
+) -> Estimate:
+    """Estimate the long-run mean of `event`: a stationary probability, or a sparse cost.
+
+    A result that is not converged comes with a `ConvergenceWarning` that gives the remedy.
+    Ctrl-C returns what there is so far.
+
+    Args:
+        model: a `Chain`, `JumpProcess` or `FiniteChain`, or one of `rj.models`.
+        event: a function of the state; by default the model's own.
+        key: a JAX key, typed or raw.
+        level: how near a state is to the event: a number that grows toward it, or a short vector
+            of such coordinates. By default the model's own, or one found by enumeration.
+        method: "auto", "mc" (Monte Carlo), "fv" (Fleming-Viot) or "ensemble".
+        rtol: stop when the interval's half-width over the value is at most this.
+            None spends all of `max_steps`.
+        max_steps: the most transitions to compute; by default 2e10.
+        confidence: the level of the interval.
+        progress: show a progress bar on stderr.
+        **settings: choices to take from the pilot. For every method: `particles` (in a
+            population), `populations`, `burn_in` (steps). For the ensemble: `bins` (edges on the
+            level, or a list of them for each coordinate), `resample_every`, `branching`.
+            For Fleming-Viot: `absorbed` (a function of the state, or a number J for the states
+            with level below J), `resample_every`, `survival` ("particles" or "excursions").
+
+    Example:
+        >>> import jax, rarejax as rj
+        >>> result = rj.estimate(rj.models.MM1K(capacity=100), key=jax.random.key(0))
+        >>> result.converged, round(result.log10, 1)
+        (True, -16.0)
+    """
+    options = make_options(method, rtol, confidence, max_steps, settings)
+    return _announce(solve(pose(model, event, level), key, options, progress))
+
+
+def hitting_probability(
+    model: Model,
+    target: StateFunction | None = None,
+    *,
+    before: StateFunction | None = None,
+    key: Array,
+    level: StateFunction | None = None,
+    method: str = "auto",
+    rtol: float | None = 0.05,
+    max_steps: float | None = None,
+    confidence: float = 0.95,
+    progress: bool = False,
+    **settings: Any,
+) -> Estimate:
+    """Estimate the chance that the chain, from `model.init`, reaches `target` before `before`.
+
+    Both are functions of the state, by default the model's own `event` and `before`. A state in
+    both sets counts for the target, and the initial state counts too. A state with no way out
+    ends an attempt as a failure. The other arguments are those of `estimate`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, rarejax as rj
+        >>> walk = rj.JumpProcess(1, [1, -1], lambda p, x: p, params=jnp.array([1.0, 2.0]))
+        >>> result = rj.hitting_probability(
+        ...     walk, lambda x: x == 40, before=lambda x: x == 0, level=lambda x: x,
+        ...     key=jax.random.key(0),
+        ... )
+        >>> round(result.log10)
+        -12
+    """
+    options = make_options(method, rtol, confidence, max_steps, settings)
+    return _announce(solve(pose_hitting(model, target, before, level), key, options, progress))
+
+
+def make_options(
+    method: str, rtol: float | None, confidence: float, max_steps: Any, settings: dict[str, Any]
+) -> Options:
+    """Check the arguments that `estimate` and its relatives share."""
+    known = [field.name for field in dataclasses.fields(Options)]
+    for name in settings:
+        if name not in known:
+            raise TypeError(f"unknown argument {name!r}; the settings are {', '.join(known[4:])}")
+    return Options(method, rtol, confidence, max_steps, **settings)
+
+
+@jax.jit
+def _fails_at_once(problem: Problem) -> Array:
+    ends, start = problem.model.ends, problem.start()
+    return ends.over(start) & ~ends.won(start)
+
+
+def solve(problem: Problem, key: Array, options: Options, progress: bool = False) -> Estimate:
+    """Run an estimate without issuing its warnings."""
+    if checks.is_traced(problem):
+        raise TypeError("this function runs on the host; under jit or vmap use rj.kernels")
+    if hasattr(problem.model, "ends") and _fails_at_once(problem):
+        raise ValueError(
+            "the initial state is already in `before`, so the probability is 0 by definition; "
+            "start one step outside it"
+        )
+    return Solver(problem, options, Job(key, options.limit, progress)).solve()
+
+
+def _announce(result: Estimate) -> Estimate:
+    for message in result.warnings:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return result

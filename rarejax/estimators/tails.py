@@ -1,0 +1,108 @@
+"""Place bin edges from weighted particles, so that each bin holds the same share of the tail.
+
+The depth of a level is -log of the weight at or above it.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rarejax.estimators.bins import cells_of
+from rarejax.estimators.ensemble import Snapshot
+
+FINEST = 0.5
+"""The least depth between two edges."""
+_OVERSHOOT = 3.0  # the depth that the bins go on for past the event
+
+
+class Tail(NamedTuple):
+    """The values seen of one coordinate of the level, rising, and the depth of each."""
+
+    values: np.ndarray
+    depths: np.ndarray
+
+    def edges(self, step: float, deepest: float, extra: float, whole: bool) -> np.ndarray:
+        """Edges `step` apart in depth, and a share `extra` more beyond the values seen."""
+        marks = np.arange(step, min(self.depths[-1], deepest + step), step)
+        edges = self.values[np.unique(np.searchsorted(self.depths, marks))]
+        if self.depths[-1] >= deepest or not extra:
+            return edges
+        known = np.union1d(edges, self.values[[0, -1]])
+        gap = np.median(np.diff(known)[(len(known) - 1) // 2 :]) if len(known) > 1 else 1.0
+        beyond = known[-1] + gap * np.arange(math.ceil(extra * (len(known) + 16)))
+        return np.union1d(edges, np.ceil(beyond) if whole else beyond.astype(np.float32))
+
+
+class Survey:
+    """Snapshots of several populations, pooled."""
+
+    def __init__(self, snapshots: Sequence[Snapshot]) -> None:
+        levels = np.concatenate([own.levels for own in snapshots])
+        log_weights = np.concatenate([own.log_weights for own in snapshots]).astype(float)
+        real = np.isfinite(log_weights)
+        self.whole = levels.dtype.kind != "f"
+        self.levels = np.nan_to_num(np.moveaxis(levels, 1, 0)[:, real]).astype(float)
+        self.log_weights = log_weights[real] - np.log(len(log_weights))
+        self.gain = np.abs(np.concatenate([own.gain for own in snapshots])[real]).astype(float)
+        self.population = np.nonzero(real)[0]
+        self.tails = [self._tail(level) for level in self.levels]
+
+    def _tail(self, level: np.ndarray) -> Tail:
+        order = np.argsort(level)
+        depths = -np.logaddexp.accumulate(self.log_weights[order][::-1])[::-1]
+        values, first = np.unique(level[order], return_index=True)
+        return Tail(values, depths[first])
+
+    def bulk(self) -> np.ndarray:
+        """The mean and the standard deviation of each coordinate."""
+        weights = np.exp(self.log_weights)
+        levels = np.clip(self.levels, -1e30, 1e30)
+        mean = levels @ weights
+        return np.array([mean, np.sqrt((levels - mean[:, None]) ** 2 @ weights)])
+
+    def event_depth(self) -> float:
+        """How deep the bins have to go; infinite while no particle has seen the event."""
+        earns = self.gain > 0
+        if not earns.any():
+            return math.inf
+        depths = [-np.logaddexp.reduce(self.log_weights[earns])]
+        shares = self.log_weights[earns] + np.log(self.gain[earns])
+        for level, tail in zip(self.levels[:, earns], self.tails, strict=True):
+            order = np.argsort(level)
+            running = np.cumsum(np.exp(shares - shares.max())[order])
+            most = level[order][np.searchsorted(running, 0.9 * running[-1])]
+            depths.append(tail.depths[np.searchsorted(tail.values, most)])
+        return max(depths) + _OVERSHOOT
+
+    def edges(
+        self, capacity: int, deepest: float, extra: Sequence[float]
+    ) -> tuple[list[np.ndarray], float]:
+        """The finest edges that make at most `capacity` bins, and their step in depth."""
+        step = FINEST
+        while True:
+            edges = [
+                tail.edges(step, deepest, more if step < 1e4 else 0, self.whole)
+                for tail, more in zip(self.tails, extra, strict=True)
+            ]
+            if math.prod(len(own) + 1 for own in edges) <= capacity:
+                return edges, step
+            step *= 1.15
+            extra = [0.95 * more for more in extra]
+
+    def disorder(self, edges: Sequence[np.ndarray]) -> float:
+        """The standard deviation of log weight within a bin: how far particles strayed."""
+        cells = cells_of(edges, self.levels)
+        _, group, counts = np.unique(
+            self.population * (cells.max() + 1) + cells, return_inverse=True, return_counts=True
+        )
+        means = np.bincount(group, self.log_weights) / counts
+        squares = ((self.log_weights - means[group]) ** 2).sum()
+        return math.sqrt(squares / max((counts - 1).sum(), 1))
+
+
+def at_rest(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether two readings of (mean, standard deviation) are much the same."""
+    shift, growth = np.abs(after - before)
+    return bool(((shift <= 0.15 * after[1]) & (growth <= 0.1 * after[1])).all())

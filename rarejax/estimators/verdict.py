@@ -1,0 +1,104 @@
+"""Turn the records of a run into a value, an interval and reasons to doubt them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rarejax.engine.run import Record, merge
+from rarejax.estimators.burn_in import columns, contrast, settling_time
+from rarejax.estimators.options import Options
+
+ROUNDING = 1e-5
+"""No interval is narrower than this, relative to the value: the steps are taken in float32."""
+LEAST_STEPS = 512
+_LEAST_SEGMENTS = 5
+_LEAST_CARRIERS = 0.35  # of the populations
+
+
+class Verdict(NamedTuple):
+    """The state of a run. The estimate is `mantissa * 2**exponent`; errors are relative to it."""
+
+    kept: Sequence[Record]
+    mantissa: float = 0.0
+    exponent: int = 0
+    stderr: float = math.inf
+    half_width: float = math.inf
+    doubts: dict[str, str] = {}  # noqa: RUF012
+    """What is wrong, by kind."""
+
+    @property
+    def value(self) -> float:
+        """The estimate as one float."""
+        return math.ldexp(self.mantissa, self.exponent)
+
+    @property
+    def burn_in(self) -> int:
+        """The steps left out."""
+        return self.kept[0].start if self.kept else 0
+
+
+def judge(records: Sequence[Record], options: Options) -> Verdict:
+    """Drop the burn-in and weigh up the rest."""
+    from scipy.special import stdtrit
+
+    length = records[-1].end if records else 0
+    settling = settling_time(records, options.tolerance)
+    cut = max(2 * settling, length / 6) if options.burn_in is None else options.burn_in
+    if options.burn_in is None and records:
+        cut = min(cut, max(record.start for record in records if record.start <= length * 2 / 3))
+    kept = [record for record in records if record.start >= cut]
+    if not kept:
+        return Verdict(kept, doubts={"budget": "the run ended before its burn-in: raise max_steps"})
+    total = merge(kept)
+    if not total.gain.sum() or not total.time.sum():
+        return Verdict(kept, doubts={"unseen": "the event was never seen after burn-in"})
+
+    mean = total.gain.sum() / total.time.sum()
+    residuals = total.gain / total.gain.mean() - total.time / total.time.mean()
+    stderr = residuals.std(ddof=1) / math.sqrt(len(residuals))
+    quantile = stdtrit(len(residuals) - 1, (1 + options.confidence) / 2)
+    half_width = max(quantile * stderr + _drift(kept), ROUNDING)
+
+    doubts = {}
+    short = length < LEAST_STEPS or len(records) < _LEAST_SEGMENTS
+    if short or not _forgotten(records, kept, settling, stderr, options):
+        doubts["burn-in"] = (
+            f"burn-in is unfinished: the start still shows after {length} steps of each particle. "
+            "Raise max_steps or burn_in, use fewer particles, or start from a more typical state; "
+            "a chain that is not stable never settles"
+        )
+    carriers = np.abs(total.gain).sum() ** 2 / (total.gain**2).sum()
+    if carriers < _LEAST_CARRIERS * len(residuals):
+        doubts["carriers"] = (
+            f"about {carriers:.0f} of {len(residuals)} populations carry the estimate, so its "
+            "interval is unreliable. Raise max_steps, or give a level that tells more of how "
+            "the event comes about"
+        )
+    return Verdict(kept, mean, total.exponent, max(stderr, ROUNDING / quantile), half_width, doubts)
+
+
+def _forgotten(
+    records: Sequence[Record], kept: Sequence[Record], settling: int, stderr: float, options: Options
+) -> bool:
+    """Whether the start has left no bias that matters."""
+    if 4 * settling > records[-1].end:
+        return False
+    late = [record for record in kept if record.start >= 2 * settling]
+    if options.burn_in is None or len(late) == len(kept):
+        return len(late) == len(kept)
+    # The user's burn-in is too short, so the bias has to be diluted by a longer run.
+    gains, times = columns(kept)
+    first = len(kept) - len(late)
+    ratio = lambda start: gains[start:].sum() / times[start:].sum()
+    return bool(late) and abs(ratio(0) - ratio(first)) <= max(stderr / 2, ROUNDING) * abs(ratio(0))
+
+
+def _drift(kept: Sequence[Record]) -> float:
+    """What the segments differ by beyond chance, as those of a periodic chain do."""
+    gains, times = columns(kept)
+    whole = (np.broadcast_to(x.sum(axis=0), x.shape) for x in (gains, times))
+    shift, error = contrast((gains, times), (next(whole), next(whole)))
+    excess = np.maximum(np.abs(shift) - 6 * error, 0)
+    return float(2 * (excess * times.sum(axis=1)).max() / times.sum())

@@ -1,0 +1,6 @@
+"""Exact answers for models whose states can be listed, to check simulations against."""
+
+from rarejax.exact.graph import TooLarge
+from rarejax.exact.stationary import hitting_probability, stationary_distribution, stationary_mean
+
+__all__ = ["TooLarge", "hitting_probability", "stationary_distribution", "stationary_mean"]

@@ -1,0 +1,206 @@
+"""List the states that a model can reach, and the jumps between them, in float64."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rarejax.core.finite import FiniteChain
+from rarejax.core.model import Model
+from rarejax.core.problem import StateFunction, scalar
+from rarejax.core.pytree import PyTree, as_function
+
+MAX_STATES = 250_000
+_MAX_JUMPS = 20_000_000
+_BATCH = 512
+
+
+class TooLarge(ValueError):
+    """The model has more states, or more tightly linked ones, than the exact solver takes."""
+
+
+class Graph(NamedTuple):
+    """An embedded chain. State 0 is the initial one."""
+
+    model: Model
+    """The model, with its numbers widened to 64 bits."""
+    states: PyTree
+    """NumPy arrays with the states in the first axis."""
+    chances: Any
+    """Sparse jump probabilities. A row is empty where the search stopped."""
+    holding: np.ndarray
+    complete: bool = True
+
+    def evaluate(self, name: str, function: StateFunction) -> np.ndarray:
+        """A user's function of the state, as one finite float for each state."""
+        with jax.enable_x64(True):
+            values = np.asarray(_evaluate(name, widen(as_function(function)), self.states), float)
+        if not np.isfinite(values).all():
+            state = jax.tree.map(lambda x: x[np.isfinite(values).argmin()].tolist(), self.states)
+            raise ValueError(f"{name} must be finite, but it is NaN or infinite in state {state}")
+        return values
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate(name: str, function: StateFunction, states: PyTree) -> Array:
+    return jax.vmap(lambda state: scalar(name, function(state)))(states)
+
+
+def widen(tree: PyTree, kinds: tuple[Any, ...] = (np.float32,)) -> PyTree:
+    """The same pytree with its 32-bit arrays in 64 bits."""
+
+    def wide(leaf: Any) -> Any:
+        if getattr(leaf, "dtype", object) in kinds:
+            return np.asarray(leaf).astype(f"{leaf.dtype.kind}8")
+        return leaf
+
+    return jax.tree.map(wide, tree)
+
+
+def _flatten(state: PyTree) -> Array:
+    row = jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(state)])
+    return jnp.where(row == 0, 0, row)  # -0.0 is the same state as 0.0
+
+
+def _unflatten(rows: Any, like: PyTree) -> PyTree:
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([leaf.size for leaf in leaves])
+    return structure.unflatten(
+        rows[..., end - leaf.size : end].reshape(rows.shape[:-1] + leaf.shape).astype(leaf.dtype)
+        for leaf, end in zip(leaves, ends, strict=True)
+    )
+
+
+@jax.jit
+def _expand(model: Model, stop: Any, like: PyTree, rows: Array) -> tuple[Array, Array, Array]:
+    def one(row: Array) -> tuple[Array, Array, Array]:
+        state = _unflatten(row, like)
+        children, chances, holding = model.successors(state)
+        holding = jnp.where((chances >= 0).all(), holding, jnp.nan)
+        if stop is not None:
+            chances, holding = jnp.where(stop(state), 0, chances), jnp.where(stop(state), 1, holding)
+        return jax.vmap(_flatten)(children), chances, holding
+
+    return jax.vmap(one)(rows)
+
+
+def explore(
+    model: Model,
+    stop: StateFunction | None = None,
+    max_states: int = MAX_STATES,
+    *,
+    truncate: bool = False,
+) -> Graph:
+    """Search breadth first from the initial state, without leaving states where `stop` holds.
+
+    Past `max_states`, raise `TooLarge`, or with `truncate` return what was found.
+    """
+    if not model.enumerable:
+        raise ValueError(
+            "the states of this model cannot be enumerated: that takes a JumpProcess, a "
+            "FiniteChain, or a Chain whose noise is bernoulli or categorical with at most "
+            "4,096 joint outcomes"
+        )
+    with jax.enable_x64(True):
+        model, stop = widen(model), widen(as_function(stop))
+        if isinstance(model, FiniteChain):
+            return _of_matrix(model, stop, max_states, truncate)
+        like = jax.tree.map(np.asarray, model.init)
+        wider = widen(like, (np.int32,))  # dividing an int32 gives a float32
+        try:
+            jax.eval_shape(model.successors, wider)
+            like = wider
+        except TypeError:  # the step insists on its own dtypes
+            pass
+        first = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(like)]) + 0.0
+        expand = functools.partial(_expand, *jax.device_put((model, stop, like)))
+        rows, chances, holding, complete = _search(expand, first.astype(float), max_states)
+        states = _unflatten(rows, like)
+        if np.isnan(holding).any():
+            state = jax.tree.map(lambda x: x[np.isnan(holding).argmax()], states)
+            raise ValueError(model.fault(state))
+    if not (complete or truncate):
+        raise _too_many(max_states)
+    return Graph(model, states, chances, holding, complete)
+
+
+def _too_many(max_states: int) -> TooLarge:
+    return TooLarge(
+        f"the model has too many states for the exact solver: the limit is {max_states:,} states "
+        f"and {_MAX_JUMPS:,} jumps. Bound the state, raise max_states, or use rj.estimate"
+    )
+
+
+def _of_matrix(model: FiniteChain, stop: Any, max_states: int, truncate: bool) -> Graph:
+    from scipy import sparse
+
+    chances, holding = model.embedded()
+    if stop is not None:
+        goes = ~np.asarray(_evaluate("stop", stop, np.arange(len(holding))), bool)
+        chances = sparse.csr_array(sparse.diags_array(goes.astype(float)) @ chances)
+        chances.eliminate_zeros()
+    order = sparse.csgraph.breadth_first_order(chances, int(model.init), return_predecessors=False)
+    if len(order) > max_states and not truncate:
+        raise _too_many(max_states)
+    return Graph(model, order.astype(np.int64), chances[order][:, order], holding[order])
+
+
+def _search(
+    expand: Callable[[np.ndarray], Any], first: np.ndarray, max_states: int
+) -> tuple[np.ndarray, Any, np.ndarray, bool]:
+    from scipy import sparse
+
+    keys, parents = [first.tobytes()], [0]
+    index = {keys[0]: 0}
+    ahead: dict[bytes, tuple[list[bytes], list[float], float]] = {}
+    starts, targets, chances, holding = [0], [], [], []
+    as_rows = lambda keys: np.frombuffer(b"".join(keys)).reshape(len(keys), -1)
+    done = 0
+    while done < len(keys) <= max_states and len(targets) <= _MAX_JUMPS:
+        if keys[done] not in ahead:
+            due = [i for i in range(done, min(done + _BATCH, len(keys))) if keys[i] not in ahead]
+            rows = as_rows([keys[i] for i in due])
+            if len(ahead) > 16 * _BATCH:
+                ahead.clear()
+            ahead.update(_look_ahead(expand, rows, as_rows([keys[parents[i]] for i in due])))
+        children, own, stay = ahead.pop(keys[done])
+        for child in children:
+            if index.setdefault(child, len(keys)) == len(keys):
+                keys.append(child)
+                parents.append(done)
+            targets.append(index[child])
+        chances += own
+        starts.append(len(targets))
+        holding.append(stay)
+        done += 1
+        if stay != stay:  # an invalid state, for the caller to name
+            break
+    missing = len(keys) - done
+    parts = (np.array(chances, float), np.array(targets, int), starts + starts[-1:] * missing)
+    matrix = sparse.csr_array(parts, shape=(len(keys),) * 2)
+    matrix.sum_duplicates()
+    return as_rows(keys), matrix, np.array(holding + [1.0] * missing), not missing
+
+
+def _look_ahead(expand: Callable[[np.ndarray], Any], rows: np.ndarray, parents: np.ndarray) -> Any:
+    """Expand `rows`, and fill the batch with guesses further along the way that each came.
+
+    A queue has one new state in each layer of the search, and a call for each would be slow.
+    """
+    strides = np.arange(-(-_BATCH // len(rows)))[:, None, None]
+    with np.errstate(invalid="ignore"):
+        batch = (rows + strides * (rows - parents)).reshape(-1, rows.shape[1])[:_BATCH] + 0.0
+    batch[: len(rows)] = rows
+    children, chances, holding = map(np.asarray, expand(batch))
+    as_keys = lambda x: np.ascontiguousarray(x).view(f"V{8 * rows.shape[1]}").ravel().tolist()
+    possible = chances > 0
+    found, own = as_keys(children[possible]), chances[possible].tolist()
+    ends = [0, *np.cumsum(possible.sum(axis=1)).tolist()]
+    return {
+        key: (found[low:high], own[low:high], stay)
+        for key, low, high, stay in zip(as_keys(batch), ends, ends[1:], holding.tolist(), strict=False)
+    }

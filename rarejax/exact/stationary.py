@@ -1,0 +1,134 @@
+"""Exact stationary means and hitting probabilities."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from rarejax.core import checks
+from rarejax.core.hitting import Ends, pose_hitting
+from rarejax.core.model import Model
+from rarejax.core.problem import StateFunction, check_model, pose
+from rarejax.core.pytree import PyTree
+from rarejax.core.scaled import EMPTY, Scaled
+from rarejax.exact.graph import MAX_STATES, Graph, explore
+from rarejax.exact.gth import stationary_law
+
+
+def stationary_mean(
+    model: Model,
+    event: StateFunction | None = None,
+    *,
+    log10: bool = False,
+    max_states: int = MAX_STATES,
+) -> float:
+    """The long-run mean of `event`, right to rounding however small it is.
+
+    Args:
+        model: a `JumpProcess`, a `FiniteChain`, or a `Chain` whose noise is finite.
+        event: a function of the state; by default the model's own.
+        log10: return the logarithm of the mean's size, which holds below 1e-308 too.
+        max_states: refuse a model with more reachable states than this.
+
+    Example:
+        >>> import rarejax as rj
+        >>> f"{rj.exact.stationary_mean(rj.models.MM1K(capacity=640)):.6e}"
+        '2.187091e-100'
+    """
+    event = pose(model, event).event
+    graph = explore(model, max_states=checks.count("max_states", max_states))
+    return _mean(graph.evaluate("event", event), time_shares(graph), log10)
+
+
+def stationary_distribution(
+    model: Model, *, max_states: int = MAX_STATES
+) -> tuple[PyTree, np.ndarray]:
+    """The reachable states, stacked in the first axis in sorted order, and their probabilities."""
+    check_model(model)
+    graph = explore(model, max_states=checks.count("max_states", max_states))
+    columns = [leaf.reshape(len(leaf), -1).T for leaf in jax.tree.leaves(graph.states)]
+    order = np.lexsort(np.concatenate(columns)[::-1])
+    return jax.tree.map(lambda x: x[order], graph.states), probabilities(graph)[order]
+
+
+def hitting_probability(
+    model: Model,
+    target: StateFunction | None = None,
+    *,
+    before: StateFunction | None = None,
+    log10: bool = False,
+    max_states: int = MAX_STATES,
+) -> float:
+    """The chance of reaching `target` before `before`, from `model.init`.
+
+    The arguments are those of `rj.hitting_probability` and `stationary_mean`.
+    """
+    from scipy import sparse
+
+    ends: Ends = pose_hitting(model, target, before).model.ends
+    graph = explore(model, ends.over, checks.count("max_states", max_states))
+    won = graph.evaluate("target", ends.won) != 0
+    going = np.isfinite(distances(graph.chances.T, won, unweighted=True)) & ~won
+    if not going[0]:
+        return _mean(won[:1].astype(float), Scaled(np.ones(1), np.zeros(1, int)), log10)
+    # Merge the two outcomes into one state each, and start again from both.
+    size = going.sum() + 2
+    merged = np.where(going, np.cumsum(going) - 1, size - 1 - won)
+    jumps = graph.chances[going].tocoo()
+    rows, columns = np.r_[jumps.row, size - 2, size - 1], np.r_[merged[jumps.col], 0, 0]
+    loop = sparse.csr_array((np.r_[jumps.data, 1, 1], (rows, columns)), shape=(size, size))
+    visits = _visits(loop)
+    return _mean(np.array([1.0, 0.0]), Scaled(visits.mantissa[-2:], visits.exponent[-2:]), log10)
+
+
+def distances(lengths: Any, sources: np.ndarray, **options: Any) -> np.ndarray:
+    """The shortest way to each state from any of those flagged in `sources`."""
+    from scipy.sparse import csgraph
+
+    if not sources.any():
+        return np.full(len(sources), np.inf)
+    return csgraph.dijkstra(lengths, indices=np.flatnonzero(sources), min_only=True, **options)
+
+
+def time_shares(graph: Graph) -> Scaled:
+    """Weights in proportion to the time spent in each state."""
+    visits = _visits(graph.chances)
+    mantissa, exponent = np.frexp(visits.mantissa * graph.holding)
+    return Scaled(mantissa, exponent + visits.exponent)
+
+
+def probabilities(graph: Graph) -> np.ndarray:
+    """The stationary probability of each state."""
+    mantissa, exponent = time_shares(graph)
+    shares = np.ldexp(mantissa, exponent - exponent.max())
+    return shares / shares.sum()
+
+
+def _visits(chances: Any) -> Scaled:
+    from scipy.sparse import csgraph
+
+    count, classes = csgraph.connected_components(chances, connection="strong")
+    jumps = chances.tocoo()
+    leaky = classes[jumps.row[classes[jumps.row] != classes[jumps.col]]]
+    closed = np.setdiff1d(np.arange(count), leaky)
+    if len(closed) > 1:
+        raise ValueError(
+            f"the chain can be trapped in any of {len(closed)} closed classes of states, so it has "
+            "no single stationary law; for the chance of each, use hitting_probability"
+        )
+    inside = np.flatnonzero(classes == closed[0])
+    mantissa, exponent = np.zeros(len(classes)), np.full(len(classes), EMPTY, np.int64)
+    mantissa[inside], exponent[inside] = stationary_law(chances[inside][:, inside])
+    return Scaled(mantissa, exponent)
+
+
+def _mean(values: np.ndarray, weights: Scaled, log10: bool) -> float:
+    def total(mantissa: np.ndarray) -> tuple[float, int]:
+        top = int(np.where(mantissa != 0, weights.exponent, EMPTY).max())
+        return math.fsum(np.ldexp(mantissa, np.minimum(weights.exponent - top, 0))), top
+
+    (gain, high), (time, low) = total(values * weights.mantissa), total(weights.mantissa)
+    if not log10:
+        return math.ldexp(gain / time, high - low)
+    return math.log10(abs(gain) / time) + (high - low) * math.log10(2) if gain else -math.inf

@@ -1,0 +1,17 @@
+"""Built-in worlds. Each brings its own event and level."""
+
+from rarejax.models.breakdown import BreakdownQueue
+from rarejax.models.loss_network import LossNetwork
+from rarejax.models.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from rarejax.models.queues import MM1K, ErlangLoss, MMcK
+from rarejax.models.tandem import Tandem
+
+__all__ = [
+    "MM1K",
+    "BreakdownQueue",
+    "ErlangLoss",
+    "LossNetwork",
+    "MMcK",
+    "OrnsteinUhlenbeck",
+    "Tandem",
+]
