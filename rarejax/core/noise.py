@@ -27,6 +27,11 @@ class Noise:
 
     shape: tuple[int, ...] = static_field()
 
+    @property
+    def entries(self) -> int:
+        """How many uniforms make one value. Unlikely values come from uniforms near 0."""
+        return math.prod(self.shape)
+
     def draw(self, source: Array, steps: int, lanes: int) -> tuple[Array, Any]:
         """Return the advanced stream and the raw material for `steps` steps."""
         return stream.UniformBlock.draw(source, steps, math.prod(self.shape) * lanes)
@@ -57,9 +62,9 @@ class _Exponential(Noise):
 class _Normal(Noise):
     def _values(self, block: Any, step: Any, width: int) -> Array:
         # One bit is the sign, so that both tails come from the precise end of the uniform.
-        head, tail = block.digits(step, width)
-        size = ndtri(((head >> 1).astype(np.int32).astype(np.float32) + tail) * 2.0**-16)
-        return jnp.where(head & 1 == 1, size, -size)
+        uniform, coin = block.signed(step, width)
+        size = ndtri(uniform / 2)
+        return jnp.where(coin, size, -size)
 
 
 @struct
@@ -90,6 +95,10 @@ class _Categorical(Noise):
 
 @struct
 class _Key(Noise):
+    @property
+    def entries(self) -> int:
+        return 0
+
     def draw(self, source: Array, steps: int, lanes: int) -> tuple[Array, Any]:
         return stream.bits(source, 2 * steps * lanes)
 
@@ -144,13 +153,14 @@ def key() -> Noise:
     return _Key(())
 
 
-def _split(noise: PyTree) -> tuple[list[Noise], Any]:
+def flatten(noise: PyTree) -> tuple[list[Noise], Any]:
+    """The parts of a declaration, and its structure."""
     return jax.tree.flatten(noise, is_leaf=lambda node: isinstance(node, Noise))
 
 
 def check(noise: PyTree) -> None:
     """Refuse a declaration that is not a pytree of `Noise`."""
-    for part in _split(noise)[0]:
+    for part in flatten(noise)[0]:
         if not isinstance(part, Noise):
             raise TypeError(
                 f"noise must be built from rj.noise, such as rj.noise.normal(), got {part!r}"
@@ -164,7 +174,7 @@ def draw(noise: PyTree, source: Array, steps: int, lanes: int) -> tuple[Array, l
     operation that uses it.
     """
     blocks = []
-    for part in _split(noise)[0]:
+    for part in flatten(noise)[0]:
         source, block = part.draw(source, steps, lanes)
         blocks.append(block)
     return source, blocks
@@ -172,7 +182,7 @@ def draw(noise: PyTree, source: Array, steps: int, lanes: int) -> tuple[Array, l
 
 def read(noise: PyTree, blocks: list[Any], step: Any, lanes: int) -> PyTree:
     """The noise of one step of a block, with the lanes in the last axis."""
-    parts, structure = _split(noise)
+    parts, structure = flatten(noise)
     values = [part.read(block, step, lanes) for part, block in zip(parts, blocks, strict=True)]
     return structure.unflatten(values)
 
@@ -186,7 +196,7 @@ def example(noise: PyTree) -> PyTree:
 def is_finite(noise: PyTree) -> bool:
     """Whether the joint outcomes are few enough to list."""
     log_count = 0.0
-    for part in _split(noise)[0]:
+    for part in flatten(noise)[0]:
         if not isinstance(part, _Bernoulli | _Categorical):
             return False
         size = jnp.shape(part.weights)[0] if isinstance(part, _Categorical) else 2
@@ -196,7 +206,7 @@ def is_finite(noise: PyTree) -> bool:
 
 def support(noise: PyTree) -> tuple[PyTree, Array]:
     """Every joint outcome of finite noise, stacked in the first axis, and their probabilities."""
-    parts, structure = _split(noise)
+    parts, structure = flatten(noise)
     values: list[Array] = []
     joint = jnp.ones(1)
     for part in parts:

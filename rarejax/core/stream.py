@@ -121,6 +121,11 @@ class UniformBlock(NamedTuple):
         head, tail = self.digits(step, width)
         return jnp.minimum((_as_float(head) + tail) * np.float32(2.0**-16), BELOW_ONE)
 
+    def signed(self, step: Any, width: int) -> tuple[Array, Array]:
+        """One row of uniforms in (0, 1], and a fair coin for each."""
+        head, tail = self.digits(step, width)
+        return (_as_float(head >> 1) + tail) * np.float32(2.0**-15), head & 1 == 1
+
 
 def _as_float(words: Array) -> Array:
     # Through int32, which has a vector instruction; the words must be below 2**31.

@@ -37,13 +37,13 @@ class Offspring(NamedTuple):
 
 
 def within_bins(
-    mantissa: Array, exponent: Array, bins: Array, uniform: Array, *, bin_count: int, size: int
+    mantissa: Array, exponent: Array, bins: Array, uniform: Array, *, bin_count: int, size: int, precise: bool = False
 ) -> Offspring:
     """Share `size` particles equally among the occupied bins, and resample inside each.
 
     Each bin is resampled systematically by weight, and its new particles share its mass. So every
     bin keeps its mass exactly, and the expected weight of a particle's offspring is its own weight.
-    Needs `bin_count <= size`.
+    Needs `bin_count <= size`. `precise` keeps the rounding of a long sum out of the bins' mass.
     """
     scale = jnp.full(bin_count, EMPTY).at[bins].max(exponent, **_IN_RANGE)  # type: ignore[arg-type]
     weights = mantissa * power_of_two(exponent - take(scale, bins))
@@ -66,6 +66,10 @@ def within_bins(
     marks = marks.at[slot].min(jnp.arange(nobody, dtype=np.int32), **_IN_RANGE)  # type: ignore[arg-type]
     parents = prefix.fill_backward(marks[:size], nobody)
 
+    if precise:
+        coarse = jnp.floor(weights * 1024) / 1024  # these add up exactly
+        add = lambda x: jnp.zeros_like(mass).at[bins].add(x, **_IN_RANGE)  # type: ignore[arg-type]
+        mass = add(coarse) + add(weights - coarse)
     total = (mass * power_of_two(scale)).sum()
     weight = normalise(mass / (jnp.maximum(share, 1).astype(np.float32) * total), scale)
     return Offspring(parents, *take(weight, take(bins, parents)), total)

@@ -79,12 +79,6 @@ class Bins:
         return sum(parts[1:], parts[0])
 
 
-def cells_of(edges: Sequence[np.ndarray], levels: np.ndarray) -> np.ndarray:
-    """The bin of each level on the host. The coordinates are the first axis of `levels`."""
-    cells = [np.searchsorted(own, x, side="right") for own, x in zip(edges, levels, strict=True)]
-    return np.ravel_multi_index(cells, [len(own) + 1 for own in edges])
-
-
 def parse_edges(bins: Any, coordinates: int) -> list[np.ndarray]:
     """Check the user's edges: one rising sequence, or one for each coordinate of the level."""
     try:

@@ -1,44 +1,111 @@
-"""Tell from a sample of states whether a model has jumps too unlikely to wait for."""
+"""Give each particle several children in one step, and share its weight among them exactly.
+
+Children come back in one row of lanes: every particle's first child, then every second child.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from rarejax.core.problem import Problem
+from rarejax.core import noise as noises
+from rarejax.core.model import Model
 from rarejax.core.pytree import PyTree
-from rarejax.estimators.ensemble import UNSEEN_JUMP
+from rarejax.core.stream import BELOW_ONE, UniformBlock
+from rarejax.engine import lockstep
 
-MOST_BRANCHES = 64
-
-
-@jax.jit
-def _chances(problem: Problem, states: PyTree) -> tuple[Array, Array]:
-    def one(state: PyTree) -> tuple[Array, Array]:
-        children, chances, _ = problem.model.successors(state)
-        if problem.level is None:
-            return chances, jnp.ones(())
-        rises = jax.vmap(problem.height)(children) > problem.height(state)
-        return chances, jnp.where(rises, chances, 0).sum()
-
-    return jax.vmap(one, -1)(states)
+UNSEEN_JUMP = 1e-6
+"""Sampling would miss a jump less likely than this. Particles that took one get bins of their own,
+so that they live long enough to show whether it matters."""
+_MOST_LISTED = 64
+_TAIL = 1 / 8
 
 
 @jax.jit
-def _initial_chances(problem: Problem) -> Array:
-    return problem.model.successors(problem.start())[1]
+def _initial_chances(model: Model) -> Array:
+    return model.successors(jax.tree.map(jnp.asarray, model.init))[1]
 
 
-def branch_count(problem: Problem) -> int:
-    """How many successors a state has, or 0 if they cannot be listed."""
-    return _initial_chances.eval_shape(problem).shape[0] if problem.model.enumerable else 0
+def lists_jumps(model: Model) -> bool:
+    """Whether a state has few enough successors to take them all."""
+    return model.enumerable and _initial_chances.eval_shape(model).shape[0] <= _MOST_LISTED
 
 
-def has_unlikely_jumps(problem: Problem, sample: PyTree) -> bool:
-    """Whether branching is called for. `sample` has a row of states for each population."""
-    if not 0 < branch_count(problem) <= MOST_BRANCHES:
-        return False
-    chances, rises = jax.device_get(_chances(problem, jax.tree.map(lambda x: x[0], sample)))
-    rises = rises[rises > 0]
-    steep = len(rises) > 0 and (rises.min() < 1e-3 or np.median(rises) < 0.02)
-    return bool(steep or ((chances > 0) & (chances < UNSEEN_JUMP)).any())
+def branch_count(model: Model) -> int:
+    """How many children a particle has when branching, or 0 if the model cannot branch."""
+    if lists_jumps(model):
+        return _initial_chances.eval_shape(model).shape[0]
+    return 2 * any(part.entries for part in noises.flatten(model.noise)[0])
+
+
+def all_jumps(model: Model, states: PyTree) -> tuple[PyTree, Array, Array]:
+    """Every successor, its probability and its parent's holding time."""
+    flat = lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
+
+    def expand(state: PyTree) -> Any:
+        children, chances, holding = model.successors(state)
+        # An impossible jump may lead anywhere, so its child stays in the parent's state.
+        keep = lambda child, chance: lockstep.split(lockstep.where(chance > 0, child, state))
+        return jax.tree.leaves(jax.vmap(keep)(children, chances)), chances, holding
+
+    leaves, chances, holding = lockstep.join(lockstep.over_lanes(expand)(states))
+    children = jax.tree.structure(states).unflatten(map(flat, leaves))
+    return children, flat(chances), jnp.tile(holding, len(chances))
+
+
+class _Row(NamedTuple):
+    """Stands in for a `UniformBlock` of one step."""
+
+    uniforms: Array
+    coins: Array
+
+    def read(self, step: int, width: int) -> Array:
+        return jnp.minimum(self.uniforms, BELOW_ONE)
+
+    def signed(self, step: int, width: int) -> tuple[Array, Array]:
+        return self.uniforms, self.coins
+
+
+def two_draws(
+    model: Model, states: PyTree, stream: Array, one: Array
+) -> tuple[PyTree, Array, Array, Array]:
+    """Two children, their shares of the weight, the holding times and the advanced stream.
+
+    One entry of the noise is picked at random. The first child's uniform for it is v⁴/8, which is
+    below 1e-10 once in 200 draws, and its share is the likelihood ratio v³/2. The second child's
+    uniform lies above 1/8 and it takes the rest of the weight, whose mean is 7/8 as it should be.
+
+    `one` is a traced 1. A loop of that length keeps XLA from fusing the generator into each use.
+    """
+    lanes = lockstep.lane_count(states)
+    stream, extra = UniformBlock.draw(stream, 1, 2 * lanes)
+    stream, blocks = noises.draw(model.noise, stream, 1, 2 * lanes)
+
+    def step(index: Array, carry: Any) -> Any:
+        root, pick = extra.read(index, 2 * lanes).reshape(2, lanes)
+        noise = noises.read(model.noise, _stretch(model, blocks, index, root, pick), index, 2 * lanes)
+        children, holding = lockstep.over_lanes(model.transition)(carry[0], noise)
+        share = 4 * _TAIL * root**3
+        return children, jnp.concatenate([share, 1 - share]), holding.astype(float)
+
+    twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), states)
+    start = (twice, jnp.zeros(2 * lanes, np.float32), jnp.zeros(2 * lanes))
+    return *lax.fori_loop(np.int32(0), one, step, start), stream
+
+
+def _stretch(model: Model, blocks: list[Any], index: Array, root: Array, pick: Array) -> list[Any]:
+    parts, rows = noises.flatten(model.noise)[0], list(blocks)
+    pick = (pick * sum(part.entries for part in parts)).astype(np.int32)
+    far = jnp.maximum(_TAIL * root**4, 1e-36)
+    for i, part in enumerate(parts):
+        if part.entries:
+            plain, coins = blocks[i].signed(index, part.entries * 2 * len(root))
+            plain = plain.reshape(part.entries, 2, -1)
+            first = jnp.arange(2)[:, None] == 0
+            special = jnp.where(first, far, _TAIL + (1 - _TAIL) * plain)
+            picked = jnp.arange(part.entries)[:, None, None] == pick
+            rows[i] = _Row(jnp.where(picked, special, plain).reshape(-1), coins)
+            pick = pick - part.entries
+    return rows

@@ -30,7 +30,7 @@ class Driver:
 
     def refresh(self) -> None:
         """Judge the records as they stand."""
-        verdict = judge(self.run.records, self.options)
+        verdict = judge(self.run.records, self.options, getattr(self.run.sampler, "rounding", 0))
         own = self.review(verdict) if verdict.kept else {}
         self.verdict = verdict._replace(doubts=verdict.doubts | own)
 

@@ -6,12 +6,12 @@ weight. Light particles far out are split, heavy ones in the bulk are merged, an
 population stays an unbiased picture of the chain. Its time average estimates the stationary mean.
 
 Splitting cannot help across one jump that is itself very unlikely. With `branching`, a particle
-takes all of its jumps at once and divides its weight among them.
+takes all of its jumps at once and divides its weight among them. If they cannot be listed, it takes
+two steps at once: one with noise from the far tail, and one with ordinary noise.
 """
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,13 +22,10 @@ from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.core.status import Status
 from rarejax.engine import lockstep, resampling
 from rarejax.engine.lockstep import over_lanes, take
-from rarejax.core.scaled import EMPTY, normalise, power_of_two
+from rarejax.core.scaled import normalise, power_of_two
 from rarejax.engine.segment import Segment, Tally, close
 from rarejax.estimators.bins import Bins
-
-UNSEEN_JUMP = 1e-6
-"""Sampling would miss a jump less likely than this. Particles that took one get bins of their own,
-so that they live long enough to show whether it matters."""
+from rarejax.estimators.branching import UNSEEN_JUMP, all_jumps, lists_jumps, two_draws
 
 
 class Particles(NamedTuple):
@@ -38,6 +35,8 @@ class Particles(NamedTuple):
     mantissa: Array
     exponent: Array
     levels: tuple[Array, ...]
+    origins: tuple[Array, ...]
+    """The levels at the last resampling."""
     gain: Array
     """∫η dt of each particle since it was last resampled."""
     strayed: Any
@@ -49,6 +48,7 @@ class Snapshot(NamedTuple):
     """The particles at the end of a segment, for the pilot and the level profile."""
 
     levels: Any
+    origins: Any
     log_weights: Any
     gain: Any
     states: PyTree
@@ -63,12 +63,21 @@ class Ensemble:
     resample_every: Any
     particles: int = static_field()
     branches: int = static_field(default=0)
-    """The successors of a state, when branching; otherwise 0."""
+    """The children of a particle at each step, when branching; otherwise 0."""
+
+    @property
+    def _listed(self) -> bool:
+        return self.branches > 0 and lists_jumps(self.problem.model)
 
     @property
     def stride(self) -> int:
         """The run is cut only at multiples of this many steps."""
         return int(self.resample_every)
+
+    @property
+    def rounding(self) -> float:
+        """The relative bias that float32 can add at each step. Sampling noise would hide it."""
+        return 4e-7 if self.branches else 0.0
 
     def work(self, steps: Any) -> Any:
         """The transitions that one population computes in `steps` steps."""
@@ -79,9 +88,9 @@ class Ensemble:
         lanes = self.work(1)
         states = lockstep.replicate(self.problem.start(), lanes)
         weight = normalise(jnp.full(lanes, 1 / lanes), jnp.zeros(lanes, np.int32))
-        strayed = jnp.zeros(lanes, bool) if self.branches else None
+        strayed = jnp.zeros(lanes, bool) if self._listed else None
         levels = self._levels(states)
-        return Particles(states, *weight, levels, jnp.zeros(lanes), strayed, stream)
+        return Particles(states, *weight, levels, levels, jnp.zeros(lanes), strayed, stream)
 
     def advance(self, particles: Particles, steps: Any) -> tuple[Particles, Segment]:
         """Run for `steps` steps, a multiple of `resample_every`."""
@@ -90,28 +99,27 @@ class Ensemble:
         end, tally = lax.fori_loop(0, rounds, lambda _, carry: self._round(*carry), start)
         log_weights = jnp.log(end.mantissa) + end.exponent * np.float32(np.log(2))
         sample = lockstep.sample(end.states)
-        snapshot = Snapshot(jnp.stack(end.levels), log_weights, end.gain, sample)
+        snapshot = Snapshot(jnp.stack(end.levels), jnp.stack(end.origins), log_weights, end.gain, sample)
         weights = end.mantissa * power_of_two(end.exponent)
         return end, close(self.problem, tally, end.states, weights, snapshot=snapshot)
 
     def _round(self, old: Particles, tally: Tally) -> tuple[Particles, Tally]:
         stream, uniform = streams.uniforms(old.stream, 1)
         bins, count = self.bins.locate(old.levels), self.bins.capacity
-        if self.branches:
+        if self._listed:
             bins, count = 2 * bins + old.strayed, 2 * count
         young = resampling.within_bins(
-            old.mantissa, old.exponent, bins, uniform[0], bin_count=count, size=self.particles
+            old.mantissa, old.exponent, bins, uniform[0], bin_count=count, size=self.particles, precise=self.branches > 0
         )
         states = take(old.states, young.parents)
         if self.branches:
-            strayed = take(old.strayed, young.parents)
-            new, time = self._branch(states, young, strayed, stream)
+            new, time = self._branch(states, young, take(old.strayed, young.parents), stream)
         else:
             states, gain, time, stream = lockstep.walk(
                 self.problem, states, stream, self.resample_every, block=4
             )
-            levels = self._levels(states)
-            new = Particles(states, young.mantissa, young.exponent, levels, gain, None, stream)
+            levels = self._levels(states), take(old.levels, young.parents)
+            new = Particles(states, young.mantissa, young.exponent, *levels, gain, None, stream)
 
         leaked = ~(jnp.abs(young.mass - 1) <= 1e-5 + len(bins) * 2.0**-22)
         status = jnp.where(leaked & (tally.fault.status == Status.OK), Status.WEIGHT_LOST, 0)
@@ -129,27 +137,13 @@ class Ensemble:
     def _branch(
         self, states: PyTree, young: resampling.Offspring, strayed: Array, stream: Array
     ) -> tuple[Particles, Array]:
-        flat = lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
         each = lambda x: jnp.tile(x, self.branches)
-
-        def expand(state: PyTree) -> Any:
-            children, chances, holding = self.problem.model.successors(state)
-            # An impossible jump may lead anywhere, so its child stays in the parent's state.
-            keep = lambda child, chance: lockstep.split(lockstep.where(chance > 0, child, state))
-            return jax.tree.leaves(jax.vmap(keep)(children, chances)), chances, holding
-
-        leaves, chances, holding = lockstep.join(over_lanes(expand)(states))
-        children = jax.tree.structure(states).unflatten(map(flat, leaves))
-        possible = chances > 0
-        mantissa, exponent = normalise(flat(chances * young.mantissa), each(young.exponent))
-        gain = over_lanes(self.problem.value)(states) * holding
-        new = Particles(
-            children,
-            mantissa,
-            jnp.where(mantissa > 0, exponent, EMPTY),
-            self._levels(children),
-            each(gain),
-            flat(strayed | (possible & (chances < UNSEEN_JUMP))),
-            stream,
-        )
-        return new, each(holding)
+        if self._listed:
+            children, shares, holding = all_jumps(self.problem.model, states)
+            strayed = each(strayed) | ((shares > 0) & (shares < UNSEEN_JUMP))
+        else:
+            children, shares, holding, stream = two_draws(self.problem.model, states, stream, self.resample_every)
+        weights = normalise(shares * each(young.mantissa), each(young.exponent))
+        gain = each(over_lanes(self.problem.value)(states)) * holding
+        levels = self._levels(children)
+        return Particles(children, *weights, levels, levels, gain, strayed, stream), holding

@@ -15,14 +15,17 @@ import numpy as np
 from rarejax.core.problem import Problem
 from rarejax.engine.run import Job, Run, merge
 from rarejax.estimators.bins import Bins, parse_edges
-from rarejax.estimators.branching import branch_count, has_unlikely_jumps
+from rarejax.estimators.branching import branch_count, lists_jumps
+from rarejax.estimators.unlikely import has_unlikely_jumps, tail_noise
 from rarejax.estimators.ensemble import Ensemble
 from rarejax.estimators.options import Options
 from rarejax.estimators.tails import Survey, at_rest
 
-_SIZES = (512, 4096, 32768)  # a few only, since each is a compilation
+_SIZES = (1024, 4096, 32768)  # a few only, since each is a compilation
+_CROWD = 10  # particles that a bin of the coarsest useful size should get
+_TAIL_NOISE = 0.3
 _DEEPEST = 3000.0
-_DISORDER = 1.2
+_MOBILITY = 1.0  # the depth that a particle should move between resamplings
 
 
 class Plan(NamedTuple):
@@ -49,7 +52,7 @@ class Plan(NamedTuple):
             )
         whole = level_shape(problem).dtype.kind != "f"
         bins = Bins.build(self.edges, self.capacity if cells <= self.capacity else most, whole)
-        branches = branch_count(problem) if self.branching else 0
+        branches = branch_count(problem.model) if self.branching else 0
         return Ensemble(problem, bins, np.int32(self.resample_every), self.particles, branches)
 
 
@@ -66,8 +69,8 @@ def level_shape(problem: Problem) -> jax.ShapeDtypeStruct:
 def first_plan(problem: Problem, options: Options, branching: bool) -> Plan:
     """What the user set, and a starting point for the rest."""
     coordinates = level_shape(problem).shape[0]
-    if options.branching and not problem.model.enumerable:
-        raise ValueError("branching needs a model whose jumps can be listed, such as a JumpProcess")
+    if options.branching and not branch_count(problem.model):
+        raise ValueError("branching needs noise other than rj.noise.key(), whose draws are hidden")
     if options.branching and (options.resample_every or 1) > 1:
         raise ValueError("branching resamples at every step, so leave resample_every out")
     if options.branching is not None or (options.resample_every or 1) > 1:
@@ -116,8 +119,7 @@ class _Climb:
         while self._stage(run.affordable(run.job.left - floor)):
             survey = self.surveys[-1]
             free = options.branching is None and options.resample_every is None
-            sample = run.records[-1].snapshot.states
-            if free and not self.plan.branching and has_unlikely_jumps(self.problem, sample):
+            if free and not self.plan.branching and self._needs_branching():
                 return self.plan._replace(branching=True, resample_every=1), False
             resting = len(self.surveys) > 1 and at_rest(self.surveys[-2].bulk(), survey.bulk())
             deepest = max(tail.depths[-1] for tail in survey.tails)
@@ -131,6 +133,13 @@ class _Climb:
                     return self.plan._replace(particles=self._larger()), False
             run.use(self.plan.sampler(self.problem))
         return self._final(), True
+
+    def _needs_branching(self) -> bool:
+        problem, sample = self.problem, self.run.records[-1].snapshot.states
+        if lists_jumps(problem.model) or not branch_count(problem.model):
+            return has_unlikely_jumps(problem, sample)
+        stuck = self.stalled > 4 and math.isinf(self.surveys[-1].event_depth())
+        return stuck or tail_noise(problem, sample, self.surveys[-1], self.run.job) > _TAIL_NOISE
 
     def _stage(self, affordable: int) -> bool:
         run, first = self.run, len(self.run.records)
@@ -165,7 +174,7 @@ class _Climb:
     def _adapt_interval(self) -> None:
         if self.options.resample_every or self.plan.branching:
             return
-        factor = np.clip(_DISORDER / max(self.surveys[-1].disorder(self.plan.edges), 0.1), 0.6, 1.6)
+        factor = np.clip(_MOBILITY / max(self.surveys[-1].mobility(), 0.1), 0.6, 1.6)
         every = min(round(self.plan.resample_every * factor), max(self.run.length // 16, 4), 128)
         self.plan = self.plan._replace(resample_every=max(every, 1))
 
@@ -185,7 +194,8 @@ class _Climb:
         deepest = min(own.event_depth() for own in self.surveys[-2:])
         extra = self._extra() if math.isinf(deepest) else [0.0] * len(survey.tails)
         while True:
-            edges, step = survey.edges(self.plan.capacity, deepest, extra)
+            edges, _ = survey.edges(self.plan.capacity, deepest, extra)
+            _, step = survey.edges(self.plan.particles // _CROWD, deepest, extra)
             if step <= self._coarsest() or math.isinf(deepest) or not self._larger():
                 return self.plan._replace(edges=edges)
             self.plan = self.plan._replace(particles=self._larger())

@@ -15,7 +15,7 @@ from rarejax.core.status import Status
 from rarejax.engine.run import Job, Run, merge
 from rarejax.estimators import ensemble_pilot, excursions, fv_pilot
 from rarejax.estimators.automatic_level import NEEDS_LEVEL, with_level
-from rarejax.estimators.branching import has_unlikely_jumps
+from rarejax.estimators.unlikely import has_unlikely_jumps
 from rarejax.estimators.drive import Driver
 from rarejax.estimators.fleming_viot import slot_edges
 from rarejax.estimators.monte_carlo import MonteCarlo

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarejax.estimators.bins import cells_of
 from rarejax.estimators.ensemble import Snapshot
 
 FINEST = 0.5
@@ -26,13 +25,26 @@ class Tail(NamedTuple):
     def edges(self, step: float, deepest: float, extra: float, whole: bool) -> np.ndarray:
         """Edges `step` apart in depth, and a share `extra` more beyond the values seen."""
         marks = np.arange(step, min(self.depths[-1], deepest + step), step)
-        edges = self.values[np.unique(np.searchsorted(self.depths, marks))]
+        edges = _smooth(self.values[np.searchsorted(self.depths, marks)])
+        edges = np.unique(np.ceil(edges - 1e-9) if whole else edges.astype(np.float32)).astype(float)
         if self.depths[-1] >= deepest or not extra:
             return edges
         known = np.union1d(edges, self.values[[0, -1]])
         gap = np.median(np.diff(known)[(len(known) - 1) // 2 :]) if len(known) > 1 else 1.0
         beyond = known[-1] + gap * np.arange(math.ceil(extra * (len(known) + 16)))
         return np.union1d(edges, np.ceil(beyond) if whole else beyond.astype(np.float32))
+
+    def depth(self, levels: np.ndarray) -> np.ndarray:
+        """The depth of some levels, with the noise of single steps smoothed out."""
+        marks = np.linspace(0, self.depths[-1], 200)
+        return np.interp(levels, _smooth(np.interp(marks, self.depths, self.values)), marks)
+
+
+def _smooth(values: np.ndarray) -> np.ndarray:
+    """A moving average that keeps both ends. A long tail's weights are too noisy to follow."""
+    index = np.arange(len(values))
+    reach = np.minimum(np.minimum(index, index[::-1]), len(values) // 16)
+    return np.array([values[i - own : i + own + 1].mean() for i, own in enumerate(reach)])
 
 
 class Survey:
@@ -43,7 +55,9 @@ class Survey:
         log_weights = np.concatenate([own.log_weights for own in snapshots]).astype(float)
         real = np.isfinite(log_weights)
         self.whole = levels.dtype.kind != "f"
-        self.levels = np.nan_to_num(np.moveaxis(levels, 1, 0)[:, real]).astype(float)
+        pooled = lambda x: np.nan_to_num(np.moveaxis(x, 1, 0)[:, real]).astype(float)
+        self.levels = pooled(levels)
+        self.origins = pooled(np.concatenate([own.origins for own in snapshots]))
         self.log_weights = log_weights[real] - np.log(len(log_weights))
         self.gain = np.abs(np.concatenate([own.gain for own in snapshots])[real]).astype(float)
         self.population = np.nonzero(real)[0]
@@ -91,15 +105,11 @@ class Survey:
             step *= 1.15
             extra = [0.95 * more for more in extra]
 
-    def disorder(self, edges: Sequence[np.ndarray]) -> float:
-        """The standard deviation of log weight within a bin: how far particles strayed."""
-        cells = cells_of(edges, self.levels)
-        _, group, counts = np.unique(
-            self.population * (cells.max() + 1) + cells, return_inverse=True, return_counts=True
-        )
-        means = np.bincount(group, self.log_weights) / counts
-        squares = ((self.log_weights - means[group]) ** 2).sum()
-        return math.sqrt(squares / max((counts - 1).sum(), 1))
+    def mobility(self) -> float:
+        """How far in depth a particle moves between two resamplings, as a root mean square."""
+        triples = zip(self.tails, self.levels, self.origins, strict=True)
+        moves = [tail.depth(level) - tail.depth(origin) for tail, level, origin in triples]
+        return math.sqrt(np.square(moves).mean(axis=1).sum())
 
 
 def at_rest(before: np.ndarray, after: np.ndarray) -> bool:

@@ -39,8 +39,8 @@ class Verdict(NamedTuple):
         return self.kept[0].start if self.kept else 0
 
 
-def judge(records: Sequence[Record], options: Options) -> Verdict:
-    """Drop the burn-in and weigh up the rest."""
+def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) -> Verdict:
+    """Drop the burn-in and weigh up the rest. `rounding` is the bias that each step may add."""
     from scipy.special import stdtrit
 
     length = records[-1].end if records else 0
@@ -59,7 +59,7 @@ def judge(records: Sequence[Record], options: Options) -> Verdict:
     residuals = total.gain / total.gain.mean() - total.time / total.time.mean()
     stderr = residuals.std(ddof=1) / math.sqrt(len(residuals))
     quantile = stdtrit(len(residuals) - 1, (1 + options.confidence) / 2)
-    half_width = max(quantile * stderr + _drift(kept), ROUNDING)
+    half_width = max(quantile * stderr + _drift(kept) + rounding * settling, ROUNDING)
 
     doubts = {}
     short = length < LEAST_STEPS or len(records) < _LEAST_SEGMENTS
