@@ -5,7 +5,6 @@ sum or int32 counter sees a whole run. The host adds the calls up in float64.
 """
 
 import functools
-import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -20,7 +19,7 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.status import Status
 from rarejax.core.stream import key_words, streams
 from rarejax.engine import lockstep
-from rarejax.engine.replicas import Replicas
+from rarejax.engine.replicas import Advance, Replicas
 from rarejax.core.scaled import unscale
 from rarejax.engine.segment import Segment
 
@@ -114,14 +113,17 @@ class Run:
         self.records: list[Record] = []
         self._replicas = Replicas(populations)
         self.use(sampler)
-        began = time.perf_counter()
-        self._replicas.apply(_start, self._on_device, job.streams(populations))
-        self._replicas.warm_up(_advance, self._on_device, np.zeros(populations, np.int32))
-        job.compile_seconds += time.perf_counter() - began
+        self._apply(_start, job.streams(populations))
 
     def use(self, sampler: Any) -> None:
         """Go on with the same particles under new settings of the same shapes."""
-        self.sampler, self._on_device = sampler, jax.device_put(sampler)
+        self.sampler = sampler
+
+    def _apply(self, function: Advance, inputs: np.ndarray) -> Any:
+        before = self._replicas.compile_seconds
+        outputs = self._replicas.apply(function, self.sampler, inputs)
+        self.job.compile_seconds += self._replicas.compile_seconds - before
+        return outputs
 
     @property
     def length(self) -> int:
@@ -151,7 +153,7 @@ class Run:
             lengths = np.full(self.populations, length)
             if stagger and not done:
                 lengths -= np.arange(self.populations) % min(4, length // stride) * stride
-            segment = self._replicas.apply(_advance, self._on_device, lengths.astype(np.int32))
+            segment = self._apply(_advance, lengths.astype(np.int32))
             self.job.spend(int(self.sampler.work(lengths).sum()))
             record = self._record(segment, lengths)
             if done:

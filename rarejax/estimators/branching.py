@@ -79,33 +79,34 @@ def two_draws(
 
     `one` is a traced 1. A loop of that length keeps XLA from fusing the generator into each use.
     """
-    lanes = lockstep.lane_count(states)
-    stream, extra = UniformBlock.draw(stream, 1, 2 * lanes)
-    stream, blocks = noises.draw(model.noise, stream, 1, 2 * lanes)
+    lanes = 2 * lockstep.lane_count(states)
+    stream, extra = UniformBlock.draw(stream, 2, lanes)
+    stream, blocks = noises.draw(model.noise, stream, 1, lanes)
 
-    def step(index: Array, carry: Any) -> Any:
-        root, pick = extra.read(index, 2 * lanes).reshape(2, lanes)
-        noise = noises.read(model.noise, _stretch(model, blocks, index, root, pick), index, 2 * lanes)
-        children, holding = lockstep.over_lanes(model.transition)(carry[0], noise)
-        share = 4 * _TAIL * root**3
-        return children, jnp.concatenate([share, 1 - share]), holding.astype(float)
+    def draw(index: Array, _: Any) -> Any:
+        root = extra.read(index, lanes)
+        return _stretch(model, blocks, index, root, extra.read(index + 1, lanes)), root
 
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, np.int32(0), None))
+    rows, root = lax.fori_loop(np.int32(0), one, draw, empty)
     twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), states)
-    start = (twice, jnp.zeros(2 * lanes, np.float32), jnp.zeros(2 * lanes))
-    return *lax.fori_loop(np.int32(0), one, step, start), stream
+    noise = noises.read(model.noise, rows, 0, lanes)
+    step = lambda _, carry: lockstep.over_lanes(model.transition)(carry[0], noise)
+    children, holding = lax.fori_loop(np.int32(0), one, step, (twice, jnp.zeros(lanes)))
+    share = 4 * _TAIL * root[: lanes // 2] ** 3
+    return children, jnp.concatenate([share, 1 - share]), holding, stream
 
 
 def _stretch(model: Model, blocks: list[Any], index: Array, root: Array, pick: Array) -> list[Any]:
-    parts, rows = noises.flatten(model.noise)[0], list(blocks)
+    parts, rows, lanes = noises.flatten(model.noise)[0], list(blocks), len(root)
     pick = (pick * sum(part.entries for part in parts)).astype(np.int32)
-    far = jnp.maximum(_TAIL * root**4, 1e-36)
+    first, far = jnp.arange(lanes) < lanes // 2, jnp.maximum(_TAIL * root**4, 1e-36)
     for i, part in enumerate(parts):
         if part.entries:
-            plain, coins = blocks[i].signed(index, part.entries * 2 * len(root))
-            plain = plain.reshape(part.entries, 2, -1)
-            first = jnp.arange(2)[:, None] == 0
+            plain, coins = blocks[i].signed(index, part.entries * lanes)
+            plain = plain.reshape(part.entries, lanes)
             special = jnp.where(first, far, _TAIL + (1 - _TAIL) * plain)
-            picked = jnp.arange(part.entries)[:, None, None] == pick
+            picked = jnp.arange(part.entries)[:, None] == pick
             rows[i] = _Row(jnp.where(picked, special, plain).reshape(-1), coins)
             pick = pick - part.entries
     return rows

@@ -8,7 +8,7 @@ import numpy as np
 
 from rarejax.core import checks
 from rarejax.core.pytree import assign
-from rarejax.engine.replicas import cores
+from rarejax.engine.cores import core_count
 
 METHODS = ("auto", "mc", "fv", "ensemble")
 SURVIVAL = ("particles", "excursions")
@@ -86,7 +86,7 @@ class Options:
     def layout(self, particles: int, least_steps: int) -> tuple[int, int]:
         """Populations and particles, no more than let the budget cover `least_steps` steps each."""
         lanes = self.limit // least_steps
-        wanted = 256 if jax.default_backend() != "cpu" else 32 * -(-cores() // 32)
+        wanted = 256 if jax.default_backend() != "cpu" else 32 * -(-core_count() // 32)
         # A few sizes only, since each one is a compilation.
         while particles > 2 and particles * (self.populations or min(wanted, 16)) > lanes:
             particles = max(particles // 8, 2)

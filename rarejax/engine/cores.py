@@ -1,0 +1,130 @@
+"""Run jitted calls side by side on the cores of a CPU, with no set-up by the user.
+
+JAX's CPU back end has one pool of threads, to which it hands the operations of every loop body.
+Ours take a microsecond each, so two calls that share the pool run no faster than one. Each core
+therefore gets a client of its own with a single thread. A function is compiled once and loaded
+into the others. Where that cannot be done, the call goes to the default back end.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from rarejax.core.pytree import PyTree
+
+T = TypeVar("T")
+_local = threading.local()
+_lock = threading.RLock()
+
+
+def core_count() -> int:
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """`[function(item) for item in items]` on all cores. Nested calls stay on their thread."""
+    workers = min(core_count(), len(items))
+    if workers < 2 or hasattr(_local, "core"):
+        return [function(item) for item in items]
+    x64, free = jax.config.read("jax_enable_x64"), list(range(workers))
+
+    def work(item: Any) -> T:
+        with jax.enable_x64(x64):  # the setting belongs to a thread
+            return function(item)
+
+    pool = ThreadPoolExecutor(workers, initializer=lambda: setattr(_local, "core", free.pop()))
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@functools.cache
+def _device(core: int) -> Any:
+    """The device of a core's own client. Call it with the lock held."""
+    from jaxlib import xla_client
+
+    jax.devices()  # the default back end must not see the variable
+    before = os.environ.get("PJRT_NPROC")
+    os.environ["PJRT_NPROC"] = "1"
+    try:
+        return xla_client.make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
+    finally:
+        del os.environ["PJRT_NPROC"]
+        if before is not None:
+            os.environ["PJRT_NPROC"] = before
+
+
+class _Program:
+    """One function at one signature, loaded into each core when it is first needed there."""
+
+    def __init__(self, function: Callable[..., Any], structure: Any) -> None:
+        self._flat = lambda *leaves: function(*structure.unflatten(leaves))
+        self._shared = jax.jit(self._flat)
+        self._loaded: dict[int, Any] = {}
+        self._saved: Any = None
+
+    def load(self, leaves: list[Any]) -> Callable[..., Any]:
+        core = getattr(_local, "core", 0)
+        if core not in self._loaded:
+            with _lock:
+                self._loaded[core] = self._build(core, leaves)
+        return self._loaded[core]
+
+    def _build(self, core: int, leaves: list[Any]) -> Any:
+        from jax.experimental import serialize_executable as saving
+
+        traced = self._shared.trace(*leaves)  # the model's own errors surface here
+        on_host = not any(isinstance(leaf, jax.Array) for leaf in leaves)
+        if core_count() > 1 and on_host and not traced.jaxpr.effects:
+            try:
+                device = _device(core)
+                if self._saved is not None:
+                    return saving.deserialize_and_load(*self._saved, device.client, [device])
+                here = jax.sharding.SingleDeviceSharding(device)
+                own = jax.jit(self._flat, in_shardings=here, out_shardings=here)
+                compiled = own.lower(*leaves).compile()
+                self._saved = saving.serialize(compiled)
+                return compiled
+            except Exception:  # a host callback, say, or a jaxlib that has moved these names
+                pass
+        return traced.lower().compile()
+
+
+@functools.lru_cache(maxsize=256)
+def _program(function: Callable[..., Any], structure: Any, signature: Any) -> _Program:
+    return _Program(function, structure)
+
+
+def to_host(tree: PyTree) -> PyTree:
+    """The same pytree with NumPy arrays. Python numbers and keys stay as they are."""
+
+    def fetch(leaf: Any) -> Any:
+        plain = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
+        return np.asarray(leaf) if plain else leaf
+
+    return jax.tree.map(fetch, tree)
+
+
+def compile_for_cores(function: Callable[..., Any], *args: PyTree) -> Callable[..., Any]:
+    """Compile `function` for host arguments like these. The result maps such to host values."""
+    leaves, structure = jax.tree.flatten(args)
+    kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    with _lock:
+        program = _program(function, structure, (kinds, jax.config.read("jax_enable_x64")))
+    program.load(leaves)
+
+    def call(*args: PyTree) -> PyTree:
+        leaves = jax.tree.leaves(args)
+        return to_host(program.load(leaves)(*leaves))
+
+    return call
