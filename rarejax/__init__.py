@@ -1,9 +1,25 @@
 """Estimate rare events and learn to control them, in JAX."""
 
-from rarejax import exact, models, noise
+from rarejax import exact, kernels, models, noise, plots
 from rarejax._version import __version__
 from rarejax.core.chain import Chain
 from rarejax.core.finite import FiniteChain
 from rarejax.core.jump import JumpProcess
 from rarejax.core.result import ConvergenceWarning, Estimate
 from rarejax.estimators.estimate import estimate, hitting_probability
+
+__all__ = [
+    "Chain",
+    "ConvergenceWarning",
+    "Estimate",
+    "FiniteChain",
+    "JumpProcess",
+    "__version__",
+    "estimate",
+    "exact",
+    "hitting_probability",
+    "kernels",
+    "models",
+    "noise",
+    "plots",
+]

@@ -188,9 +188,10 @@ def read(noise: PyTree, blocks: list[Any], step: Any, lanes: int) -> PyTree:
 
 
 def example(noise: PyTree) -> PyTree:
-    """One lane's noise for one step, for checking shapes at trace time."""
-    values = read(noise, draw(noise, jnp.zeros(3, np.uint32), 1, 1)[1], 0, 1)
-    return jax.tree.map(lambda value: value[..., 0], values)
+    """Zeros in the shape of one lane's noise, for results that do not depend on it."""
+    drawn = lambda: read(noise, draw(noise, jnp.zeros(3, np.uint32), 1, 1)[1], 0, 1)
+    blank = lambda x: jnp.zeros(x.shape[:-1], x.dtype)
+    return jax.tree.map(blank, jax.eval_shape(drawn))
 
 
 def is_finite(noise: PyTree) -> bool:

@@ -1,9 +1,9 @@
 """What a Fleming-Viot run shows of the excursions from its absorption set, and what went wrong."""
 
-import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rarejax.engine.run import Record
@@ -12,8 +12,7 @@ from rarejax.estimators.fleming_viot import CELLS, FlemingViot, Sums
 _LATE = slice(-3, None)  # the slots that make up the last fifth of the horizon
 
 
-@dataclasses.dataclass(frozen=True)
-class Excursions:
+class Excursions(NamedTuple):
     """The parts of a Fleming-Viot estimate. An age counts the steps since an exit from A.
 
     Attributes:
@@ -27,38 +26,51 @@ class Excursions:
         excursion_time: E[T_K], the mean time from an exit back to A.
     """
 
-    ages: np.ndarray
-    survival: np.ndarray
-    phi: np.ndarray
-    levels: np.ndarray
-    phi_by_level: np.ndarray
-    stationary: np.ndarray
-    cycle_time: float
-    excursion_time: float
+    ages: Any
+    survival: Any
+    phi: Any
+    levels: Any
+    phi_by_level: Any
+    stationary: Any
+    cycle_time: Any
+    excursion_time: Any
 
     @staticmethod
-    def of(total: Record, sampler: FlemingViot) -> "Excursions":
-        """Pool the populations."""
-        sums, used = summed(total), np.diff(sampler.edges) > 0
+    def of(sums: Sums, time: Any, sampler: FlemingViot) -> "Excursions":
+        """From the sums of all populations, on the host or in traced code."""
         slots = sums.slots
         survival = sums.reached if sampler.excursions else slots.survival
         rescale = _ratio(survival, slots.survival)
-        cells = np.flatnonzero(slots.by_level.any(axis=0)).max(initial=-1) + 1
-        by_level = slots.by_level[:, :cells]
         return Excursions(
-            ages=sampler.edges[:-1][used],
-            survival=_ratio(survival, survival[0])[used],
-            phi=_ratio(slots.gain, slots.time)[used],
-            levels=(sampler.cells[0] + sampler.cells[1] * np.arange(CELLS))[:cells],
-            phi_by_level=_ratio(by_level, by_level.sum(axis=1, keepdims=True))[used],
-            stationary=_ratio(rescale @ by_level, total.time.sum()),
-            cycle_time=float(total.time.sum() / sums.exits) if sums.exits else np.inf,
-            excursion_time=float(_ratio(rescale @ slots.time, sums.exits)),
+            ages=sampler.edges[:-1],
+            survival=_ratio(survival, survival[0]),
+            phi=_ratio(slots.gain, slots.time),
+            levels=sampler.cells[0] + sampler.cells[1] * np.arange(CELLS),
+            phi_by_level=_ratio(slots.by_level, slots.by_level.sum(axis=1, keepdims=True)),
+            stationary=_ratio(rescale @ slots.by_level, time),
+            cycle_time=time / sums.exits,
+            excursion_time=_ratio(rescale @ slots.time, sums.exits),
+        )
+
+    @staticmethod
+    def trimmed(total: Record, sampler: FlemingViot) -> "Excursions":
+        """For the host: without the slots and the cells that were never used."""
+        with np.errstate(divide="ignore"):
+            full = Excursions.of(summed(total), total.time.sum(), sampler)
+        used = np.diff(sampler.edges) > 0
+        cells = slice(np.flatnonzero(full.phi_by_level.any(axis=0)).max(initial=-1) + 1)
+        return Excursions(
+            *(x[used] for x in full[:3]),
+            full.levels[cells],
+            full.phi_by_level[used, cells],
+            full.stationary[cells],
+            *map(float, full[-2:]),
         )
 
 
-def _ratio(top: Any, bottom: Any) -> np.ndarray:
-    return top / np.where(bottom == 0, np.inf, bottom)
+def _ratio(top: Any, bottom: Any) -> Any:
+    xp: Any = jnp if isinstance(bottom, jax.Array) else np
+    return top / xp.where(bottom == 0, np.inf, bottom)
 
 
 def summed(record: Record) -> Sums:

@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rarejax.core import noise as noises
 from rarejax.core import stream as streams
 from rarejax.core.problem import Problem, StateFunction, scalar
 from rarejax.core.pytree import PyTree, function_field, static_field, struct
@@ -239,31 +240,30 @@ class FlemingViot:
         return jnp.where(self.resample_every > 0, interval, adapted)
 
     def _follow(self, states: PyTree, stream: Array, steps: Array) -> Any:
-        """Move the particles, freezing those in A. Each adds one of its steps to the histogram."""
+        """Move the particles, freezing those in A. Time is sampled at one step of each."""
         lanes = jnp.arange(self.particles, dtype=np.int32)
         turn = (lanes + (lottery(stream, 0) * steps).astype(np.int32)) % steps
 
         def body(carry: Any, noise: PyTree, step: Array) -> Any:
-            states, gain, time, height, stay = carry
+            states, gain, kept = carry
             inside = self._inside(states)
             moved, holding = over_lanes(self.problem.model.transition)(states, noise)
-            holding = jnp.where(inside, 0, holding)
-            return (
-                lockstep.where(inside, states, moved),
-                gain + over_lanes(self.problem.value)(states) * holding,
-                time + holding,
-                jnp.where(turn == step, self._heights(states), height),
-                jnp.where(turn == step, holding, stay),
-            )
+            gain += jnp.where(inside, 0, over_lanes(self.problem.value)(states) * holding)
+            kept = lockstep.where(turn == step, states, kept)
+            return lockstep.where(inside, states, moved), gain, kept
 
-        (states, gain, time, height, stay), stream = lockstep.run_steps(
+        noise = self.problem.model.noise
+        (states, gain, kept), stream = lockstep.run_steps(
             body,
-            (states, *[jnp.zeros(self.particles)] * 4),
+            (states, jnp.zeros(self.particles), states),
             stream,
-            self.problem.model.noise,
+            noise,
             lanes=self.particles,
             steps=steps,
             block=8,
         )
-        cell = jnp.clip((height - self.cells[0]) / self.cells[1], 0, CELLS - 1).astype(np.int32)
-        return states, gain, time, jnp.zeros(CELLS).at[cell].add(stay * steps), stream
+        holding = lambda state: self.problem.model.transition(state, noises.example(noise))[1]
+        stay = jnp.where(self._inside(kept), 0, over_lanes(holding)(kept)) * steps
+        stay += 0 * over_lanes(holding)(states)  # an invalid state stays put, and shows here as NaN
+        cell = jnp.clip((self._heights(kept) - self.cells[0]) / self.cells[1], 0, CELLS - 1)
+        return states, gain, stay, jnp.zeros(CELLS).at[cell.astype(np.int32)].add(stay), stream

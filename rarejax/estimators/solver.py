@@ -53,7 +53,7 @@ class Solver:
                 self.driver.refresh()
         finally:
             self.job.bar.close()
-        return self._report(notes, time.perf_counter() - began)
+        return self.report(notes, time.perf_counter() - began)
 
     def _automatic(self) -> None:
         problem = self.problem
@@ -124,7 +124,7 @@ class Solver:
             found = "horizon" in verdict.doubts and len(verdict.kept) > 2
             return found and self.job.left > 20 * run.cost(run.sampler.stride)
 
-        self.details = lambda verdict: excursions.Excursions.of(merge(verdict.kept), sampler)
+        self.details = lambda verdict: excursions.Excursions.trimmed(merge(verdict.kept), sampler)
         while True:
             self.settings = {
                 "absorbed": getattr(sampler.absorbed, "bound", "function"),
@@ -174,7 +174,8 @@ class Solver:
         self.driver = Driver(run, self.options, review)
         self.driver.finish()
 
-    def _report(self, notes: list[str], seconds: float) -> Estimate:
+    def report(self, notes: list[str], seconds: float) -> Estimate:
+        """The result as it stands, with `notes` among its warnings."""
         driver, job = self.driver, self.job
         verdict = driver.verdict if driver else judge([], self.options)
         complaints = notes + (driver.complaints() if driver and (verdict.kept or not notes) else [])

@@ -1,0 +1,45 @@
+"""The `rarejax` command. Results go to stdout and progress to stderr."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+from rarejax._version import __version__
+
+_COMMANDS = {
+    "estimate": "estimate a rare probability, with an interval",
+    "exact": "solve a small model exactly",
+    "learn": "learn a policy",
+    "evaluate": "learn the value of a policy under rare failures",
+    "sweep": "estimate over a grid of parameters and seeds",
+    "compare": "set the methods side by side at equal work",
+}
+_USAGE = "\n".join(
+    [
+        "usage: rarejax COMMAND MODEL [options]\n",
+        *(f"  {name:10}{text}" for name, text in _COMMANDS.items()),
+        "\n`rarejax COMMAND --help` lists the models, `rarejax COMMAND MODEL --help` the options.",
+        "Exit codes: 0 done, 1 no trustworthy answer within the budget, 2 bad input.",
+    ]
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit code."""
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or [""]
+    if command in ("-h", "--help", "--version"):
+        print(f"rarejax {__version__}" if command == "--version" else _USAGE)
+        return 0
+    if command not in _COMMANDS:
+        print(f"rarejax: unknown command {command!r}\n" * bool(command) + _USAGE, file=sys.stderr)
+        return 2
+    try:
+        return int(importlib.import_module(f"rarejax.cli.{command}").run(rest))
+    except (ValueError, TypeError, OSError) as error:
+        print(f"rarejax: error: {error}", file=sys.stderr)
+        return 2
+    except SystemExit as stop:  # from --help, or from a flag that was refused
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        print("rarejax: interrupted", file=sys.stderr)
+        return 1

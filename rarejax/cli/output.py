@@ -1,0 +1,56 @@
+"""How commands print and plot."""
+
+import json
+import math
+import os
+import pathlib
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(own) for key, own in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(own) for own in value]
+    if hasattr(value, "dtype"):
+        return _plain(np.asarray(value).tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def report(as_json: bool, fields: dict[str, Any], text: str, warnings: Sequence[str] = ()) -> int:
+    """Print a result, and return the exit code. In JSON a number that is not finite is null."""
+    print(json.dumps(_plain(fields)) if as_json else text, flush=True)
+    for message in warnings:
+        print(f"warning: {message}", file=sys.stderr)
+    return 1 if warnings else 0
+
+
+def wants_progress() -> bool:
+    """Whether someone is watching stderr."""
+    return sys.stderr.isatty()
+
+
+def check_plot(path: str | None) -> None:
+    """Refuse a picture that could not be saved, before any work is done."""
+    if path is None:
+        return
+    file = pathlib.Path(path)
+    if file.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"):
+        raise ValueError(f"--plot must end in .png, .pdf, .svg, .jpg or .eps, got {path}")
+    if file.is_dir() or not os.access(file.parent, os.W_OK):
+        raise ValueError(f"--plot cannot write {path}: choose a file in a folder that exists")
+
+
+def save_plot(path: str | None, *panels: Callable[[Any], Any]) -> None:
+    """Draw each panel on axes of its own, side by side."""
+    if path is not None:
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(5.5 * len(panels), 4), layout="constrained")
+        for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+            panel(ax)
+        figure.savefig(path, dpi=120)

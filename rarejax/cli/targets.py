@@ -1,0 +1,60 @@
+"""The models that a command can name: built in, or in the user's file."""
+
+import importlib.util
+import pathlib
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from rarejax import models
+from rarejax.cli.flags import pick
+from rarejax.core.model import Model
+from rarejax.core.question import Question
+
+BUILT_IN: dict[str, Any] = {
+    "mm1k": models.MM1K,
+    "mmck": models.MMcK,
+    "erlang": models.ErlangLoss,
+    "tandem": models.Tandem,
+    "loss-network": models.LossNetwork,
+    "breakdown": models.BreakdownQueue,
+    "ou": models.OrnsteinUhlenbeck,
+}
+
+
+def find(command: str, arguments: Sequence[str]) -> tuple[Callable[..., Any], Callable[..., Question]]:
+    """A function whose parameters are the model's flags, and one that poses the question."""
+    name = pick(command, arguments, BUILT_IN, files=True)
+    found, defaults = (BUILT_IN[name], {}) if name in BUILT_IN else load(name)
+    build = found if callable(found) and not isinstance(found, Model) else lambda: found
+
+    def ask(**parameters: Any) -> Question:
+        question = Question.of(build(**parameters))
+        if question.event or getattr(question.model, "event", None):
+            return question
+        own = {part: defaults.get(part) for part in ("event", "level", "before")}
+        return question._replace(**{k: v for k, v in own.items() if not getattr(question, k)})
+
+    return build, ask
+
+
+def load(spec: str) -> tuple[Any, dict[str, Any]]:
+    """The object that FILE.py:NAME names, and all the names in that file."""
+    file, _, name = spec.rpartition(":")
+    if not (file and name.isidentifier()):
+        raise ValueError(f"name the model in the file, as FILE.py:NAME; got {spec!r}")
+    path = pathlib.Path(file).expanduser()
+    found = importlib.util.spec_from_file_location("rarejax_user_model", path)
+    if not (path.is_file() and found and found.loader):
+        raise ValueError(f"there is no Python file {file}")
+    module = sys.modules[found.name] = importlib.util.module_from_spec(found)
+    sys.path.append(str(path.resolve().parent))  # so that it can import its neighbours
+    try:
+        # From the source, since cached byte code can miss an edit made within the second.
+        exec(compile(path.read_bytes(), file, "exec"), vars(module))
+    except Exception as error:
+        raise ValueError(f"{file} failed to load: {type(error).__name__}: {error}") from error
+    if not hasattr(module, name):
+        known = [key for key, value in vars(module).items() if isinstance(value, Model)]
+        raise ValueError(f"{file} has no {name}; its models are: {', '.join(known) or 'none'}")
+    return getattr(module, name), vars(module)

@@ -1,0 +1,5 @@
+"""Each plot takes a result and optional Matplotlib axes, and returns the axes."""
+
+from rarejax.plots.estimates import convergence, levels, survival
+
+__all__ = ["convergence", "levels", "survival"]
