@@ -51,6 +51,12 @@ class Sum(NamedTuple):
         high = old + term
         return Sum(high, term - (high - old), top)
 
+    def add_plain(self, values: Array) -> "Sum":
+        """Add all of `values`, to a sum that is never scaled."""
+        term = values.sum() + self.low
+        high = self.high + term
+        return Sum(high, term - (high - self.high), jnp.zeros_like(self.exponent))
+
 
 class Scaled(NamedTuple):
     """An array worth `mantissa * 2**exponent`, for sums in which a few digits are enough."""

@@ -5,6 +5,7 @@ operations runs several times faster, so all noise comes from here. A stream is 
 64-bit key and a count of the draws made. A draw is a whole block of bits.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -55,6 +56,7 @@ def streams(key: Any, count: int, purpose: int = 0) -> Any:
     return xp.stack([k0, k1, xp.zeros_like(k0)], axis=-1)
 
 
+@functools.partial(jax.jit, static_argnums=1, inline=True)
 def bits(stream: Array, count: int) -> tuple[Array, Array]:
     """Return the advanced stream and at least `count` words, shape (ceil(count / 2), 2).
 

@@ -12,13 +12,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from rarejax.core.model import show
 from rarejax.core.problem import Problem
 from rarejax.core.progress import progress_bar
 from rarejax.core.pytree import PyTree
 from rarejax.core.status import Status
 from rarejax.core.stream import key_words, streams
 from rarejax.engine import lockstep
+from rarejax.engine.faults import explain
 from rarejax.engine.replicas import Advance, Replicas
 from rarejax.core.scaled import unscale
 from rarejax.engine.segment import Segment
@@ -166,8 +166,8 @@ class Run:
         gain, elapsed, fault = segment.tally[:3]
         status = int(fault.status.max())
         if status >= Status.EVENT_ON_ABSORBED:
-            witness = jax.tree.map(lambda rows: rows[fault.status.argmax()], fault.witness)
-            raise ValueError(_explain(status, self.sampler.problem, lockstep.join(witness)))
+            states = jax.tree.map(lambda rows: rows[fault.status.argmax()], fault.witnesses)
+            raise ValueError(explain(status, self.sampler.problem, lockstep.join(states)))
         top = int(gain.exponent.max())
         return Record(
             self.length,
@@ -181,17 +181,3 @@ class Run:
             unscale(segment.sums),
             segment.snapshot,
         )
-
-
-def _explain(status: int, problem: Problem, state: PyTree) -> str:
-    if status == Status.INVALID_MODEL:
-        return problem.model.fault(state)
-    if status == Status.NOT_FINITE:
-        return (
-            "the event is NaN or infinite, or the state or its level is NaN, "
-            f"on the path to state {show(state)}"
-        )
-    return (
-        "the event must be zero on the absorption set, but it is not: make `absorbed` smaller, "
-        "or leave it out and give `level`"
-    )

@@ -1,47 +1,36 @@
 """What a population reports about a stretch of its run. Every method reports the same."""
 
 import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree
 from rarejax.core.status import Status
 from rarejax.engine.influence import influential
-from rarejax.engine.lockstep import lane_count, take
-from rarejax.core.scaled import Sum, power_of_two
+from rarejax.engine.lockstep import lane_count, where
+from rarejax.core.scaled import Scaled, Sum, power_of_two
 
 
 class Fault(NamedTuple):
-    """The first serious failure, and a state in which it showed."""
+    """The first serious failure, and the particles as they were just after it."""
 
     status: Any
-    witness: PyTree
+    witnesses: PyTree
 
-    @staticmethod
-    def none(states: PyTree) -> "Fault":
-        """No failure so far."""
-        return Fault(jnp.int32(Status.OK), take(states, jnp.int32(0)))
-
-    def note(self, suspect: Array, states: PyTree, codes: Callable[[], Array]) -> "Fault":
-        """If `suspect`, look through `codes()`, one status for each lane."""
-
-        def search() -> Fault:
-            found = codes().astype(np.int32)
-            return Fault(found.max(), take(states, found.argmax()))
-
-        return lax.cond(suspect & (self.status == Status.OK), search, lambda: self)
+    def note(self, status: Any, states: PyTree) -> "Fault":
+        """Keep `status`, unless there has been a failure already."""
+        fine = self.status == Status.OK
+        return where(fine, Fault(jnp.asarray(status).astype(np.int32), states), self)
 
 
-def lane_codes(gain: Array, time: Array) -> Array:
-    """The status of each lane, from its ∫η dt and its time."""
-    codes = jnp.where(jnp.isfinite(gain), Status.OK, Status.NOT_FINITE)
-    return jnp.where(jnp.isnan(time), Status.INVALID_MODEL, codes)
+def _status(gain: Array, time: Array) -> Array:
+    code = jnp.where(jnp.isfinite(gain), Status.OK, Status.NOT_FINITE)
+    return jnp.where(jnp.isnan(time), Status.INVALID_MODEL, code)
 
 
 class Tally(NamedTuple):
@@ -54,26 +43,25 @@ class Tally(NamedTuple):
     @staticmethod
     def empty(states: PyTree) -> "Tally":
         """Nothing counted yet."""
-        return Tally(Sum.zero(), Sum.zero(), Fault.none(states))
+        return Tally(Sum.zero(), Sum.zero(), Fault(jnp.int32(Status.OK), states))
 
     def add(
-        self, states: PyTree, gain: Array, time: Array, mantissa: Any = None, exponent: Any = 0
+        self, states: PyTree, gain: Array, time: Array, weight: Any = None, status: Any = Status.OK
     ) -> "Tally":
-        """Count each lane's ∫η dt and time, with weight `mantissa * 2**exponent` or 1."""
-        if mantissa is None:
-            gains, times = self.gain.add(gain), self.time.add(time)
+        """Count each lane's ∫η dt and time, with a `Scaled` weight for each if there is one."""
+        if weight is None:
+            gains, times = self.gain.add(gain), self.time.add_plain(time)
         else:
-            gains = self.gain.add(gain * mantissa, exponent)
-            times = self.time.add(time * mantissa * power_of_two(exponent))
-        suspect = ~jnp.isfinite(gains.high + times.high)
-        return Tally(gains, times, self.fault.note(suspect, states, lambda: lane_codes(gain, time)))
+            gains = self.gain.add(gain * weight.mantissa, weight.exponent)
+            times = self.time.add_plain(time * weight.mantissa * power_of_two(weight.exponent))
+        status = jnp.maximum(_status(gains.high, times.high), status)
+        return Tally(gains, times, self.fault.note(status, states))
 
-    def earn(self, states: PyTree, gain: Array, time: Array, mantissa: Any, exponent: Any) -> "Tally":
-        """Count ∫η dt with one weight for all lanes. Their time is only checked."""
-        gains = self.gain.add(gain.sum() * mantissa, exponent)
-        suspect = ~jnp.isfinite(gains.high)
-        fault = self.fault.note(suspect, states, lambda: lane_codes(gain, time))
-        return self._replace(gain=gains, fault=fault)
+    def earn(self, states: PyTree, gain: Array, time: Array, weight: Scaled, status: Any) -> "Tally":
+        """Count a total of ∫η dt. The time is only checked."""
+        gains = self.gain.add(gain * weight.mantissa, weight.exponent)
+        status = jnp.maximum(_status(gains.high, time), status)
+        return Tally(gains, self.time, self.fault.note(status, states))
 
 
 class Segment(NamedTuple):
@@ -95,8 +83,7 @@ def close(
     lanes = lane_count(states)
     leaves = itertools.compress(jax.tree.leaves(states), influential(problem))
     numbers = jnp.concatenate([jnp.zeros((1, lanes)), *(leaf.reshape(-1, lanes) for leaf in leaves)])
-    broken = jnp.isnan(numbers).any(axis=0)
-    fault = tally.fault.note(broken.any(), states, lambda: broken * Status.NOT_FINITE)
+    fault = tally.fault.note(jnp.isnan(numbers).any() * Status.NOT_FINITE, states)
     weights = jnp.full(lanes, 1 / lanes) if weights is None else weights
     numbers = jnp.where(jnp.isfinite(numbers), numbers, 0)
     numbers = numbers - numbers[:, weights.argmax(), None]  # so that a constant has no spread

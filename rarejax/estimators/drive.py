@@ -10,8 +10,7 @@ from rarejax.engine.run import Run
 from rarejax.estimators.options import Options
 from rarejax.estimators.verdict import Verdict, judge
 
-# Stopping as soon as the interval is narrow enough would favour runs whose spread is small by luck.
-_MARGIN = 0.8
+_MARGIN = 0.85  # of rtol, so that an error beyond rtol is rarer than a miss of the interval
 Review = Callable[[Verdict], dict[str, str]]
 
 

@@ -22,7 +22,7 @@ from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.core.status import Status
 from rarejax.engine import lockstep, resampling
 from rarejax.engine.lockstep import over_lanes, take
-from rarejax.core.scaled import normalise, power_of_two
+from rarejax.core.scaled import Scaled, normalise, power_of_two
 from rarejax.engine.segment import Segment, Tally, close
 from rarejax.estimators.bins import Bins
 from rarejax.estimators.branching import UNSEEN_JUMP, all_jumps, lists_jumps, two_draws
@@ -122,14 +122,11 @@ class Ensemble:
             new = Particles(states, young.mantissa, young.exponent, *levels, gain, None, stream)
 
         leaked = ~(jnp.abs(young.mass - 1) <= 1e-5 + len(bins) * 2.0**-22)
-        status = jnp.where(leaked & (tally.fault.status == Status.OK), Status.WEIGHT_LOST, 0)
-        fault = tally.fault._replace(status=tally.fault.status + status.astype(np.int32))
         gain = new.gain
         for level in new.levels:
             gain = jnp.where(jnp.isnan(level), jnp.nan, gain)
-        return new, tally._replace(fault=fault).add(
-            new.states, gain, time, new.mantissa, new.exponent
-        )
+        weight = Scaled(new.mantissa, new.exponent)
+        return new, tally.add(new.states, gain, time, weight, leaked * Status.WEIGHT_LOST)
 
     def _levels(self, states: PyTree) -> tuple[Array, ...]:
         return over_lanes(lambda state: tuple(self.problem.coordinates(state)))(states)

@@ -67,16 +67,27 @@ class Slot(NamedTuple):
     """The weight of one particle, when all of them were absorbed at once."""
     by_level: Any
 
+    @staticmethod
+    def unpack(table: Any) -> "Slot":
+        """From one array with the fields in its last axis, which compiles faster than six."""
+        return Slot(*(table[..., i] for i in range(5)), table[..., 5:])
+
 
 class Sums(NamedTuple):
     """What a segment reports besides its tally."""
 
     exits: Any
-    slots: Slot
+    table: Any
+    """A packed `Slot` in each row."""
     hits: Any
     """For each slot, the unweighted number of visits."""
     reached: Any
     """For each slot, how many of the chains' own excursions lasted into it."""
+
+    @property
+    def slots(self) -> Slot:
+        """The table's columns, once it is unscaled."""
+        return Slot.unpack(self.table)
 
 
 class _Cloud(NamedTuple):
@@ -122,10 +133,7 @@ class FlemingViot:
 
     def advance(self, chains: Chains, steps: Any) -> tuple[Chains, Segment]:
         """Run `steps / cycle_steps` rounds."""
-        column = lambda *shape: Scaled(
-            jnp.zeros((SLOTS, *shape)), jnp.full((SLOTS, *[1] * len(shape)), EMPTY)
-        )
-        slots = Slot(*(column() for _ in range(5)), column(CELLS))
+        slots = Scaled(jnp.zeros((SLOTS, 5 + CELLS)), jnp.full((SLOTS, 1), EMPTY))
         sums = Sums(jnp.zeros(()), slots, jnp.zeros(SLOTS), jnp.zeros(SLOTS))
         start = (chains, Tally.empty(chains.states), sums, jnp.zeros((SLOTS, 2)))
         chains, tally, sums, extent = lax.fori_loop(
@@ -142,9 +150,8 @@ class FlemingViot:
             return jnp.zeros(self.particles)
         return over_lanes(self.problem.height)(states)
 
-    def _refuse_gain(self, tally: Tally, states: PyTree, wrong: Array) -> Tally:
-        codes = lambda: wrong * Status.EVENT_ON_ABSORBED
-        return tally._replace(fault=tally.fault.note(self.strict & wrong.any(), states, codes))
+    def _refusal(self, wrong: Array) -> Array:
+        return (self.strict & wrong.any()) * Status.EVENT_ON_ABSORBED
 
     def _round(self, chains: Chains, tally: Tally, sums: Sums) -> tuple[Chains, Tally, Sums, Array]:
         start = (chains, tally, Reservoir.empty(chains.states), jnp.zeros(SLOTS + 1))
@@ -160,7 +167,7 @@ class FlemingViot:
         )
         lengths = jnp.diff(jnp.asarray(self.edges))
         cloud, (slots, hits, extent) = lax.scan(self._slot, cloud, (lengths, reached[:SLOTS]))
-        slots = Slot(*map(Scaled.add, sums.slots, slots))
+        slots = sums.table.add(Scaled(*slots))
         sums = Sums(sums.exits + count, slots, sums.hits + hits, sums.reached + reached[:SLOTS])
         return chains._replace(stream=cloud.stream), cloud.tally, sums, extent
 
@@ -191,8 +198,8 @@ class FlemingViot:
             steps=steps,
         )
         chains = Chains(*moved, stream)
-        tally = tally.add(chains.states, gain, time)
-        return chains, self._refuse_gain(tally, chains.states, gain != 0), exits, reached
+        tally = tally.add(chains.states, gain, time, status=self._refusal(gain != 0))
+        return chains, tally, exits, reached
 
     def _slot(self, cloud: _Cloud, inputs: tuple[Array, Array]) -> tuple[_Cloud, Any]:
         """The second phase, for one slot of ages."""
@@ -206,16 +213,16 @@ class FlemingViot:
             states, gain, time, by_level, stream = self._follow(cloud.states, cloud.stream, steps)
             each = share / self.particles
             alive = ~self._inside(states)
-            tally = cloud.tally.earn(states, gain, time, each * credit.mantissa, credit.exponent)
             earns = over_lanes(self.problem.value)(states) != 0
-            tally = self._refuse_gain(tally, states, earns & ~alive)
+            weight = Scaled(each * credit.mantissa, credit.exponent)
+            refusal = self._refusal(earns & ~alive)
+            tally = cloud.tally.earn(states, gain.sum(), time.sum(), weight, refusal)
 
             stream, uniforms = streams.uniforms(stream, self.particles)
             parents, survivors = resampling.revive(alive, uniforms)
             fraction = survivors / self.particles
             visits = (gain != 0).sum().astype(float)
-            new = Slot(0, gain.sum(), time.sum(), visits, survivors == 0, by_level)
-            sums = jax.tree.map(lambda total, x: total + each * x, sums, new)
+            sums += each * jnp.hstack([0, gain.sum(), time.sum(), visits, survivors == 0, by_level])
             cloud = _Cloud(
                 take(states, parents),
                 cloud.survival.times(fraction),
@@ -228,11 +235,11 @@ class FlemingViot:
         heights = self._heights(cloud.states)
         extent = jnp.stack([heights.min(), heights.max()])
         zero = jnp.zeros(())
-        sums = Slot(jnp.ones(()), zero, zero, zero, zero, jnp.zeros(CELLS))
+        sums = jnp.zeros(5 + CELLS).at[0].set(1)
         start = (cloud, (entry.mantissa > 0).astype(float), sums, zero, length)
         cloud, _, sums, hits, _ = lax.while_loop(lambda carry: carry[-1] > 0, interval, start)
-        scaled = lambda x: Scaled(x * entry.mantissa, entry.exponent.reshape((1,) * x.ndim))
-        return cloud, (Slot(*map(scaled, sums)), hits, jnp.where(entry.mantissa > 0, extent, jnp.nan))
+        scaled = sums * entry.mantissa, entry.exponent[None]
+        return cloud, (scaled, hits, jnp.where(entry.mantissa > 0, extent, jnp.nan))
 
     def _next_interval(self, interval: Array, steps: Array, fraction: Array) -> Array:
         adapted = jnp.where(fraction > 0.7, jnp.maximum(2 * steps, interval), interval)

@@ -23,6 +23,7 @@ from rarejax.estimators.options import Options
 from rarejax.estimators.tails import at_rest
 
 _LEAST_ROUNDS = 10
+_DEARER = 2.5  # the time of a particle's step over that of a chain's
 
 
 @struct
@@ -53,7 +54,7 @@ class _Rung(NamedTuple):
 
     @property
     def cost(self) -> float:
-        return math.sqrt(self.exit_cost) + math.sqrt(self.visit_cost)
+        return math.sqrt(self.exit_cost) + math.sqrt(_DEARER * self.visit_cost)
 
 
 def choose(problem: Problem, options: Options, job: Job) -> tuple[FlemingViot, int]:
@@ -162,7 +163,7 @@ class _Pilot:
     def settle(self, rung: _Rung, longest_round: int) -> FlemingViot:
         """The sampler of the main run."""
         horizon = int(rung.sampler.edges[-1])
-        balance = math.sqrt(rung.exit_cost / rung.visit_cost) or 1.0
+        balance = math.sqrt(_DEARER * rung.exit_cost / rung.visit_cost) or 1.0
         steps = min(max(horizon * balance, self.mixing / 4), longest_round - horizon)
         extent = rung.record.snapshot[1]
         extent = extent[np.isfinite(extent)]

@@ -60,16 +60,20 @@ class Solver:
         if problem.level is None and not problem.model.enumerable:
             return self._blind()
         populations, particles = self.options.layout(1024, 2048)
-        run = Run(MonteCarlo(problem, particles), max(populations // 8, 2), self.job)
+        sampler: Any = MonteCarlo(problem, particles)
+        if problem.level is not None:  # with one bin it is Monte Carlo, and saves a compilation
+            plain = ensemble_pilot.first_plan(problem, self.options, False)
+            sampler = plain._replace(resample_every=32).sampler(problem)
+        run = Run(sampler, max(populations // 8, 2), self.job)
         for steps in (128, 128, 256):
             run.extend(min(steps, run.affordable(self.job.limit / 40)))
         if not run.records:
             return self._plain()
-        branching = has_unlikely_jumps(problem, run.records[-1].snapshot)
         last = run.records[-1]
+        branching = has_unlikely_jumps(problem, last.snapshot.states)
         seen = (last.gain != 0).all()
         spread = last.gain.std(ddof=1) / abs(last.gain.mean() or math.nan) if seen else math.inf
-        work = (2.5 * spread / self.options.tolerance) ** 2 * particles * (last.end - last.start)
+        work = (2.5 * spread / self.options.tolerance) ** 2 * sampler.work(last.end - last.start)
         if not branching and work <= min(_PLAIN_WORK, self.job.left / 4):
             # A few populations can agree by luck, so the main run may still hand over.
             driver = self._plain(lambda _: self.job.used > 4 * _PLAIN_WORK and self._slow())

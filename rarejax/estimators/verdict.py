@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rarejax.core.student import t_quantile
 from rarejax.engine.run import Record, merge
 from rarejax.estimators.burn_in import columns, contrast, settling_time
 from rarejax.estimators.options import Options
@@ -41,11 +42,9 @@ class Verdict(NamedTuple):
 
 def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) -> Verdict:
     """Drop the burn-in and weigh up the rest. `rounding` is the bias that each step may add."""
-    from scipy.special import stdtrit
-
     length = records[-1].end if records else 0
     settling = settling_time(records, options.tolerance)
-    cut = max(2 * settling, length / 6) if options.burn_in is None else options.burn_in
+    cut = max(2 * settling, length / 10) if options.burn_in is None else options.burn_in
     if options.burn_in is None and records:
         cut = min(cut, max(record.start for record in records if record.start <= length * 2 / 3))
     kept = [record for record in records if record.start >= cut]
@@ -58,7 +57,7 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
     mean = total.gain.sum() / total.time.sum()
     residuals = total.gain / total.gain.mean() - total.time / total.time.mean()
     stderr = residuals.std(ddof=1) / math.sqrt(len(residuals))
-    quantile = stdtrit(len(residuals) - 1, (1 + options.confidence) / 2)
+    quantile = t_quantile(len(residuals) - 1, options.confidence)
     half_width = max(quantile * stderr + _drift(kept) + rounding * settling, ROUNDING)
 
     doubts = {}
