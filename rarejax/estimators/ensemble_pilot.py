@@ -21,7 +21,7 @@ from rarejax.estimators.ensemble import Ensemble
 from rarejax.estimators.options import Options
 from rarejax.estimators.tails import Survey, at_rest
 
-_SIZES = (1024, 4096, 32768)  # a few only, since each is a compilation
+_SIZES = (256, 1024, 4096, 32768)  # a few only, since each is a compilation
 _CROWD = 10  # particles that a bin of the coarsest useful size should get
 _TAIL_NOISE = 0.3
 _DEEPEST = 3000.0
@@ -75,12 +75,12 @@ def first_plan(problem: Problem, options: Options, branching: bool) -> Plan:
         raise ValueError("branching resamples at every step, so leave resample_every out")
     if options.branching is not None or (options.resample_every or 1) > 1:
         branching = bool(options.branching)
-    particles = _affordable(_SIZES[0], options)
+    particles = _affordable(options.lanes, options)
     edges = [np.zeros(0)] * coordinates
     if options.bins is not None:
         edges = parse_edges(options.bins, coordinates)
         while particles < 4 * math.prod(len(own) + 1 for own in edges) and not options.particles:
-            particles *= 8
+            particles *= 4
     return Plan(edges, particles, options.resample_every or (1 if branching else 4), branching)
 
 
@@ -108,7 +108,7 @@ class _Climb:
 
     def __init__(self, problem: Problem, options: Options, job: Job, plan: Plan) -> None:
         self.problem, self.options, self.plan = problem, options, plan
-        self.run = Run(plan.sampler(problem), 4 if plan.particles <= _SIZES[0] else 2, job)
+        self.run = Run(plan.sampler(problem), 4 if plan.particles <= 1024 else 2, job)
         self.surveys: list[Survey] = []
         self.logs: list[float] = []
         self.stalled = 0

@@ -59,7 +59,7 @@ class _Rung(NamedTuple):
 
 def choose(problem: Problem, options: Options, job: Job) -> tuple[FlemingViot, int]:
     """Run the pilot. Returns one population, and how many of them to run."""
-    populations, particles = options.layout(1024, 4096)
+    populations, particles = options.layout(options.lanes, 4096)
     sampler = FlemingViot(
         problem,
         absorption_set(problem, math.inf if options.absorbed is None else options.absorbed),
@@ -77,7 +77,8 @@ def choose(problem: Problem, options: Options, job: Job) -> tuple[FlemingViot, i
     if not rungs:  # no exit was seen
         horizon = 0 if options.absorbed is None else 64
         return dataclasses.replace(sampler, edges=slot_edges(horizon)), populations
-    best = min(reversed(rungs), key=lambda rung: rung.cost)
+    # Visits come in clusters, so they cost more than they seem to: a near tie goes to the higher.
+    best = [rung for rung in rungs if rung.cost <= 1.15 * min(own.cost for own in rungs)][-1]
     return pilot.settle(best, job.left // (populations * particles * _LEAST_ROUNDS)), populations
 
 

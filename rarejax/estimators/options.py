@@ -83,13 +83,18 @@ class Options:
         """The relative error that the diagnostics are scaled to."""
         return self.rtol or 0.02
 
+    @property
+    def lanes(self) -> int:
+        """The size of a population to start with. A rough answer should not pay for a large one."""
+        return 256 if self.tolerance >= 0.1 and jax.default_backend() == "cpu" else 1024
+
     def layout(self, particles: int, least_steps: int) -> tuple[int, int]:
         """Populations and particles, no more than let the budget cover `least_steps` steps each."""
         lanes = self.limit // least_steps
         wanted = 256 if jax.default_backend() != "cpu" else 32 * -(-core_count() // 32)
         # A few sizes only, since each one is a compilation.
         while particles > 2 and particles * (self.populations or min(wanted, 16)) > lanes:
-            particles = max(particles // 8, 2)
+            particles = max(particles // 4, 2)
         particles = self.particles or particles
         while wanted > 8 and wanted * particles > lanes:
             wanted //= 2

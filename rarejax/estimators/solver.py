@@ -59,7 +59,7 @@ class Solver:
         problem = self.problem
         if problem.level is None and not problem.model.enumerable:
             return self._blind()
-        populations, particles = self.options.layout(1024, 2048)
+        populations, particles = self.options.layout(self.options.lanes, 2048)
         sampler: Any = MonteCarlo(problem, particles)
         if problem.level is not None:  # with one bin it is Monte Carlo, and saves a compilation
             plain = ensemble_pilot.first_plan(problem, self.options, False)
@@ -97,7 +97,7 @@ class Solver:
             )
 
     def _plain(self, leave: Callable[[Verdict], bool] = lambda _: False) -> Any:
-        populations, particles = self.options.layout(1024, 2048)
+        populations, particles = self.options.layout(self.options.lanes, 2048)
         unseen = (
             "the event was never seen after burn-in: it is impossible, or too rare for plain "
             'Monte Carlo. Give level and use method="ensemble", or raise max_steps'

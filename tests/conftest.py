@@ -1,0 +1,25 @@
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)
+
+
+@pytest.fixture
+def agrees():
+    """Check that a result converged, and that it lies within four standard errors of the truth."""
+
+    def check(result, truth):
+        assert result.converged, result.warnings
+        half_width = result.interval[1] - result.value
+        assert abs(result.value - truth) <= 2 * half_width <= 0.41 * abs(truth)
+
+    return check
