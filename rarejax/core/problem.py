@@ -9,7 +9,7 @@ from jax import Array
 
 from rarejax.core import checks
 from rarejax.core.model import Model
-from rarejax.core.pytree import PyTree, function_field, struct
+from rarejax.core.pytree import PyTree, function_field, static_field, struct
 
 StateFunction = Callable[[Any], Any]
 
@@ -21,6 +21,8 @@ class Problem:
     model: Model
     event: StateFunction = function_field()
     level: StateFunction | None = function_field(default=None)
+    collect: bool = static_field(default=False)
+    """Also keep a sample of states, drawn in proportion to what they add to the mean."""
 
     def start(self) -> PyTree:
         """The initial state, as strongly typed arrays."""

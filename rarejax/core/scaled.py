@@ -70,6 +70,10 @@ class Scaled(NamedTuple):
         parts = [x.mantissa * power_of_two(x.exponent - top) for x in (self, other)]
         return Scaled(parts[0] + parts[1], top)
 
+    def log(self) -> Array:
+        """The natural logarithm."""
+        return jnp.log(self.mantissa) + self.exponent * np.float32(np.log(2))
+
     def times(self, factor: Any) -> "Scaled":
         """The product with a number that is not negative, normalised."""
         return Scaled(*normalise(self.mantissa * factor, self.exponent))

@@ -10,6 +10,7 @@ from jax import Array, lax
 from rarejax.core import noise as noises
 from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree, static_field, struct
+from rarejax.engine.reservoir import Reservoir, lottery
 from rarejax.engine.scalarize import scalarize
 
 Carry = TypeVar("Carry")
@@ -49,7 +50,14 @@ def join(tree: PyTree) -> PyTree:
 
 def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     """Turn a function of one lane into a function of all, with results in the engine's form."""
-    return jax.vmap(scalarize(lambda *args: split(function(*join(args)))), -1, -1)
+    one = lambda *args: split(function(*join(args)))
+
+    def mapped(*args: PyTree) -> Any:
+        # Taking a long vector apart would cost more in compilation than it saves.
+        long = any(x.size > _COLUMNS * x.shape[-1] for x in jax.tree.leaves(args))
+        return jax.vmap(one if long else scalarize(one), -1, -1)(*args)
+
+    return mapped
 
 
 def replicate(state: PyTree, lanes: int) -> PyTree:
@@ -115,19 +123,25 @@ def in_blocks(body: Callable[[Carry, Array], Carry], carry: Carry, steps: Any) -
     return lax.fori_loop(jnp.int32(0), -(-steps // _SUMMED), block, carry)
 
 
+def no_gain(problem: Problem, states: PyTree) -> Reservoir:
+    """An empty sum of η for each lane, which keeps a state too if the problem collects them."""
+    return Reservoir(states if problem.collect else None, jnp.zeros(lane_count(states)))
+
+
 def walk(
     problem: Problem, states: PyTree, stream: Array, steps: Any, block: int = 16
-) -> tuple[PyTree, Array, Array, Array]:
+) -> tuple[PyTree, Reservoir, Array, Array]:
     """Move every lane. Returns the states, each lane's ∫η dt and time, and the stream."""
 
-    def body(carry: tuple[PyTree, Array, Array], noise: PyTree, _: Array) -> Any:
+    def body(carry: tuple[PyTree, Reservoir, Array], noise: PyTree, step: Array) -> Any:
         states, gain, time = carry
         moved, holding = over_lanes(problem.model.transition)(states, noise)
-        return moved, gain + over_lanes(problem.value)(states) * holding, time + holding
+        earned = over_lanes(problem.value)(states) * holding
+        return moved, gain.offer(states, earned, lottery(stream, step)), time + holding
 
     lanes = lane_count(states)
-    start = (states, jnp.zeros(lanes), jnp.zeros(lanes))
-    end, stream = run_steps(
+    start = (states, no_gain(problem, states), jnp.zeros(lanes))
+    end, advanced = run_steps(
         body, start, stream, problem.model.noise, lanes=lanes, steps=steps, block=block
     )
-    return *end, stream
+    return *end, advanced

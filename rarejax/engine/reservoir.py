@@ -2,37 +2,53 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from rarejax.core.pytree import PyTree
 from rarejax.core.stream import BELOW_ONE
-from rarejax.engine import lockstep
 
 
 class Reservoir(NamedTuple):
-    """For each lane, the total weight offered and one of the states that came with it."""
+    """For each lane, the total weight offered and, unless None, a state that came with it."""
 
     states: PyTree
     weight: Array
 
-    @staticmethod
-    def empty(states: PyTree) -> "Reservoir":
-        """Nothing offered yet. `states` gives the shapes."""
-        return Reservoir(states, jnp.zeros(lockstep.lane_count(states)))
-
     def offer(self, states: PyTree, weight: Array, uniform: Array) -> "Reservoir":
         """Let each lane's new state replace the kept one with its share of the total weight."""
         total = self.weight + weight
-        return Reservoir(lockstep.where(uniform * total < weight, states, self.states), total)
+        return Reservoir(_replace(uniform * total < weight, states, self.states), total)
 
-    def sample(self, size: int, uniform: Array) -> PyTree:
-        """`size` of the kept states in proportion to their weights, by systematic resampling."""
+    def lanes(self, size: int, uniform: Array) -> Array:
+        """`size` lanes in proportion to their weights, by systematic resampling."""
         running = jnp.cumsum(self.weight)
         points = jnp.minimum((jnp.arange(size) + uniform) / size, BELOW_ONE) * running[-1]
-        lanes = jnp.searchsorted(running, points, side="right")
-        return lockstep.take(self.states, jnp.minimum(lanes, len(running) - 1))
+        return jnp.minimum(jnp.searchsorted(running, points, side="right"), len(running) - 1)
+
+
+class Pool(NamedTuple):
+    """A reservoir whose weights are logarithms."""
+
+    states: PyTree
+    log_weight: Array
+
+    def absorb(self, other: Reservoir, log_factor: Array, uniform: Array) -> "Pool":
+        """Offer what `other` kept, with its weights multiplied by `exp(log_factor)`."""
+        own = (jnp.log(other.weight) + log_factor).astype(self.log_weight.dtype)
+        total = jnp.logaddexp(self.log_weight, own)
+        return Pool(_replace(uniform < jnp.exp(own - total), other.states, self.states), total)
+
+    def lanes(self, size: int, uniform: Array) -> Array:
+        """`size` lanes in proportion to their weights."""
+        weight = jnp.nan_to_num(jnp.exp(self.log_weight - self.log_weight.max()))
+        return Reservoir(None, weight).lanes(size, uniform)
+
+
+def _replace(mask: Array, new: PyTree, kept: PyTree) -> PyTree:
+    return None if kept is None else jax.tree.map(lambda a, b: jnp.where(mask, a, b), new, kept)
 
 
 def lottery(stream: Array, step: Any) -> Array:

@@ -13,6 +13,7 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.status import Status
 from rarejax.engine.influence import influential
 from rarejax.engine.lockstep import lane_count, where
+from rarejax.engine.reservoir import Pool, Reservoir, lottery
 from rarejax.core.scaled import Scaled, Sum, power_of_two
 
 
@@ -39,11 +40,21 @@ class Tally(NamedTuple):
     gain: Sum
     time: Sum
     fault: Fault
+    pool: Any
+    """A `Pool` of states, if the problem collects them."""
 
     @staticmethod
-    def empty(states: PyTree) -> "Tally":
+    def empty(problem: Problem, states: PyTree) -> "Tally":
         """Nothing counted yet."""
-        return Tally(Sum.zero(), Sum.zero(), Fault(jnp.int32(Status.OK), states))
+        pool = Pool(states, jnp.full(lane_count(states), -jnp.inf)) if problem.collect else None
+        return Tally(Sum.zero(), Sum.zero(), Fault(jnp.int32(Status.OK), states), pool)
+
+    def collect(self, gain: Reservoir, weight: Scaled | None, stream: Array) -> "Tally":
+        """Offer the states that earned `gain` to the pool, if there is one."""
+        if self.pool is None:
+            return self
+        log_factor = jnp.zeros(()) if weight is None else weight.log()
+        return self._replace(pool=self.pool.absorb(gain, log_factor, lottery(stream, -1)))
 
     def add(
         self, states: PyTree, gain: Array, time: Array, weight: Any = None, status: Any = Status.OK
@@ -55,13 +66,13 @@ class Tally(NamedTuple):
             gains = self.gain.add(gain * weight.mantissa, weight.exponent)
             times = self.time.add_plain(time * weight.mantissa * power_of_two(weight.exponent))
         status = jnp.maximum(_status(gains.high, times.high), status)
-        return Tally(gains, times, self.fault.note(status, states))
+        return Tally(gains, times, self.fault.note(status, states), self.pool)
 
     def earn(self, states: PyTree, gain: Array, time: Array, weight: Scaled, status: Any) -> "Tally":
         """Count a total of ∫η dt. The time is only checked."""
         gains = self.gain.add(gain * weight.mantissa, weight.exponent)
         status = jnp.maximum(_status(gains.high, time), status)
-        return Tally(gains, self.time, self.fault.note(status, states))
+        return Tally(gains, self.time, self.fault.note(status, states), self.pool)
 
 
 class Segment(NamedTuple):

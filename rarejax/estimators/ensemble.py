@@ -94,10 +94,10 @@ class Ensemble:
 
     def advance(self, particles: Particles, steps: Any) -> tuple[Particles, Segment]:
         """Run for `steps` steps, a multiple of `resample_every`."""
-        start = (particles, Tally.empty(particles.states))
+        start = (particles, Tally.empty(self.problem, particles.states))
         rounds = steps // self.resample_every
         end, tally = lax.fori_loop(0, rounds, lambda _, carry: self._round(*carry), start)
-        log_weights = jnp.log(end.mantissa) + end.exponent * np.float32(np.log(2))
+        log_weights = Scaled(end.mantissa, end.exponent).log()
         sample = lockstep.sample(end.states)
         snapshot = Snapshot(jnp.stack(end.levels), jnp.stack(end.origins), log_weights, end.gain, sample)
         weights = end.mantissa * power_of_two(end.exponent)
@@ -115,11 +115,12 @@ class Ensemble:
         if self.branches:
             new, time = self._branch(states, young, take(old.strayed, young.parents), stream)
         else:
-            states, gain, time, stream = lockstep.walk(
+            states, earned, time, stream = lockstep.walk(
                 self.problem, states, stream, self.resample_every, block=4
             )
             levels = self._levels(states), take(old.levels, young.parents)
-            new = Particles(states, young.mantissa, young.exponent, *levels, gain, None, stream)
+            new = Particles(states, young.mantissa, young.exponent, *levels, earned.weight, None, stream)
+            tally = tally.collect(earned, Scaled(young.mantissa, young.exponent), stream)
 
         leaked = ~(jnp.abs(young.mass - 1) <= 1e-5 + len(bins) * 2.0**-22)
         gain = new.gain

@@ -135,7 +135,7 @@ class FlemingViot:
         """Run `steps / cycle_steps` rounds."""
         slots = Scaled(jnp.zeros((SLOTS, 5 + CELLS)), jnp.full((SLOTS, 1), EMPTY))
         sums = Sums(jnp.zeros(()), slots, jnp.zeros(SLOTS), jnp.zeros(SLOTS))
-        start = (chains, Tally.empty(chains.states), sums, jnp.zeros((SLOTS, 2)))
+        start = (chains, Tally.empty(self.problem, chains.states), sums, jnp.zeros((SLOTS, 2)))
         chains, tally, sums, extent = lax.fori_loop(
             0, steps // self.cycle_steps, lambda _, carry: self._round(*carry[:3]), start
         )
@@ -154,12 +154,12 @@ class FlemingViot:
         return (self.strict & wrong.any()) * Status.EVENT_ON_ABSORBED
 
     def _round(self, chains: Chains, tally: Tally, sums: Sums) -> tuple[Chains, Tally, Sums, Array]:
-        start = (chains, tally, Reservoir.empty(chains.states), jnp.zeros(SLOTS + 1))
+        start = (chains, tally, Reservoir(chains.states, jnp.zeros(self.particles)), jnp.zeros(SLOTS + 1))
         chains, tally, exits, reached = lockstep.in_blocks(self._cycle, start, self.cycle_steps)
         stream, uniform = streams.uniforms(chains.stream, 1)
         count = exits.weight.sum()
         cloud = _Cloud(
-            exits.sample(self.particles, uniform[0]),
+            take(exits.states, exits.lanes(self.particles, uniform[0])),
             Scaled(count, jnp.int32(0)).times(1),
             jnp.maximum(jnp.asarray(self.resample_every, np.int32), 1),
             tally,
@@ -185,21 +185,22 @@ class FlemingViot:
                 enters = ~inside & (age == take(jnp.asarray(self.edges), slot)) & (slot < SLOTS)
                 ages, reached = (age + 1, slot + enters), reached.at[slot].add(enters)
             moved, holding = over_lanes(self.problem.model.transition)(states, noise)
-            gain += jnp.where(inside, over_lanes(self.problem.value)(states), 0) * holding
+            earned = jnp.where(inside, over_lanes(self.problem.value)(states), 0) * holding
+            gain = gain.offer(states, earned, lottery(chains.stream, -2 - step))
             return moved, inside, ages, exits, reached, gain, time + holding
 
         zeros = jnp.zeros(self.particles)
         (*moved, exits, reached, gain, time), stream = lockstep.run_steps(
             body,
-            (*chains[:3], exits, reached, zeros, zeros),
+            (*chains[:3], exits, reached, lockstep.no_gain(self.problem, chains.states), zeros),
             chains.stream,
             self.problem.model.noise,
             lanes=self.particles,
             steps=steps,
         )
         chains = Chains(*moved, stream)
-        tally = tally.add(chains.states, gain, time, status=self._refusal(gain != 0))
-        return chains, tally, exits, reached
+        tally = tally.add(chains.states, gain.weight, time, status=self._refusal(gain.weight != 0))
+        return chains, tally.collect(gain, None, stream), exits, reached
 
     def _slot(self, cloud: _Cloud, inputs: tuple[Array, Array]) -> tuple[_Cloud, Any]:
         """The second phase, for one slot of ages."""
@@ -210,13 +211,15 @@ class FlemingViot:
         def interval(carry: Any) -> Any:
             cloud, share, sums, hits, left = carry
             steps = jnp.minimum(cloud.interval, left)
-            states, gain, time, by_level, stream = self._follow(cloud.states, cloud.stream, steps)
+            states, earned, time, by_level, stream = self._follow(cloud.states, cloud.stream, steps)
+            gain = earned.weight
             each = share / self.particles
             alive = ~self._inside(states)
             earns = over_lanes(self.problem.value)(states) != 0
             weight = Scaled(each * credit.mantissa, credit.exponent)
             refusal = self._refusal(earns & ~alive)
             tally = cloud.tally.earn(states, gain.sum(), time.sum(), weight, refusal)
+            tally = tally.collect(earned, weight, stream)
 
             stream, uniforms = streams.uniforms(stream, self.particles)
             parents, survivors = resampling.revive(alive, uniforms)
@@ -255,14 +258,15 @@ class FlemingViot:
             states, gain, kept = carry
             inside = self._inside(states)
             moved, holding = over_lanes(self.problem.model.transition)(states, noise)
-            gain += jnp.where(inside, 0, over_lanes(self.problem.value)(states) * holding)
+            earned = jnp.where(inside, 0, over_lanes(self.problem.value)(states) * holding)
+            gain = gain.offer(states, earned, lottery(stream, 1 + step))
             kept = lockstep.where(turn == step, states, kept)
             return lockstep.where(inside, states, moved), gain, kept
 
         noise = self.problem.model.noise
         (states, gain, kept), stream = lockstep.run_steps(
             body,
-            (states, jnp.zeros(self.particles), states),
+            (states, lockstep.no_gain(self.problem, states), states),
             stream,
             noise,
             lanes=self.particles,

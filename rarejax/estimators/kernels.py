@@ -187,7 +187,7 @@ def _run(sampler: Any, sources: Array, lengths: Array, stages: dict[str, Array])
 
 @jax.jit
 def _summarise(segment: Segment) -> KernelResult:
-    gain, time, fault = segment.tally
+    gain, time, fault = segment.tally[:3]
     top = gain.exponent.max()
     gains, times = gain.high * power_of_two(gain.exponent - top), time.high
     mean = jnp.where((fault.status >= Status.WEIGHT_LOST).any(), jnp.nan, gains.sum() / times.sum())

@@ -15,7 +15,8 @@ ROUNDING = 1e-5
 """No interval is narrower than this, relative to the value: the steps are taken in float32."""
 LEAST_STEPS = 512
 _LEAST_SEGMENTS = 5
-_LEAST_CARRIERS = 0.35  # of the populations
+_LEAST_CARRIERS = 0.6  # of the populations
+_MOST_SKEW = 2.0
 
 
 class Verdict(NamedTuple):
@@ -75,6 +76,11 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
             "interval is unreliable. Raise max_steps, or give a level that tells more of how "
             "the event comes about"
         )
+    elif half_width > options.tolerance / 3 and _skew(kept) > _MOST_SKEW:
+        doubts["carriers"] = (
+            "the estimate comes in rare bursts, so most runs come out low with too narrow an "
+            "interval. Raise max_steps, or give a level that tells more of how the event comes about"
+        )
     return Verdict(kept, mean, total.exponent, max(stderr, ROUNDING / quantile), half_width, doubts)
 
 
@@ -92,6 +98,15 @@ def _forgotten(
     first = len(kept) - len(late)
     ratio = lambda start: gains[start:].sum() / times[start:].sum()
     return bool(late) and abs(ratio(0) - ratio(first)) <= max(stderr / 2, ROUNDING) * abs(ratio(0))
+
+
+def _skew(kept: Sequence[Record]) -> float:
+    """The skewness over populations, averaged over segments. One segment can look tame by luck."""
+    gains, times = columns(kept)
+    centred = gains - gains.mean(axis=1, keepdims=True)
+    spread = centred.std(axis=1, keepdims=True)
+    skews = ((centred / np.where(spread > 0, spread, np.inf)) ** 3).mean(axis=1)
+    return abs(float(np.average(skews, weights=times.sum(axis=1) + 1e-300)))
 
 
 def _drift(kept: Sequence[Record]) -> float:

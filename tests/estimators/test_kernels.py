@@ -9,9 +9,9 @@ import rarejax as rj
 
 K = rj.kernels
 KERNELS = {
-    "mc": functools.partial(K.monte_carlo, steps=2048),
-    "fv": functools.partial(K.fleming_viot, absorbed=6, cycle_steps=512, horizon=256),
-    "ensemble": functools.partial(K.weighted_ensemble, bins=np.arange(1, 13), steps=512),
+    "mc": functools.partial(K.monte_carlo, steps=8192),
+    "fv": functools.partial(K.fleming_viot, absorbed=9, cycle_steps=512, horizon=128, rounds=8),
+    "ensemble": functools.partial(K.weighted_ensemble, bins=np.arange(1, 13), steps=2048),
 }
 
 
@@ -30,9 +30,9 @@ def test_under_jit_and_vmap(name, key):
 
 
 @pytest.mark.parametrize("name", KERNELS)
-def test_lowers_for_cuda_without_a_callback(name, key):
+def test_lowers_for_cuda_with_no_call_to_the_host(name, key):
     exported = jax.export.export(jax.jit(lambda *args: blocking(name, *args).value), platforms=["cuda"])(0.7, key)
-    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+    assert exported.platforms == ("cuda",) and "custom_call" not in exported.mlir_module()
 
 
 def test_log10_holds_where_float32_underflows(key):

@@ -1,0 +1,1 @@
+"""Reproductions of the papers' figures, statistical checks and benchmarks."""

@@ -1,0 +1,81 @@
+"""How often the 95% interval holds the truth. Name cases to run only those.
+
+Exits with 1 if a case covers in under 90% of its runs, or if over 10% of the runs with a poor level
+claim convergence and miss.
+"""
+
+import sys
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import rarejax as rj
+from experiments.common import row
+from rarejax.core.question import Question
+from rarejax.exact.answer import answer
+
+M = rj.models
+
+
+def repair_shop() -> Question:
+    """Four machines that fail at rate 1e-4, and one repairer at rate 1e2."""
+    rates = lambda p, x: p * jnp.array([4 - x, x > 0])
+    return Question(rj.JumpProcess(0, [1, -1], rates, jnp.array([1e-4, 1e2])), lambda x: x == 4)
+
+
+def tandem_overflow(capacity: int) -> Question:
+    """From (0, 1), the second queue fills before it empties."""
+    tandem = M.Tandem(capacity=capacity)
+    model = rj.JumpProcess([0, 1], tandem.jumps, lambda p, x: p.jump_rates(x), tandem)
+    return Question(model, tandem.event, lambda x: x[1], lambda x: x[1] == 0)
+
+
+CASES: dict[str, tuple[Question, int, dict[str, Any]]] = {
+    "mm1k-15-mc": (Question(M.MM1K(capacity=15)), 200, {"method": "mc"}),
+    "mm1k-30-fv": (Question(M.MM1K(capacity=30)), 200, {"method": "fv"}),
+    "mm1k-100": (Question(M.MM1K(capacity=100)), 100, {}),
+    "tandem-21": (Question(M.Tandem(capacity=21)), 100, {}),
+    "erlang-180": (Question(M.ErlangLoss()), 100, {}),
+    "ou": (Question(M.OrnsteinUhlenbeck()), 100, {}),
+    "stiff": (repair_shop(), 100, {}),
+    "tandem-hitting": (tandem_overflow(14), 100, {}),
+    "breakdown-80": (Question.of(M.BreakdownQueue(80)), 100, {}),
+    "poor-level": (
+        Question(M.Tandem(1, (2, 4), 20), level=lambda x: x[1]),
+        40,
+        {"rtol": 0.5, "max_steps": 1e8},
+    ),
+}
+
+
+def solve(question: Question, seed: int, **options: Any) -> rj.Estimate:
+    """One estimate of either kind."""
+    options |= {"level": question.level, "key": jax.random.key(seed)}
+    if question.before is None:
+        return rj.estimate(*question[:2], **options)
+    return rj.hitting_probability(*question[:2], before=question.before, **options)
+
+
+def main() -> int:
+    warnings.simplefilter("ignore", rj.ConvergenceWarning)
+    row(["case", "truth", "seeds", "converged", "covered", "converged and missed", "bias"], True)
+    failed = False
+    for name in sys.argv[1:] or CASES:
+        question, seeds, options = CASES[name]
+        truth = answer(question)
+        results = [solve(question, seed, **{"rtol": 0.1} | options) for seed in range(seeds)]
+        covered = np.array([r.interval[0] <= truth <= r.interval[1] for r in results])
+        converged = np.array([r.converged for r in results])
+        errors = np.array([r.value / truth - 1 for r in results])
+        bias = f"{errors.mean():+.2%} ± {errors.std(ddof=1) / np.sqrt(seeds):.2%}"
+        fooled = converged & ~covered
+        row([name, truth, seeds, converged.sum(), covered.sum(), fooled.sum(), bias])
+        failed |= (fooled if name == "poor-level" else ~covered).mean() > 0.1
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
