@@ -1,6 +1,7 @@
 """Estimate rare events and learn to control them, in JAX."""
 
-from rarejax import exact, kernels, models, noise, plots
+from rarejax import exact, kernels, learners, models, noise, plots, policies
+from rarejax.core.env import Env
 from rarejax._version import __version__
 from rarejax.core.chain import Chain
 from rarejax.core.finite import FiniteChain

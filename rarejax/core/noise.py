@@ -94,6 +94,17 @@ class _Categorical(Noise):
 
 
 @struct
+class _Integers(Noise):
+    count: int = static_field()
+
+    def _transform(self, uniform: Array) -> Array:
+        return jnp.minimum((uniform * self.count).astype(np.int32), self.count - 1)
+
+    def outcomes(self) -> tuple[Array, Array]:
+        return jnp.arange(self.count, dtype=np.int32), jnp.full(self.count, 1 / self.count)
+
+
+@struct
 class _Key(Noise):
     @property
     def entries(self) -> int:
@@ -148,6 +159,11 @@ def categorical(weights: Any, shape: Shape = ()) -> Noise:
     return _Categorical(_shape(shape), weights)
 
 
+def integers(count: int, shape: Shape = ()) -> Noise:
+    """One of 0 to `count` - 1, all equally likely. The exact solver can enumerate it."""
+    return _Integers(_shape(shape), checks.count("count", count, most=2**20))
+
+
 def key() -> Noise:
     """A fresh JAX key, for a step that calls `jax.random` itself. The other kinds are faster."""
     return _Key(())
@@ -198,9 +214,9 @@ def is_finite(noise: PyTree) -> bool:
     """Whether the joint outcomes are few enough to list."""
     log_count = 0.0
     for part in flatten(noise)[0]:
-        if not isinstance(part, _Bernoulli | _Categorical):
+        if not isinstance(part, _Bernoulli | _Categorical | _Integers):
             return False
-        size = jnp.shape(part.weights)[0] if isinstance(part, _Categorical) else 2
+        size = len(part.weights) if isinstance(part, _Categorical) else getattr(part, "count", 2)
         log_count += math.prod(part.shape) * math.log2(size)
     return log_count <= math.log2(_MOST_OUTCOMES)
 

@@ -102,7 +102,7 @@ def explore(
     if not model.enumerable:
         raise ValueError(
             "the states of this model cannot be enumerated: that takes a JumpProcess, a "
-            "FiniteChain, or a Chain whose noise is bernoulli or categorical with at most "
+            "FiniteChain, or a Chain whose noise is bernoulli, categorical or integers with at most "
             "4,096 joint outcomes"
         )
     with jax.enable_x64(True):

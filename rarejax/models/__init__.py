@@ -1,5 +1,6 @@
 """Built-in worlds. Each brings its own event and level."""
 
+from rarejax.models.admission import NetworkAdmission, QueueAdmission
 from rarejax.models.breakdown import BreakdownQueue
 from rarejax.models.loss_network import LossNetwork
 from rarejax.models.ornstein_uhlenbeck import OrnsteinUhlenbeck

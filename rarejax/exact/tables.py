@@ -1,0 +1,153 @@
+"""A finite environment written out: every outcome of every action in every state, in float64."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from rarejax.core.env import ClosedLoop, Controlled, Policy
+from rarejax.core.model import Model
+from rarejax.core.pytree import PyTree, struct
+from rarejax.exact.graph import MAX_STATES, Graph, explore, widen
+
+
+@struct
+class _Support(Model):
+    """The moves that some policy of a batch takes, or would take after a small change."""
+
+    loop: ClosedLoop
+
+    @property
+    def init(self) -> PyTree:
+        return self.loop.init
+
+    @property
+    def enumerable(self) -> bool:
+        return self.loop.enumerable
+
+    def successors(self, state: PyTree) -> tuple[PyTree, Array, Array]:
+        def used(params: PyTree) -> Array:
+            if not jax.tree.leaves(params):
+                return self.loop.chances(state) != 0
+            flat, unravel = ravel_pytree(params)
+            tangent = jnp.sqrt(jnp.arange(2, len(flat) + 2, dtype=flat.dtype))
+            own, slope = jax.jvp(lambda x: self.loop.chances(state, unravel(x)), (flat,), (tangent,))
+            return (own != 0) | (slope != 0)
+
+        batched = bool(jax.tree.leaves(self.loop.params))
+        taken = jax.vmap(used)(self.loop.params).any(axis=0) if batched else used(None)
+        states, _, chances = self.loop.table(state)
+        flat = lambda x: x.reshape(-1, *x.shape[2:])
+        return jax.tree.map(flat, states), flat(taken[:, None] * chances), jnp.ones(())
+
+    def fault(self, state: PyTree) -> str:
+        return f"a probability of the environment is negative or NaN in state {state}"
+
+
+@jax.jit
+def _table(loop: ClosedLoop, states: PyTree) -> Any:
+    return jax.vmap(loop.table)(states)
+
+
+@jax.jit
+def _chances(loop: ClosedLoop, states: PyTree) -> Array:
+    return jax.vmap(loop.chances)(states)
+
+
+@jax.jit
+def _pull_back(loop: ClosedLoop, states: PyTree, weights: Array) -> PyTree:
+    chances = lambda params: jax.vmap(loop.chances, (0, None))(states, params)
+    return jax.grad(lambda params: (weights * chances(params)).sum())(loop.params)
+
+
+def as_floats(params: PyTree) -> PyTree:
+    """Parameters as float64 arrays on the host. A flat list of numbers becomes one vector."""
+    if isinstance(params, list | tuple) and params and all(np.isscalar(x) for x in params):
+        params = np.array(params) if type(params) in (list, tuple) else params
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), params)
+
+
+class Tables(NamedTuple):
+    """Arrays are indexed by state, action and outcome. State 0 is the initial one."""
+
+    env: Controlled
+    policy: Policy
+    states: PyTree
+    targets: np.ndarray
+    rewards: np.ndarray
+    chances: np.ndarray
+
+    @staticmethod
+    def of(env: Controlled, policy: Policy, batch: PyTree, max_states: int = MAX_STATES) -> "Tables":
+        """List what the policy can reach under any parameters of `batch`, stacked in axis 0."""
+        check_env(env)
+        graph: Graph = explore(_Support(ClosedLoop(env, policy, batch)), max_states=max_states)
+        env, size = graph.model.loop.env, len(graph.holding)
+        with jax.enable_x64(True):
+            moved, rewards, chances = _padded(_table, ClosedLoop(env, policy, None), graph.states)
+        index = {key: i for i, key in enumerate(_keys(graph.states, size))}
+        # An outcome that is not listed is one that no policy of the batch takes.
+        targets = np.reshape([index.get(key, -1) for key in _keys(moved, chances.size)], chances.shape)
+        chances = np.where(targets < 0, 0, chances)
+        rewards = np.where(chances > 0, rewards, 0)
+        return Tables(env, policy, graph.states, np.maximum(targets, 0), rewards, chances)
+
+    def actions(self, params: PyTree) -> np.ndarray:
+        """The policy's probabilities, by state and action."""
+        loop = ClosedLoop(self.env, self.policy, params)
+        with jax.enable_x64(True):
+            own = _padded(_chances, widen(loop), self.states)
+            wrong = ~((own >= 0).all(axis=1) & (np.abs(own.sum(axis=1) - 1) < 1e-3))
+            if wrong.any():
+                raise ValueError(loop.fault(jax.tree.map(lambda x: x[wrong.argmax()], self.states)))
+        return own / own.sum(axis=1, keepdims=True)
+
+    def chain(self, actions: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The sparse transition matrix and the mean rewards under some action probabilities."""
+        from scipy import sparse
+
+        joint = actions[:, :, None] * self.chances
+        rows, used = np.nonzero(joint)[0], joint != 0
+        matrix = sparse.csr_array((joint[used], (rows, self.targets[used])), shape=(len(joint),) * 2)
+        rewards = (joint * np.where(used, self.rewards, 0)).sum(axis=(1, 2))
+        if not np.isfinite(rewards).all():
+            raise ValueError("the reward must be finite, but it is NaN or infinite in some state")
+        return matrix, rewards
+
+    def action_values(self, later: np.ndarray) -> np.ndarray:
+        """Q by state and action, where `later` is what arriving in each state is worth."""
+        return (self.chances * (self.rewards + later[self.targets])).sum(axis=2)
+
+    def pull_back(self, params: PyTree, weights: np.ndarray) -> PyTree:
+        """The sum of `weights` × ∇π over states and actions."""
+        with jax.enable_x64(True):
+            loop, rows = widen(ClosedLoop(self.env, self.policy, params)), _rows(len(weights))
+            weights = weights[rows] * (rows == np.arange(len(rows)))[:, None]
+            states = jax.tree.map(lambda x: x[rows], self.states)
+            return jax.tree.map(np.asarray, _pull_back(loop, states, weights))
+
+
+def check_env(env: Any) -> None:
+    """Refuse what is not an environment."""
+    if not isinstance(env, Controlled):
+        raise TypeError(f"env must be an Env, or a controlled model of rj.models, got {type(env).__name__}")
+
+
+def _rows(size: int) -> np.ndarray:
+    """Indices padded to a power of 4, so that a new threshold rarely compiles."""
+    return np.minimum(np.arange(max(4 ** -(-(size - 1).bit_length() // 2), 256)), size - 1)
+
+
+def _padded(function: Callable[..., Any], loop: ClosedLoop, states: PyTree) -> Any:
+    size = len(jax.tree.leaves(states)[0])
+    results = function(loop, jax.tree.map(lambda x: x[_rows(size)], states))
+    return jax.tree.map(lambda x: np.asarray(x)[:size], results)
+
+
+def _keys(states: PyTree, count: int) -> list[bytes]:
+    rows = np.hstack([leaf.reshape(count, -1).astype(float) + 0.0 for leaf in jax.tree.leaves(states)])
+    return np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}").ravel().tolist()

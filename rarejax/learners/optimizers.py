@@ -1,0 +1,52 @@
+"""Optax transforms for thresholds. Like all of optax, they descend the gradient they are given."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from rarejax.core import checks
+from rarejax.core.pytree import PyTree
+
+
+def sign_steps(first: float = 1.0, smallest: float = 0.1, largest: float = 3.0) -> Any:
+    """Step against the gradient's sign, whatever its size, as Rprop does.
+
+    Each entry's step grows by 30% while its sign repeats and halves when it flips. An entry whose
+    gradient is 0 stays put, and remembers its last sign.
+    """
+    import optax
+
+    checks.real("first", first, least=checks.positive("smallest", smallest), most=largest)
+
+    def init(params: PyTree) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, params)  # the last step of each entry
+
+    def step(gradient: Any, last: Any) -> Any:
+        sign = -jnp.sign(gradient)
+        size = jnp.clip(jnp.abs(last) * jnp.where(sign * last > 0, 1.3, 0.5), smallest, largest)
+        return sign * jnp.where(last == 0, first, size)
+
+    def update(gradients: PyTree, state: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:
+        steps = jax.tree.map(step, gradients, state)
+        return steps, jax.tree.map(lambda new, old: jnp.where(new == 0, old, new), steps, state)
+
+    return optax.GradientTransformation(init, update)
+
+
+def keep_within(low: float = 0.1, high: float = math.inf) -> Any:
+    """Shorten any update that would take a parameter out of [low, high]. Chain it last.
+
+    Example:
+        >>> import optax, rarejax as rj
+        >>> papers = optax.chain(optax.sgd(10.0), optax.clip(1.0), rj.learners.keep_within(0.1))
+        >>> print(papers.update(0.3, papers.init(0.6), 0.6)[0])
+        -0.5
+    """
+    import optax
+
+    if not low < high:
+        raise ValueError(f"low must be below high, got {low} and {high}")
+    shorten = lambda update, old: jnp.clip(update, low - old, high - old)
+    return optax.stateless(lambda updates, params: jax.tree.map(shorten, updates, params))

@@ -1,0 +1,141 @@
+"""What the training loops share: starting points, the optimiser, the record and the final score."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from rarejax.core import checks
+from rarejax.core.env import ClosedLoop, Controlled, Policy
+from rarejax.core.problem import Problem
+from rarejax.core.progress import progress_bar
+from rarejax.core.pytree import PyTree
+from rarejax.core.result import ConvergenceWarning
+from rarejax.core.stream import streams
+from rarejax.core.training import History, Training
+from rarejax.exact.tables import as_floats, check_env
+from rarejax.learners.score import score
+
+_STARTS, _SCORE = 1001, 1002
+
+
+def row(tree: PyTree, index: Any) -> PyTree:
+    """One run's part of a batch."""
+    return jax.tree.map(lambda rows: rows[index], tree)
+
+
+def stack(trees: list[PyTree], axis: int = 0) -> PyTree:
+    """A batch of pytrees, on the host."""
+    return jax.tree.map(lambda *rows: np.stack(rows, axis), *trees)
+
+
+def finite_rows(tree: PyTree) -> np.ndarray:
+    """For each run, whether all its numbers are finite."""
+    flags = [np.isfinite(x).reshape(len(x), -1).all(axis=1) for x in jax.tree.leaves(tree)]
+    return np.all(flags, axis=0)
+
+
+def keep_rows(wanted: Any, new: PyTree, old: PyTree) -> PyTree:
+    """`new` for the runs that are flagged, and `old` for the others."""
+    pick = lambda a, b: np.where(wanted.reshape(-1, *[1] * (np.ndim(a) - 1)), a, b)
+    return jax.tree.map(pick, new, old)
+
+
+def initial_params(params: Any, key: Array, runs: int) -> PyTree:
+    """A row for each run: copies of `params`, or draws from it if it is a function of a key."""
+    runs = checks.count("runs", runs)
+    if callable(params) and jax.tree_util.all_leaves([params]):
+        batch = as_floats(jax.vmap(params)(jax.random.wrap_key_data(streams(key, runs, _STARTS)[:, :2], impl="threefry2x32")))
+    else:
+        batch = stack([as_floats(params)] * runs)
+    if not jax.tree.leaves(batch) or not finite_rows(batch).all():
+        raise ValueError(f"params must be finite numbers, or a function of a key, got {params!r}")
+    return batch
+
+
+@jax.jit
+def _first_holding(loop: ClosedLoop) -> Array:
+    chances = loop.chances(Problem(loop, abs).start())
+    return (chances >= 0).all() & (abs(chances.sum() - 1) < 1e-3)
+
+
+def check_policy(env: Controlled, policy: Policy, params: PyTree) -> None:
+    """Refuse a policy that does not give probabilities for this environment's actions."""
+    check_env(env)
+    checks.function("policy", policy)
+    loop = ClosedLoop(env, policy, params)
+    if not checks.is_traced(loop) and not _first_holding(loop):
+        raise ValueError(loop.fault(env.init))
+
+
+def check_optimizer(optimizer: Any) -> None:
+    """Refuse what is not an optax optimiser."""
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must come from optax, such as optax.adam(0.01), got {optimizer!r}")
+
+
+def announce(messages: list[str]) -> None:
+    """Issue a result's warnings, as if from the user's call."""
+    for message in messages:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+class Log:
+    """The record of some runs as they train."""
+
+    def __init__(self, params: PyTree) -> None:
+        self.params, self._began = params, time.perf_counter()
+        self.runs = len(jax.tree.leaves(params)[0])
+        self.steps = np.zeros(self.runs, np.int64)
+        self.stopped: list[str | None] = [None] * self.runs
+        self.notes: list[str] = []
+        self._points: list[History] = []
+        self.record(params)
+
+    @property
+    def active(self) -> np.ndarray:
+        """For each run, whether it goes on."""
+        return np.array([reason is None for reason in self.stopped])
+
+    def stop(self, failed: np.ndarray, reason: str) -> None:
+        """End the flagged runs, which keep their last finite parameters."""
+        for run in np.flatnonzero(failed & self.active):
+            self.stopped[run] = f"{reason} after {self.steps[run]:,} steps"
+
+    def record(self, params: PyTree, reward: Any = np.nan) -> None:
+        """Add a checkpoint."""
+        self.params = params
+        self._points.append(History(self.steps.copy(), params, reward + np.zeros(self.runs)))
+
+    @contextmanager
+    def running(self, total: int, progress: bool) -> Iterator[Callable[..., Any]]:
+        """Give a function that moves a progress bar. Ctrl-C ends the block, and nothing more."""
+        bar = progress_bar(progress, total=total)
+        try:
+            yield bar.update
+        except KeyboardInterrupt:
+            self.notes.append("training was interrupted, and this is what it had so far")
+        finally:
+            bar.close()
+
+    def finish(self, method: str, env: Any, policy: Any, key: Array, **details: Any) -> Training:
+        """Score the final parameters, unless there is no environment."""
+        history = stack(self._points, axis=1)
+        reward = history.reward[:, -1]
+        if env is not None:
+            reward = score(env, policy, self.params, streams(key, self.runs, _SCORE))
+        failed = [f"run {run}: {reason}" for run, reason in enumerate(self.stopped) if reason]
+        if failed:
+            self.notes.append(
+                f"{len(failed)} of {self.runs} runs were stopped ({'; '.join(failed[:3])}). "
+                "Use smaller steps, or check the rewards for overflow"
+            )
+        seconds, steps = time.perf_counter() - self._began, int(self.steps.sum())
+        return Training(
+            self.params, reward, steps, method, self.stopped, self.notes, seconds, history, details
+        )
