@@ -37,6 +37,11 @@ def split(tree: PyTree) -> PyTree:
     return jax.tree.map(apart, tree)
 
 
+def split_lanes(tree: PyTree) -> PyTree:
+    """`split` for a pytree with the lanes in its last axis."""
+    return jax.vmap(split, -1, -1)(tree)
+
+
 def join(tree: PyTree) -> PyTree:
     """A pytree in the user's form again. Any lane axis stays last."""
 

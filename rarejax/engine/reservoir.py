@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from rarejax.core.pytree import PyTree
+from rarejax.core.scaled import EMPTY, Scaled, power_of_two
 from rarejax.core.stream import BELOW_ONE
 
 
@@ -30,21 +31,28 @@ class Reservoir(NamedTuple):
 
 
 class Pool(NamedTuple):
-    """A reservoir whose weights are logarithms."""
+    """A reservoir whose weights may lie below the range of a float."""
 
     states: PyTree
-    log_weight: Array
+    weight: Scaled
 
-    def absorb(self, other: Reservoir, log_factor: Array, uniform: Array) -> "Pool":
-        """Offer what `other` kept, with its weights multiplied by `exp(log_factor)`."""
-        own = (jnp.log(other.weight) + log_factor).astype(self.log_weight.dtype)
-        total = jnp.logaddexp(self.log_weight, own)
-        return Pool(_replace(uniform < jnp.exp(own - total), other.states, self.states), total)
+    @staticmethod
+    def empty(states: PyTree, lanes: int) -> "Pool":
+        """Nothing offered yet."""
+        return Pool(states, Scaled(jnp.zeros(lanes, np.float32), jnp.full(lanes, EMPTY)))
 
-    def lanes(self, size: int, uniform: Array) -> Array:
-        """`size` lanes in proportion to their weights."""
-        weight = jnp.nan_to_num(jnp.exp(self.log_weight - self.log_weight.max()))
-        return Reservoir(None, weight).lanes(size, uniform)
+    def absorb(self, other: Reservoir, factor: Scaled, uniform: Array) -> "Pool":
+        """Offer what `other` kept, with its weights multiplied by `factor`."""
+        own = factor.times(other.weight)
+        total = self.weight.add(own)
+        taken = uniform * total.mantissa < own.mantissa * power_of_two(own.exponent - total.exponent)
+        return Pool(_replace(taken, other.states, self.states), total)
+
+    def rescaled(self) -> tuple[Reservoir, Array]:
+        """The same with plain weights, and the logarithm of the factor that was taken out."""
+        top = self.weight.exponent.max()
+        weight = self.weight.mantissa * power_of_two(self.weight.exponent - top)
+        return Reservoir(self.states, weight), top * np.float32(np.log(2))
 
 
 def _replace(mask: Array, new: PyTree, kept: PyTree) -> PyTree:

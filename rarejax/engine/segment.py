@@ -46,15 +46,15 @@ class Tally(NamedTuple):
     @staticmethod
     def empty(problem: Problem, states: PyTree) -> "Tally":
         """Nothing counted yet."""
-        pool = Pool(states, jnp.full(lane_count(states), -jnp.inf)) if problem.collect else None
+        pool = Pool.empty(states, lane_count(states)) if problem.collect else None
         return Tally(Sum.zero(), Sum.zero(), Fault(jnp.int32(Status.OK), states), pool)
 
     def collect(self, gain: Reservoir, weight: Scaled | None, stream: Array) -> "Tally":
         """Offer the states that earned `gain` to the pool, if there is one."""
         if self.pool is None:
             return self
-        log_factor = jnp.zeros(()) if weight is None else weight.log()
-        return self._replace(pool=self.pool.absorb(gain, log_factor, lottery(stream, -1)))
+        factor = Scaled(jnp.ones(()), jnp.int32(0)) if weight is None else weight
+        return self._replace(pool=self.pool.absorb(gain, factor, lottery(stream, -1)))
 
     def add(
         self, states: PyTree, gain: Array, time: Array, weight: Any = None, status: Any = Status.OK

@@ -45,7 +45,7 @@ def has_unlikely_jumps(problem: Problem, sample: PyTree) -> bool:
 
 @jax.jit
 def _far_steps(problem: Problem, states: PyTree, stream: Array, one: Any) -> Any:
-    states = jax.vmap(lockstep.split, -1, -1)(states)
+    states = lockstep.split_lanes(states)
     states = jax.tree.map(lambda x: jnp.repeat(x, _REPEATS, axis=-1), states)
     children, shares, _, _ = two_draws(problem.model, states, stream, one)
     levels = lambda x: lockstep.join(lockstep.over_lanes(problem.coordinates)(x))

@@ -45,7 +45,8 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
     """Drop the burn-in and weigh up the rest. `rounding` is the bias that each step may add."""
     length = records[-1].end if records else 0
     settling = settling_time(records, options.tolerance)
-    cut = max(2 * settling, length / 10) if options.burn_in is None else options.burn_in
+    # In a short run, a remnant of the start too small to detect could still bias the mean.
+    cut = max(2 * settling, length / 10, min(length / 4, 512)) if options.burn_in is None else options.burn_in
     if options.burn_in is None and records:
         cut = min(cut, max(record.start for record in records if record.start <= length * 2 / 3))
     kept = [record for record in records if record.start >= cut]

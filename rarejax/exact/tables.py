@@ -1,5 +1,6 @@
 """A finite environment written out: every outcome of every action in every state, in float64."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -65,10 +66,17 @@ def _pull_back(loop: ClosedLoop, states: PyTree, weights: Array) -> PyTree:
 
 
 def as_floats(params: PyTree) -> PyTree:
-    """Parameters as float64 arrays on the host. A flat list of numbers becomes one vector."""
-    if isinstance(params, list | tuple) and params and all(np.isscalar(x) for x in params):
-        params = np.array(params) if type(params) in (list, tuple) else params
+    """Parameters as float64 arrays on the host. Nested lists of plain numbers become one array."""
+    if type(params) in (list, tuple) and params and _only_numbers(params):
+        with contextlib.suppress(ValueError):  # a ragged nest is a pytree
+            params = np.array(params, float)
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), params)
+
+
+def _only_numbers(nest: Any) -> bool:
+    if type(nest) in (list, tuple):
+        return all(map(_only_numbers, nest))
+    return isinstance(nest, int | float)
 
 
 class Tables(NamedTuple):

@@ -56,6 +56,8 @@ class RareGradient:
     groups: int = static_field()
     particles: int = static_field()
     pairs: int = static_field()
+    resample_every: Any = 1
+    """A leaf, since XLA would remove a loop of constant length 1 and fuse the generator."""
 
     def sampler(self, params: PyTree, group: Array) -> Any:
         """The estimator of one group's E[s]."""
@@ -65,7 +67,7 @@ class RareGradient:
         if self.estimator == "mc":
             return MonteCarlo(problem, self.particles)
         if self.estimator == "ensemble":
-            return Ensemble(problem, self.bins, np.int32(1), self.particles)
+            return Ensemble(problem, self.bins, self.resample_every, self.particles)
         # The chains add what they earn inside A, so a gradient there is not cut off.
         edges = slot_edges(self.steps - self.first_phase)
         cells = np.array([0, 1 / 64])
@@ -120,8 +122,8 @@ def measure(plan: RareGradient, states: Any, inputs: Any) -> tuple[Any, Signal]:
         group, (state, stream) = own
         sampler = plan.sampler(params, group)
         state, segment = sampler.advance(state, jnp.where(active, plan.first_phase, 0))
-        pool, loop = segment.tally.pool, sampler.problem.model
-        log_mass = jax.nn.logsumexp(pool.log_weight) - jnp.log(segment.tally.time.high)
+        (pool, log_scale), loop = segment.tally.pool.rescaled(), sampler.problem.model
+        log_mass = log_scale + jnp.log(pool.weight.sum() / jnp.maximum(segment.tally.time.high, 1))
         log_mass = jnp.where(segment.tally.fault.status > 0, jnp.nan, log_mass)
         stream, uniform = streams.uniforms(stream, 1)
         starts = lockstep.take(pool.states, pool.lanes(plan.pairs, uniform[0]))

@@ -18,6 +18,7 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.result import ConvergenceWarning
 from rarejax.core.stream import streams
 from rarejax.core.training import History, Training
+from rarejax.engine.replicas import Replicas
 from rarejax.exact.tables import as_floats, check_env
 from rarejax.learners.score import score
 
@@ -32,6 +33,52 @@ def row(tree: PyTree, index: Any) -> PyTree:
 def stack(trees: list[PyTree], axis: int = 0) -> PyTree:
     """A batch of pytrees, on the host."""
     return jax.tree.map(lambda *rows: np.stack(rows, axis), *trees)
+
+
+def flatten_rows(batch: PyTree) -> np.ndarray:
+    """Each run's numbers as one row."""
+    return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(batch)])
+
+
+def unflatten_rows(flat: np.ndarray, like: PyTree) -> PyTree:
+    """Rows of numbers, or one row, in the structure of one run's parameters."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+    pairs = zip(parts, leaves, strict=True)
+    return structure.unflatten(part.reshape(flat.shape[:-1] + leaf.shape) for part, leaf in pairs)
+
+
+def checkpoints(steps: int) -> np.ndarray:
+    """Steps from 0 to `steps` that are well spread on both a linear and a logarithmic axis."""
+    marks = np.r_[np.linspace(0, steps, 41), np.geomspace(1, steps, 30)]
+    return np.unique(marks.round().astype(np.int64))
+
+
+class Groups:
+    """Runs packed into the lanes of a few replicas. The last is padded with copies."""
+
+    def __init__(self, runs: int, most: int = 256) -> None:
+        self.runs = runs
+        if jax.default_backend() != "cpu" and most > 1:
+            self.count = min(jax.local_device_count(), runs)
+        else:
+            self.count = max(-(-runs // most), 2 if runs >= 32 else 1)
+        self.lanes, self.replicas = -(-runs // self.count), Replicas(self.count)
+
+    def spread(self, batch: PyTree, axis: int = -1) -> PyTree:
+        """From a row for each run to a row for each replica, with its lanes in `axis`."""
+        index = np.minimum(np.arange(self.count * self.lanes), self.runs - 1).reshape(self.count, -1)
+        return jax.tree.map(lambda rows: np.moveaxis(rows[index], 1, axis), batch)
+
+    def gather(self, outputs: PyTree, axis: int = -1) -> PyTree:
+        """The inverse of `spread`."""
+        return jax.tree.map(lambda x: np.concatenate(np.moveaxis(x, axis, 1))[: self.runs], outputs)
+
+
+def plain_params(params: PyTree) -> PyTree:
+    """Parameters as JAX floats, traced or not."""
+    params = params if checks.is_traced(params) else as_floats(params)
+    return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, float), params)
 
 
 def finite_rows(tree: PyTree) -> np.ndarray:
@@ -69,7 +116,8 @@ def check_policy(env: Controlled, policy: Policy, params: PyTree) -> None:
     check_env(env)
     checks.function("policy", policy)
     loop = ClosedLoop(env, policy, params)
-    if not checks.is_traced(loop) and not _first_holding(loop):
+    valid = _first_holding(loop)
+    if not checks.is_traced(valid) and not valid:
         raise ValueError(loop.fault(env.init))
 
 

@@ -2,6 +2,10 @@
 
 from rarejax.models.admission import NetworkAdmission, QueueAdmission
 from rarejax.models.breakdown import BreakdownQueue
+from rarejax.models.call_admission import CallAdmission
+from rarejax.models.gymnax_adapter import from_gymnax
+from rarejax.models.puck import Mountain, Puck
+from rarejax.models.three_state import ThreeState
 from rarejax.models.loss_network import LossNetwork
 from rarejax.models.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from rarejax.models.queues import MM1K, ErlangLoss, MMcK

@@ -139,14 +139,6 @@ def _plan(env: Controlled, policy: Policy, params: PyTree, given: Settings) -> t
     return plan, estimator == "auto"
 
 
-def _unflatten(flat: np.ndarray, like: PyTree) -> PyTree:
-    """Rows of flat numbers in the structure of one run's parameters."""
-    leaves, structure = jax.tree.flatten(like)
-    parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
-    shaped = (part.reshape(flat.shape[:-1] + leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
-    return structure.unflatten(shaped)
-
-
 def fvrl_gradient(
     env: Controlled, policy: Policy, params: PyTree, *, key: Array, runs: int = 64, **settings: Any
 ) -> Gradient:
@@ -163,7 +155,7 @@ def fvrl_gradient(
     size = np.maximum(np.abs(flat).max(axis=0), 1e-300)
     stderr = size * (flat / size).std(axis=0, ddof=1) / np.sqrt(meter.runs)
     parts = flat.mean(axis=0), np.where(meter.no_signal.all(), np.inf, stderr)
-    value, stderr = (_unflatten(x, shared.row(batch, 0)) for x in parts)
+    value, stderr = (shared.unflatten_rows(x, shared.row(batch, 0)) for x in parts)
     return Gradient(value, stderr, np.nan, int(meter.work.sum()))
 
 
@@ -233,7 +225,7 @@ def fvrl(
             gradients.append(np.where(log.active[:, None], flat, 0))
             log.steps = meter.work.copy()
             with jax.enable_x64(True):
-                new = jax.device_get(update(_unflatten(flat, shared.row(log.params, 0)), state, log.params))
+                new = jax.device_get(update(shared.unflatten_rows(flat, shared.row(log.params, 0)), state, log.params))
             log.stop(~shared.finite_rows((flat, new[0])), "the gradient was not finite")
             params, state = shared.keep_rows(log.active & flat.any(axis=1), new, (log.params, state))
             log.record(params)

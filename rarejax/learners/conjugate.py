@@ -1,0 +1,119 @@
+"""CONJPOMDP and GSEARCH (Baxter, Bartlett and Weaver 2001, algorithms 2 and 3), for one run.
+
+Polak-Ribière conjugate gradients, with a line search that brackets the maximum by the sign of the
+slope, which stays readable under noise that would hide a difference of values. A run is a generator
+that yields each `Request` for a gradient, so that many runs can be served in lockstep.
+"""
+
+import dataclasses
+import math
+from collections.abc import Generator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_MOST_TRIALS = 24
+_MOST_RETREATS = 6
+_DROP = 0.2  # of the objective's size, beyond which a step counts as an overshoot
+_LEAST_PENALTY = 1e-6
+
+
+class Request(NamedTuple):
+    """A gradient that a run needs. Requests with the same `draw` share their noise."""
+
+    params: np.ndarray
+    steps: int
+    draw: int
+    main: bool
+    """Whether it is a full estimate, from whose end the simulation should go on."""
+
+
+Reply = tuple[np.ndarray, float]
+"""A gradient, and the reward or NaN."""
+
+
+@dataclasses.dataclass
+class Search:
+    """One run. `params` and `reward` always hold its best result so far."""
+
+    params: np.ndarray
+    steps: int
+    first_step: float
+    resolution: float
+    penalty: float
+    search_share: float
+    iterations: int
+    reward: float = math.nan
+    done: int = 0
+    _draw: int = 0
+
+    def run(self) -> Generator[Request, Reply, None]:
+        """Algorithm 2."""
+        raw, self.reward = yield self._main(self.params)
+        direction = old = self._penalised(raw, self.params)
+        mark = self.reward
+        while self.done < self.iterations:
+            if old @ old < self.resolution or not old.any():
+                if self.penalty < _LEAST_PENALTY:
+                    return
+                self.penalty /= 10
+                direction = old = self._penalised(raw, self.params)
+                continue
+            target = yield from self._line_search(direction)
+            raw, retreated = yield from self._step_to(target, raw)
+            self.done += 1
+            if self.done % 10 == 0:  # section 5.2.3
+                self.penalty /= 1 if self.reward - mark >= 0.1 * abs(mark) else 10
+                mark = self.reward
+            new = self._penalised(raw, self.params)
+            direction = new + direction * ((new - old) @ new) / (old @ old)
+            direction, old = new if retreated or direction @ new < 0 else direction, new
+
+    def _main(self, params: np.ndarray) -> Request:
+        self._draw += 1
+        return Request(params, self.steps, self._draw, True)
+
+    def _penalised(self, gradient: np.ndarray, params: np.ndarray) -> np.ndarray:
+        return gradient - 2 * self.penalty * params
+
+    def _step_to(self, target: np.ndarray, raw: np.ndarray) -> Generator[Request, Reply, Any]:
+        """Take a step, halved for as long as the objective falls sharply, or stay."""
+        objective = lambda reward, params: reward - self.penalty * (params @ params)
+        before = objective(self.reward, self.params)
+        for retreats in range(_MOST_RETREATS):
+            gradient, reward = yield self._main(target)
+            if not objective(reward, target) < before - _DROP * abs(before):
+                self.params, self.reward = target, reward
+                return gradient, retreats > 0
+            target = (self.params + target) / 2
+        raw, self.reward = yield self._main(self.params)  # the old estimate may have been lucky
+        return raw, True
+
+    def _line_search(self, direction: np.ndarray) -> Generator[Request, Reply, np.ndarray]:
+        """Algorithm 3, after the rule of section 5.1.3 has found how long an estimate must be."""
+        self._draw += 1
+        steps = max(int(self.steps * self.search_share), 1)
+
+        def slope(size: float) -> Generator[Request, Reply, float]:
+            params = self.params + size * direction
+            gradient, _ = yield Request(params, steps, self._draw, False)
+            return float(self._penalised(gradient, params) @ direction)
+
+        for doublings in range(5):
+            if (yield from slope(0.0)) >= 0:
+                break
+            if doublings == 4:  # the direction itself came from too noisy an estimate
+                direction, self.steps = -direction, 2 * self.steps
+            else:
+                steps *= 2
+
+        points = [(self.first_step, (yield from slope(self.first_step)))]
+        back = points[0][1] < 0
+        for _ in range(_MOST_TRIALS):
+            size = points[-1][0] * (0.5 if back else 2)
+            points.append((size, (yield from slope(size))))
+            if points[-1][1] > -self.resolution if back else points[-1][1] <= self.resolution:
+                break
+        (low, rising), (high, falling) = sorted(points[-2:])
+        share = rising / (rising - falling) if rising > 0 > falling else 0.5
+        return self.params + (low + share * (high - low)) * direction
