@@ -2,9 +2,11 @@
 
 import importlib
 import sys
+import warnings
 from collections.abc import Sequence
 
 from rarejax._version import __version__
+from rarejax.core.result import ConvergenceWarning
 
 _COMMANDS = {
     "estimate": "estimate a rare probability, with an interval",
@@ -34,7 +36,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"rarejax: unknown command {command!r}\n" * bool(command) + _USAGE, file=sys.stderr)
         return 2
     try:
-        return int(importlib.import_module(f"rarejax.cli.{command}").run(rest))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the command prints them itself
+            return int(importlib.import_module(f"rarejax.cli.{command}").run(rest))
     except (ValueError, TypeError, OSError) as error:
         print(f"rarejax: error: {error}", file=sys.stderr)
         return 2

@@ -41,8 +41,13 @@ def check_plot(path: str | None) -> None:
     file = pathlib.Path(path)
     if file.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"):
         raise ValueError(f"--plot must end in .png, .pdf, .svg, .jpg or .eps, got {path}")
-    if file.is_dir() or not os.access(file.parent, os.W_OK):
-        raise ValueError(f"--plot cannot write {path}: choose a file in a folder that exists")
+    check_writable("--plot", path)
+
+
+def check_writable(flag: str, path: str | None) -> None:
+    """Refuse a file that could not be written, before any work is done."""
+    if path is not None and (os.path.isdir(path) or not os.access(pathlib.Path(path).parent, os.W_OK)):
+        raise ValueError(f"{flag} cannot write {path}: choose a file in a folder that exists")
 
 
 def save_plot(path: str | None, *panels: Callable[[Any], Any]) -> None:

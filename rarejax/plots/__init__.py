@@ -3,3 +3,4 @@
 from rarejax.plots.estimates import convergence, levels, survival
 
 __all__ = ["convergence", "levels", "survival"]
+from rarejax.plots.training import learning_curve, puck_path
