@@ -1,22 +1,16 @@
-"""Built-in worlds. Each brings its own event and level."""
+"""Built-in worlds: models with their own event and level, and environments to learn in."""
 
 from rarejax.models.admission import NetworkAdmission, QueueAdmission
 from rarejax.models.breakdown import BreakdownQueue
 from rarejax.models.call_admission import CallAdmission
 from rarejax.models.gymnax_adapter import from_gymnax
-from rarejax.models.puck import Mountain, Puck
-from rarejax.models.three_state import ThreeState
 from rarejax.models.loss_network import LossNetwork
+from rarejax.models.network import Network
 from rarejax.models.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from rarejax.models.puck import Mountain, Puck
 from rarejax.models.queues import MM1K, ErlangLoss, MMcK
+from rarejax.models.random_chain import random_mdp
 from rarejax.models.tandem import Tandem
+from rarejax.models.three_state import ThreeState
 
-__all__ = [
-    "MM1K",
-    "BreakdownQueue",
-    "ErlangLoss",
-    "LossNetwork",
-    "MMcK",
-    "OrnsteinUhlenbeck",
-    "Tandem",
-]
+__all__ = ["BreakdownQueue", "CallAdmission", "ErlangLoss", "LossNetwork", "MM1K", "MMcK", "Mountain", "Network", "NetworkAdmission", "OrnsteinUhlenbeck", "Puck", "QueueAdmission", "Tandem", "ThreeState", "from_gymnax", "random_mdp"]

@@ -1,6 +1,6 @@
 """Each plot takes a result and optional Matplotlib axes, and returns the axes."""
 
 from rarejax.plots.estimates import convergence, levels, survival
+from rarejax.plots.training import learning_curve, puck_path, value_curve
 
-__all__ = ["convergence", "levels", "survival"]
-from rarejax.plots.training import learning_curve, puck_path
+__all__ = ["convergence", "learning_curve", "levels", "puck_path", "survival", "value_curve"]

@@ -13,6 +13,7 @@ from rarejax.core.stream import streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
 from rarejax.learners import runs, traces
+from rarejax.learners.evaluation import Evaluation
 from rarejax.plots.axes import axes, mark_exact
 
 
@@ -65,3 +66,11 @@ def _path(loop: ClosedLoop, stream: Array, steps: int) -> PyTree:
         return paths, jax.tree.map(lambda x: x[..., 0], lockstep.join(paths.states))
 
     return jax.lax.scan(step, traces.Paths.start(loop.env, 1, stream), length=steps)[1]
+
+
+def value_curve(result: Evaluation, ax: Any = None, *, exact: float | None = None, label: str | None = None) -> Any:
+    """The value of the initial state as it was learned: median and 80% of the runs."""
+    ax = axes(ax, xlabel="transitions of each run", ylabel="value of the initial state")
+    band(ax, result.checkpoints, result.value_history, label or result.method)
+    mark_exact(ax, exact, "reference")
+    return ax

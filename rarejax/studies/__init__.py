@@ -1,0 +1,1 @@
+"""Sweeps, comparisons of methods and saved results."""
