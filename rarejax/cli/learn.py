@@ -37,7 +37,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "conjpomdp": {"gradient_steps": 10**6, "penalty": 0.5, "first_step": 0.01, "baseline": True},
     },
     "mountain": {
-        "gpomdp": {"trace_decay": 0.98, "steps": 4e7},
+        "gpomdp": {"trace_decay": 0.98, "steps": 2e7, "learning_rate": 0.01},
         "olpomdp": {"trace_decay": 0.98, "steps": 2e6, "learning_rate": 1e-5},
         "conjpomdp": {"trace_decay": 0.98, "gradient_steps": 10**6, "penalty": 0.5, "first_step": 0.01, "baseline": True},
     },

@@ -1,5 +1,6 @@
 """Environments with a rare kind of step, whose probability is known and can be raised at will."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rarejax.core import checks, choice
+from rarejax.core import checks
 from rarejax.core import noise as noises
 from rarejax.core.env import Controlled, checked_step, over_support
+from rarejax.core.finite import FiniteChain
 from rarejax.core.model import as_state
 from rarejax.core.problem import scalar
 from rarejax.core.pytree import PyTree, as_function, assign, function_field, static_field, struct
@@ -144,6 +146,8 @@ class FiniteRareEnv(RareControlled):
     rare_chances: Any
     rare_chance: Any
     rewards: Any
+    _both: Any = dataclasses.field(default=None, init=False, repr=False)
+    """A chain whose first rows are F's and whose last are G's."""
 
     init = np.int32(0)
     step_noise = noises.uniform()
@@ -163,6 +167,8 @@ class FiniteRareEnv(RareControlled):
         if np.shape(chance) not in ((), shape[:1]):
             raise ValueError(f"rare_chance must be one number or {shape[0]}, got {chance}")
         assign(self, rare_chance=chance + np.zeros(shape[0]))
+        both = np.pad(np.vstack([self.normal_chances, self.rare_chances]), [(0, 0), (0, shape[0])])
+        assign(self, _both=FiniteChain.from_transition_matrix(both))
 
     @property
     def num_states(self) -> int:
@@ -173,24 +179,15 @@ class FiniteRareEnv(RareControlled):
     def enumerable(self) -> bool:
         return True
 
-    def _draw(self, chances: Array, state: Array, uniform: Array) -> tuple[Array, Array]:
-        moved = jnp.minimum(choice.choose(chances, uniform), self.num_states - 1)
-        return moved.astype(state.dtype), _entry(self.rewards, state * self.num_states + moved)
-
-    def _row(self, matrix: Any, state: Array) -> Array:
-        if self.num_states > 32:
-            return jnp.asarray(matrix)[state]
-        return jnp.stack([_entry(column, state) for column in jnp.asarray(matrix).T])
-
     def normal(self, state: Array, action: Array, noise: Array) -> tuple[Array, Array]:
-        return self._draw(self._row(self.normal_chances, state), state, noise)
+        return self.either(state, action, noise, False)
 
     def rare(self, state: Array, noise: Array) -> tuple[Array, Array]:
-        return self._draw(self._row(self.rare_chances, state), state, noise)
+        return self.either(state, state, noise, True)
 
-    def either(self, state: Array, action: Array, noise: Array, rare: Array) -> tuple[Array, Array]:
-        both = jnp.concatenate([self.normal_chances, self.rare_chances])
-        return self._draw(self._row(both, state + rare * self.num_states), state, noise)
+    def either(self, state: Array, action: Array, noise: Array, rare: Any) -> tuple[Array, Array]:
+        moved, _ = self._both.transition(state + rare * self.num_states, noise)
+        return moved.astype(state.dtype), _entry(self.rewards, state * self.num_states + moved)
 
     def chance(self, state: Array) -> Array:
         return _entry(self.rare_chance, state)

@@ -1,5 +1,7 @@
 """Step all lanes together, with noise drawn in blocks. Lanes are always the last axis."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -29,12 +31,12 @@ class _Columns:
 def split(tree: PyTree) -> PyTree:
     """One lane's pytree in the engine's form."""
 
-    def apart(x: Any) -> Any:
+    def columns(x: Any) -> Any:
         if jnp.ndim(x) == 0 or not 0 < x.size <= _COLUMNS:
             return x
         return _Columns(tuple(jnp.ravel(x)), x.shape)
 
-    return jax.tree.map(apart, tree)
+    return jax.tree.map(columns, tree)
 
 
 def split_lanes(tree: PyTree) -> PyTree:
@@ -86,6 +88,16 @@ def sample(states: PyTree) -> PyTree:
     return join(take(states, jnp.arange(64) * lane_count(states) // 64))
 
 
+def total(rows: Array) -> Array:
+    """The sum over the axis before the lanes. On a CPU, XLA's own reduction is ten times slower."""
+    count = rows.shape[-2]
+    if count <= 20:
+        return functools.reduce(operator.add, (rows[..., i, :] for i in range(count)))
+    size = count // 16
+    parts = functools.reduce(operator.add, (rows[..., i * size : (i + 1) * size, :] for i in range(16)))
+    return total(parts) + (total(rows[..., 16 * size :, :]) if count % 16 else 0)
+
+
 def where(mask: Array, chosen: PyTree, other: PyTree) -> PyTree:
     """Choose between two pytrees lane by lane."""
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
@@ -119,6 +131,11 @@ def run_steps(
         return lax.fori_loop(jnp.int32(0), length, run_step, state[0]), stream
 
     return lax.fori_loop(jnp.int32(0), (steps + block - 1) // block, run_block, (carry, stream))
+
+
+def apart(function: Callable[[], Carry], always: Array) -> Carry:
+    """`function()`, computed once and not fused into each of its uses. `always` is a traced True."""
+    return lax.cond(always, function, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(function)))
 
 
 def in_blocks(body: Callable[[Carry, Array], Carry], carry: Carry, steps: Any) -> Carry:

@@ -10,7 +10,7 @@ from rarejax.engine.run import Run
 from rarejax.estimators.options import Options
 from rarejax.estimators.verdict import Verdict, judge
 
-_MARGIN = 0.85  # of rtol, so that an error beyond rtol is rarer than a miss of the interval
+_MARGIN = 0.9  # of rtol, so that an error beyond rtol is rarer than a miss of the interval
 Review = Callable[[Verdict], dict[str, str]]
 
 

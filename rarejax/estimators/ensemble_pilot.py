@@ -136,10 +136,13 @@ class _Climb:
 
     def _needs_branching(self) -> bool:
         problem, sample = self.problem, self.run.records[-1].snapshot.states
-        if lists_jumps(problem.model) or not branch_count(problem.model):
+        if not branch_count(problem.model):
+            return False
+        if self.stalled > 4 and math.isinf(self.surveys[-1].event_depth()):
+            return True
+        if lists_jumps(problem.model):
             return has_unlikely_jumps(problem, sample)
-        stuck = self.stalled > 4 and math.isinf(self.surveys[-1].event_depth())
-        return stuck or tail_noise(problem, sample, self.surveys[-1], self.run.job) > _TAIL_NOISE
+        return tail_noise(problem, sample, self.surveys[-1], self.run.job) > _TAIL_NOISE
 
     def _stage(self, affordable: int) -> bool:
         run, first = self.run, len(self.run.records)

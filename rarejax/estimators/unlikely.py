@@ -30,7 +30,13 @@ def _chances(problem: Problem, states: PyTree) -> tuple[Array, Array]:
         rises = jax.vmap(problem.height)(children) > problem.height(state)
         return chances, jnp.where(rises, chances, 0).sum()
 
-    return jax.vmap(one, -1)(states)
+    def with_children(state: PyTree) -> tuple[Array, Array]:
+        # A periodic chain may be sampled in one phase only, so look one jump further too.
+        children, chances, _ = problem.model.successors(state)
+        child = jax.tree.map(lambda x: x[chances.argmax()], children)
+        return jax.vmap(one)(jax.tree.map(lambda *both: jnp.stack(both), state, child))
+
+    return jax.vmap(with_children, -1)(states)
 
 
 def has_unlikely_jumps(problem: Problem, sample: PyTree) -> bool:

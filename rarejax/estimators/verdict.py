@@ -58,9 +58,13 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
 
     mean = total.gain.sum() / total.time.sum()
     residuals = total.gain / total.gain.mean() - total.time / total.time.mean()
-    stderr = residuals.std(ddof=1) / math.sqrt(len(residuals))
+    # A run that stops when its spread is small would favour a spread that is small by luck. The
+    # segments give a second reading, and skewness widens the interval as in Cornish-Fisher.
+    stderr = max(residuals.std(ddof=1), _pooled_spread(kept)) / math.sqrt(len(residuals))
+    skew = _skew(kept)
     quantile = t_quantile(len(residuals) - 1, options.confidence)
-    half_width = max(quantile * stderr + _drift(kept) + rounding * settling, ROUNDING)
+    widening = skew / math.sqrt(len(kept) * len(residuals)) * (2 * quantile**2 + 1) / 6
+    half_width = max((quantile + min(widening, quantile / 2)) * stderr + _drift(kept) + rounding * settling, ROUNDING)
 
     doubts = {}
     short = length < LEAST_STEPS or len(records) < _LEAST_SEGMENTS
@@ -77,7 +81,7 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
             "interval is unreliable. Raise max_steps, or give a level that tells more of how "
             "the event comes about"
         )
-    elif half_width > options.tolerance / 3 and _skew(kept) > _MOST_SKEW:
+    elif half_width > options.tolerance / 3 and skew > _MOST_SKEW:
         doubts["carriers"] = (
             "the estimate comes in rare bursts, so most runs come out low with too narrow an "
             "interval. Raise max_steps, or give a level that tells more of how the event comes about"
@@ -99,6 +103,13 @@ def _forgotten(
     first = len(kept) - len(late)
     ratio = lambda start: gains[start:].sum() / times[start:].sum()
     return bool(late) and abs(ratio(0) - ratio(first)) <= max(stderr / 2, ROUNDING) * abs(ratio(0))
+
+
+def _pooled_spread(kept: Sequence[Record]) -> float:
+    """The relative spread over populations if their segments were independent."""
+    gains, times = columns(kept)
+    residuals = gains / gains.sum(axis=0).mean() - times / times.sum(axis=0).mean()
+    return math.sqrt(residuals.var(axis=1, ddof=1).sum())
 
 
 def _skew(kept: Sequence[Record]) -> float:

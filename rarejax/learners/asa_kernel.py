@@ -57,6 +57,7 @@ class _Kernel:
         value = values[state] + rate * (share / row[outcome] - values[state])
         best = jnp.clip(jnp.abs(share) / jnp.maximum(jnp.abs(value), 1e-30), self.floor, 1)
         row = jnp.where(jnp.arange(len(row)) == outcome, best, row)
+        row = jnp.where(row > 0, jnp.maximum(row / row.sum(), self.floor), 0)
         return moved.astype(np.int32), values.at[state].set(value), proposals.at[state].set(row / row.sum())
 
 

@@ -64,6 +64,7 @@ class Groups:
         else:
             self.count = max(-(-runs // most), 2 if runs >= 32 else 1)
         self.lanes, self.replicas = -(-runs // self.count), Replicas(self.count)
+        self.lanes += -self.lanes % 8 * (self.lanes > 8)  # whole vector registers
 
     def spread(self, batch: PyTree, axis: int = -1) -> PyTree:
         """From a row for each run to a row for each replica, with its lanes in `axis`."""

@@ -52,7 +52,7 @@ def reasa(
         discount: γ.
         trace_decay: λ.
         step_size: α, as a number or an optax schedule of the step. For a table, by default
-            20/(100 + t), stretched for more than 11 states.
+            50/(250 + t), stretched for more than 11 states.
         features: `features(observation)` for linear values (algorithm 2). Without it, the values
             are a table of `env.num_states` (algorithm 1).
         episode_steps: go back to the initial state after this many steps.
@@ -82,7 +82,7 @@ def reasa(
     if step_size is None and not table:
         raise ValueError("with features, give step_size: a number or an optax schedule")
     stretch = max(table / 11, 1)
-    step_size = harmonic_schedule(20 * stretch, 100 * stretch) if step_size is None else step_size
+    step_size = harmonic_schedule(50 * stretch, 250 * stretch) if step_size is None else step_size
     kind, fixed = proposal or ("features" if table else "constant"), 0.5
     if not isinstance(proposal, str | None):
         kind, fixed = "fixed", checks.real("proposal", proposal)

@@ -21,7 +21,7 @@ from rarejax.core.env import ClosedLoop
 from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree, function_field, static_field, struct
 from rarejax.engine import lockstep
-from rarejax.engine.lockstep import over_lanes
+from rarejax.engine.lockstep import over_lanes, total
 from rarejax.learners.evaluation import Readout, step_size_at
 
 HOLD = 5
@@ -36,17 +36,20 @@ class Shares(NamedTuple):
 
     def propose(self, features: Array, chance: Array, floor: Any) -> Array:
         """ε̂ (step h)."""
-        normal, rare = jnp.abs((self.fits * features).sum(axis=1)) * jnp.stack([1 - chance, chance])
-        known = ((self.counts.min(axis=0) >= HOLD) & (features != 0)).any(axis=0)
+        normal, rare = jnp.abs(total(self.fits * features)) * jnp.stack([1 - chance, chance])
+        known = total((jnp.minimum(*self.counts) >= HOLD) * jnp.abs(features)) > 0
         best = jnp.clip(rare / (rare + normal), floor, 1 - floor)
         return jnp.where(known & (rare + normal > 0), best, 0.5)
 
     def update(self, features: Array, rare: Array, target: Array) -> "Shares":
-        """Step g. For one-hot features, each fit is a running mean."""
+        """Step g. For one-hot features, each fit is a mean that weighs the n-th target by n.
+
+        The paper's plain mean would remember for too long the targets from when V was still 0.
+        """
         own = jnp.stack([~rare, rare])[:, None] * features
         counts = self.counts + own**2
-        error = (target - (self.fits * features).sum(axis=1)) / jnp.maximum((features != 0).sum(axis=0), 1)
-        return Shares(self.fits + own / jnp.maximum(counts, 1e-30) * error[:, None], counts)
+        error = (target - total(self.fits * features)) / jnp.maximum(total(jnp.abs(jnp.sign(features))), 1)
+        return Shares(self.fits + 2 * own / jnp.maximum(counts + own**2, 1e-30) * error[:, None], counts)
 
 
 class Learning(NamedTuple):
@@ -134,14 +137,15 @@ class WeightedTD:
         env, ((own_noise, coin), uniform) = self.loop.env, noise
         chance = over_lanes(env.chance)(old.states)
         proposal = self._propose(old.shares, old.features, chance)
+        always = old.clock >= 0
         rare = coin < proposal
         move = lambda state, noise, u, rare: env.either(state, self.loop.act(state, u), noise, rare)
-        states, reward = over_lanes(move)(old.states, own_noise, uniform, rare)
-        features = self._features(states)
+        states, reward = lockstep.apart(lambda: over_lanes(move)(old.states, own_noise, uniform, rare), always)
+        features = lockstep.apart(lambda: self._features(states), always) if self.features else self._features(states)
 
         weight = jnp.where(rare, chance, 1 - chance) / jnp.where(rare, proposal, 1 - proposal)
-        target = reward + self.discount * (old.weights * features).sum(axis=0)
-        error = weight * target - (old.weights * old.features).sum(axis=0)
+        target = reward + self.discount * total(old.weights * features)
+        error = weight * target - total(old.weights * old.features)
         trace = old.trace + old.trajectory * old.features
         fault = jnp.where((chance >= 0) & (chance <= 1), old.fault, 1)
         return Learning(
@@ -151,7 +155,7 @@ class WeightedTD:
             self.discount * self.trace_decay * weight * trace,
             old.trajectory * weight if self.trajectory_weight else old.trajectory,
             old.shares and old.shares.update(self._guide(old.features), rare, target),
-            jnp.where(old.features.any(axis=0), fault, 2) if self.table else fault,
+            jnp.where(total(old.features) > 0, fault, 2) if self.table else fault,
             old.clock + 1,
             old.stream,
         )

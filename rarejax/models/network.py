@@ -6,6 +6,7 @@ hours. The day after, they work again.
 """
 
 import dataclasses
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -55,7 +56,7 @@ class _Layout:
     down: Any
     chances: Any
     places: Any
-    """For each pair of sites its link, or the number of links if it has none."""
+    """Where each feature lies among those of the links, of a missing link, and the constant."""
 
 
 @struct
@@ -90,15 +91,15 @@ class Network(RareControlled):
     spare: float = 0.0
     prebuilt: bool = static_field(default=True)
     prices: tuple[float, float, float, float] = Prices()
-    _layout: Any = dataclasses.field(default=None, repr=False)
-    init: Any = dataclasses.field(default=None, repr=False)
+    _layout: Any = dataclasses.field(default=None, init=False, repr=False)
+    init: Any = dataclasses.field(default=None, init=False, repr=False)
 
     num_actions = 2
     discount = 0.95
     episode_steps = 3650
 
     def __post_init__(self) -> None:
-        if self._layout is not None:
+        if self.links is None:
             raise TypeError("a Network cannot be changed: build a new one")
         assign(
             self,
@@ -163,7 +164,7 @@ class Network(RareControlled):
         used = jnp.where(day.fibres > 0, day.utilisation, 0)
         bins = [used == 0, (used > 0) & (used <= 0.6), (used > 0.6) & (used <= 0.9), used > 0.9]
         own = jnp.column_stack([jnp.stack([day.fibres > 0, day.down, *bins]), np.arange(6) == 2])
-        return jnp.append(own[:, self._layout.places], True).astype(float)
+        return jnp.append(own.astype(float), 1.0)[self._layout.places]
 
     def _needed(self, load: Any) -> Array:
         return jnp.floor(load * (1 + self.spare) / (_UPGRADE_AT * self.fibre_size)) + 1
@@ -177,18 +178,18 @@ class Network(RareControlled):
 
     def _earnings(self, traffic: Array, fibres: Array, routes: Array) -> Array:
         """The dollars of a whole day on these routes."""
-        load = jnp.where(routes, traffic, 0).sum(axis=1)
-        share = jnp.minimum(1 / self._utilisation(load, fibres), 1)
-        carried = jnp.where(routes, share[:, None], 2).min(axis=0)
+        share = jnp.minimum(1 / self._utilisation(routes @ traffic, fibres), 1)
+        limits = [jnp.where(route > 0, own, 2) for route, own in zip(routes, share, strict=True)]
+        carried = functools.reduce(jnp.minimum, limits)
         carried = jnp.where(carried > 1, 0, carried)  # no route at all
         rate = self.prices[2] * carried - 24 * self.prices[3] * (1 - carried)
-        return (rate * traffic * self._layout.demand_miles).sum()
+        return (rate * traffic) @ self._layout.demand_miles
 
     def either(self, state: Day, action: Array, noise: Any, rare: Any) -> tuple[Day, Array]:
         layout, (shocks, which, length) = self._layout, noise
         daily = jnp.log1p(self.growth) / 365 + self.volatility * (12 / 365) ** 0.5 * (shocks - 0.5)
         traffic = state.traffic * (1 + daily)
-        load = jnp.where(layout.routes[0], traffic, 0).sum(axis=1)
+        load = layout.routes[0] @ traffic
         fibres = jnp.where((action == 1) & ~rare, jnp.maximum(state.fibres, self._needed(load)), state.fibres)
         scenario = jnp.where(rare, (which >= layout.chances[:-1]).sum(), 0)
         hours = jnp.clip(self.outage_hours[0] + self.outage_hours[1] * length, 0, 24)
@@ -224,8 +225,8 @@ def _lay_out(shape: topology.Topology, failure: float) -> _Layout:
         shape.miles[tuple(shape.links.T)],
         shape.miles[tuple(shape.demands.T)],
         shape.traffic,
-        np.array([topology.routes(shape, down) for down in scenarios]),
+        np.array([topology.routes(shape, down) for down in scenarios], float),
         np.array([np.isin(np.arange(count), down) for down in scenarios]),
         np.cumsum(chances / chances.sum()),
-        places[np.triu_indices(len(places), 1)],
+        np.append(places[np.triu_indices(len(places), 1)] + (count + 1) * np.arange(6)[:, None], 6 * count + 6),
     )
