@@ -32,7 +32,7 @@ class Flags:
     Args:
         method: on-line TD(λ), ASA, or REASA.
         steps: the transitions of each run.
-        trace_decay: λ; by default 0.7, and 1 for the network.
+        trace_decay: λ; by default 0.7, and 0.9 for the network.
         discount: γ; by default the task's own.
         runs: independent runs.
         seed: the random seed.
@@ -53,7 +53,7 @@ class Flags:
 def preset(name: str, method: str) -> dict[str, Any]:
     """The step sizes and λ that suit a task."""
     if name == "network":
-        return {"trace_decay": 1.0, "step_size": learners.halving_schedule(2**-15, 3650)}
+        return {"trace_decay": 0.9, "step_size": learners.halving_schedule(2**-13, 3650)}
     return {}
 
 

@@ -49,6 +49,11 @@ def _fields(build: Callable[..., Any], swept: bool) -> list[Any]:
     return fields
 
 
+def numbers(build: Callable[..., Any]) -> list[str]:
+    """The parameters that are single numbers, which a sweep turns into lists."""
+    return [name for name, kind, _ in _fields(build, False) if typing.get_args(kind)[0] in (int, float)]
+
+
 def parse(
     command: str, arguments: Sequence[str], build: Callable[..., Any], options: type, swept: bool = False
 ) -> tuple[dict[str, Any], Any]:

@@ -29,6 +29,13 @@ def report(as_json: bool, fields: dict[str, Any], text: str, warnings: Sequence[
     return 1 if warnings else 0
 
 
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """Aligned columns."""
+    cells = [[f"{x:.4g}" if isinstance(x, float) else str(x) for x in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
 def wants_progress() -> bool:
     """Whether someone is watching stderr."""
     return sys.stderr.isatty()

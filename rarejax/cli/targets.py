@@ -28,13 +28,15 @@ def find(command: str, arguments: Sequence[str]) -> tuple[Callable[..., Any], Ca
     found, defaults = (BUILT_IN[name], {}) if name in BUILT_IN else load(name)
     build = found if callable(found) and not isinstance(found, Model) else lambda: found
 
+    own = {part: defaults.get(part) for part in ("event", "level", "before")}
+
     def ask(**parameters: Any) -> Question:
         question = Question.of(build(**parameters))
         if question.event or getattr(question.model, "event", None):
             return question
-        own = {part: defaults.get(part) for part in ("event", "level", "before")}
         return question._replace(**{k: v for k, v in own.items() if not getattr(question, k)})
 
+    vars(ask)["source"] = (build, own)  # what a saved sweep knows it by
     return build, ask
 
 

@@ -92,7 +92,7 @@ class _Fingerprint:
         home = value.__module__ if is_function else getattr(value, "__name__", "")
         in_library = str(home).partition(".")[0] in _LIBRARIES
         if is_function and not in_library:
-            return value.__code__, None if seen else self._describe(_captured(value))
+            return value.__code__, None if seen else self._describe(captured(value))
         self._opaque |= not (in_library or isinstance(value, jax.Array))
         return id(value)
 
@@ -110,7 +110,8 @@ def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     return frozenset(read), frozenset(written)
 
 
-def _captured(function: types.FunctionType) -> tuple[Any, ...]:
+def captured(function: types.FunctionType) -> tuple[Any, ...]:
+    """The globals, outer variables and defaults that a function reads."""
     read, written = _names(function.__code__)
     values = [function.__globals__.get(name) for name in sorted(read - written)]
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):

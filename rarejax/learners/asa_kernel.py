@@ -80,7 +80,7 @@ def asa(
     """
     model = Outcomes.of(env, policy, params)._replace(states=None)
     stretch = max(len(model.chances) / 11, 1)
-    default = evaluation.harmonic_schedule(40 * stretch, 200 * stretch)
+    default = evaluation.harmonic_schedule(100 * stretch, 2500 * stretch)
     rate = evaluation.check_step_size(default if step_size is None else step_size)
     groups = shared.Groups(checks.count("runs", runs))
     kernel = _Kernel(model, check_discount(discount, env), rate, check_floor(min_chance), groups.lanes)

@@ -2,5 +2,6 @@
 
 from rarejax.plots.estimates import convergence, levels, survival
 from rarejax.plots.training import learning_curve, puck_path, value_curve
+from rarejax.plots.studies import comparison, sweep
 
-__all__ = ["convergence", "learning_curve", "levels", "puck_path", "survival", "value_curve"]
+__all__ = ["comparison", "convergence", "learning_curve", "levels", "puck_path", "survival", "sweep", "value_curve"]

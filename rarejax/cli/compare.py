@@ -1,0 +1,52 @@
+"""`rarejax compare`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Literal
+
+import jax
+
+from rarejax import plots
+from rarejax.cli import flags, output, targets
+from rarejax.studies.comparison import STATISTICS, compare
+from rarejax.studies.dataset import to_rows
+
+
+@dataclasses.dataclass
+class Flags:
+    """Compare methods at equal work.
+
+    Args:
+        methods: the methods to compare.
+        runs: independent runs of each.
+        max_steps: the transitions of each run.
+        reference: the true value; by default the exact solver's.
+        seed: the random seed.
+        json: print JSON.
+        plot: save a picture to this file.
+    """
+
+    methods: tuple[Literal["auto", "mc", "fv", "ensemble"], ...] = ("mc", "fv", "ensemble")
+    runs: int = 24
+    max_steps: float = 6e7
+    reference: float | None = None
+    seed: int = 0
+    json: bool = False
+    plot: str | None = None
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Parse, compare and print."""
+    build, ask = targets.find("compare", arguments)
+    parameters, given = flags.parse("compare", arguments, build, Flags)
+    output.check_plot(given.plot)
+    options = {name: getattr(given, name) for name in ("methods", "runs", "max_steps", "reference")}
+    question = ask(**parameters)._asdict()
+    result = compare(**question, key=jax.random.key(given.seed), progress=output.wants_progress(), **options)
+    rows, reference = to_rows(result), result.attrs["reference"]
+    cells = [[name, *(f"{row[name]:.3g} ± {row[name + '_stderr']:.2g}" for row in rows)] for name in STATISTICS]
+    cells += [[name, *(row[name] for row in rows)] for name in ("steps", "seconds")]
+    text = output.table([f"relative to {reference:.4g}", *given.methods], cells)
+    code = output.report(given.json, {"rows": rows, "reference": reference}, text)
+    output.save_plot(given.plot, lambda ax: plots.comparison(result, ax))
+    return code

@@ -1,0 +1,67 @@
+"""`rarejax sweep`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Literal
+
+import jax
+
+from rarejax import plots
+from rarejax.cli import flags, output, targets
+from rarejax.studies.dataset import to_rows
+from rarejax.studies.sweeps import complaints, sweep
+
+
+@dataclasses.dataclass
+class Flags:
+    """Estimate over a grid. Each of the model's numbers takes a list of values.
+
+    Args:
+        method: Monte Carlo, Fleming-Viot, the weighted ensemble, or the pilot's choice.
+        rtol: stop each point when its interval's half-width over its value is at most this.
+        max_steps: the most transitions for each point; by default 2e10.
+        confidence: the level of the intervals.
+        seeds: independent repeats of each point.
+        seed: the random seed.
+        out: save to this .nc or .csv file, and resume from the folder beside it.
+        json: print JSON.
+        plot: save a picture to this file.
+    """
+
+    method: Literal["auto", "mc", "fv", "ensemble"] = "auto"
+    rtol: float = 0.1
+    max_steps: float | None = None
+    confidence: float = 0.95
+    seeds: int = 1
+    seed: int = 0
+    out: str | None = None
+    json: bool = False
+    plot: str | None = None
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Parse, sweep and print."""
+    build, ask = targets.find("sweep", arguments)
+    parameters, given = flags.parse("sweep", arguments, build, Flags, swept=True)
+    output.check_plot(given.plot)
+    grid = {name: own for name, own in parameters.items() if name in flags.numbers(build)}
+    fixed = {name: own for name, own in parameters.items() if name not in grid}
+    if given.plot and not grid:
+        raise ValueError("--plot needs a parameter to plot against, and this model has none")
+    options = {name: getattr(given, name) for name in ("method", "rtol", "max_steps", "confidence", "seeds", "out")}
+    result = sweep(ask, grid, key=jax.random.key(given.seed), progress=output.wants_progress(), **fixed, **options)
+    rows = to_rows(result)
+    if "value" not in result and rows[0]["error"] != "interrupted":
+        raise ValueError(f"every point failed. The first: {rows[0]['error']}")
+    for row in rows:
+        row["interval"] = [row.get("low"), row.get("high")]
+    shown = [name for name in (*grid, "seed") if result.sizes[name] > 1]
+    shown += [name for name in ("value", "low", "high", "method", "converged") if name in result]
+    text = output.table(shown, [[row[name] for name in shown] for row in rows])
+    warnings = complaints(rows)
+    for row in rows:
+        row["warnings"] = row.get("warnings", "").splitlines()
+    code = output.report(given.json, {"rows": rows}, text, warnings)
+    if "value" in result:
+        output.save_plot(given.plot, lambda ax: plots.sweep(result, ax))
+    return code

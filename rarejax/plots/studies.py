@@ -1,0 +1,48 @@
+"""Pictures of sweeps and comparisons."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from rarejax.plots.axes import axes, mark_exact
+
+
+def sweep(result: Any, ax: Any = None, *, x: str | None = None) -> Any:
+    """A sweep's values against one parameter, by default the one with the most values.
+
+    Each combination of the others has a line, through the mean over seeds. The bars are the
+    estimates' intervals.
+    """
+    name = next((own for own in ("value", "reward") if own in result), None)
+    names = [own for own in result["error"].dims if own != "seed"]
+    if name is None or not names or (x is not None and x not in names):
+        raise ValueError(f"this plot needs a value or a reward, and x among the parameters {names}")
+    x = x or max(names, key=result.sizes.get)
+    others = [own for own in names if own != x and result.sizes[own] > 1]
+    positive = bool((result[name] > 0).any() and not (result[name] < 0).any())
+    ax = axes(ax, xlabel=x, ylabel=name, yscale="log" if positive else "linear")
+    combinations = list(itertools.product(*(result[own].values for own in others)))
+    for values in combinations:
+        line = result.sel(dict(zip(others, values, strict=True)))
+        rows = lambda field, line=line: line[field].transpose(x, ...).values.reshape(line.sizes[x], -1)
+        count = rows(name).shape[1]
+        bars = (rows("high") - rows(name)).mean(axis=1) if "high" in line else 2 * rows(name).std(axis=1)
+        bars = np.where(np.isfinite(bars), bars / count**0.5, np.nan)
+        label = ", ".join(f"{own} {value}" for own, value in zip(others, values, strict=True))
+        ax.errorbar(line[x], rows(name).mean(axis=1), bars, marker=".", label=label if len(combinations) <= 10 else None)
+    mark_exact(ax, None)
+    return ax
+
+
+def comparison(result: Any, ax: Any = None) -> Any:
+    """Every run of each method over the reference, with the method's mean and two standard errors."""
+    ax = axes(ax, ylabel="estimate / reference")
+    for i, method in enumerate(result["method"].values):
+        own = result.sel(method=method)
+        ratios = own["estimates"].values / result.attrs["reference"]
+        ax.plot(i + np.linspace(-0.2, 0.2, len(ratios)), ratios, ".", alpha=0.7)
+        ax.errorbar(i + 0.3, 1 + own["bias"], 2 * own["bias_stderr"], color="black", marker="_")
+    ax.set_xticks(range(result.sizes["method"]), result["method"].values)
+    mark_exact(ax, 1, "reference")
+    return ax

@@ -1,0 +1,98 @@
+"""Methods side by side at equal work."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from rarejax.core import checks
+from rarejax.core.model import Model
+from rarejax.core.problem import StateFunction
+from rarejax.core.progress import progress_bar
+from rarejax.core.question import Question
+from rarejax.core.stream import key_words
+from rarejax.estimators.estimate import make_options, solve
+from rarejax.exact.answer import answer
+from rarejax.studies import dataset, sharing
+from rarejax.studies.sweeps import point_key
+
+STATISTICS = ("bias", "variance", "relative_rmse", "coverage", "zero_share", "variance_time")
+
+
+def _statistics(rows: list[dataset.Row], reference: float) -> dataset.Row:
+    column = lambda name: np.array([row[name] for row in rows], float)
+    errors, seconds, count = column("value") / reference - 1, column("seconds"), len(rows)
+    zero = column("value") == 0
+    covered = (column("low") <= reference) & (reference <= column("high")) & ~zero
+
+    def measure(picks: np.ndarray) -> dict[str, Any]:
+        own = errors[picks]
+        variance = own.var(axis=-1, ddof=1)
+        rmse = np.sqrt((own**2).mean(axis=-1))
+        return {"bias": own.mean(axis=-1), "variance": variance, "relative_rmse": rmse, "variance_time": variance * seconds[picks].mean(axis=-1)}
+
+    found = measure(np.arange(count))
+    spreads = measure(np.random.default_rng(0).integers(count, size=(500, count)))
+    found |= {f"{name}_stderr": own.std() for name, own in spreads.items()}
+    for name, flags in (("coverage", covered), ("zero_share", zero)):
+        padded = (flags.sum() + 2) / (count + 4)  # so that 0 of n is not called certain
+        found |= {name: flags.mean(), f"{name}_stderr": np.sqrt(padded * (1 - padded) / (count + 4))}
+    if zero.all():  # no spread was seen, which does not make the method precise
+        found |= {name: np.nan for name in found if name.startswith("variance")}
+    means = {name: column(name).mean() for name in ("steps", "seconds", "converged")}
+    return found | means | {"estimates": column("value")}
+
+
+def compare(
+    model: Model,
+    event: StateFunction | None = None,
+    *,
+    key: Array,
+    level: StateFunction | None = None,
+    before: StateFunction | None = None,
+    methods: Sequence[str] = ("mc", "fv", "ensemble"),
+    runs: int = 24,
+    max_steps: float = 6e7,
+    reference: float | None = None,
+    confidence: float = 0.95,
+    progress: bool = False,
+) -> Any:
+    """Give each method `runs` runs of `max_steps` transitions. Returns an `xarray.Dataset`.
+
+    By `method` it holds `bias`, `variance` and `relative_rmse`, all relative to the reference;
+    `coverage`, for which a run that saw nothing is a miss; `zero_share`; and `variance_time`, the
+    variance × the seconds of a run. Each has a `_stderr`. `estimates` holds every run's value.
+
+    The `reference` is by default the exact value. With `before`, the question is a hitting
+    probability. The other arguments are those of `estimate`.
+    """
+    methods = [methods] if isinstance(methods, str) else list(methods)
+    if not methods or len(set(methods)) < len(methods):
+        raise ValueError(f"methods must name one or more different methods, got {methods}")
+    options = {own: make_options(own, None, confidence, max_steps, {}) for own in methods}
+    question, runs = Question.of((model, event, level, before)), checks.count("runs", runs, least=2)
+    problem, words = question.pose(), np.asarray(key_words(key))
+    if reference is None:
+        try:
+            reference = answer(question)
+        except ValueError as error:
+            raise ValueError(f"give reference, since there is no exact value: {error}") from error
+    if not checks.real("reference", reference):
+        raise ValueError("the errors are relative to the reference, so it must not be 0")
+
+    bar, rows = progress_bar(progress, total=runs * len(methods)), []
+
+    def run(point: dict[str, Any]) -> dataset.Row:
+        result = solve(problem, point_key(words, point), options[point["method"]])
+        if any("was interrupted" in own for own in result.warnings):
+            raise KeyboardInterrupt
+        bar.update()
+        return dataset.as_row(result)
+
+    for method in methods:
+        points = [{"method": method, "seed": seed} for seed in range(runs)]
+        rows.append(_statistics(sharing.share(run, points), reference))
+    bar.close()
+    settings = {"runs": runs, "max_steps": max_steps, "confidence": confidence}
+    return dataset.assemble(rows, {"method": methods}, dataset.attributes(settings, words) | {"reference": reference}).rename(estimates_axis0="run")

@@ -1,0 +1,87 @@
+"""Describe the settings of a study in plain values that are the same in every process."""
+
+import ast
+import dataclasses
+import functools
+import hashlib
+import inspect
+import json
+import sys
+import textwrap
+import types
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from rarejax.core.pytree import captured
+
+
+def digest(value: Any) -> str:
+    """A hash of a JSON value."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def _installed(value: Any) -> bool:
+    """Whether a function or a class belongs to a library, whose upgrades do not change a study."""
+    home = str(getattr(value, "__module__", "")).partition(".")[0]
+    file = str(getattr(sys.modules.get(home), "__file__", ""))
+    return home == "rarejax" or home in sys.stdlib_module_names or "-packages" in file and home != "__main__"
+
+
+def _code(code: types.CodeType) -> Any:
+    constants = [_code(own) if isinstance(own, types.CodeType) else describe(own) for own in code.co_consts]
+    return [code.co_code.hex(), code.co_names, constants]
+
+
+def _source(value: Any) -> Any:
+    try:
+        text = textwrap.dedent(inspect.getsource(value))
+        if value.__name__ != "<lambda>":  # the line of a lambda holds other things too
+            return ast.unparse(ast.parse(text))
+    except (OSError, TypeError, SyntaxError):
+        pass
+    return _code(value.__code__) if hasattr(value, "__code__") else None
+
+
+def describe(value: Any, seen: tuple[int, ...] = ()) -> Any:
+    """A JSON value that changes with the numbers in `value` and with the user's code behind it."""
+    if isinstance(value, np.generic):
+        return describe(value.item())
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if id(value) in seen:
+        return "itself"
+    inner = functools.partial(describe, seen=(*seen, id(value)))
+    if isinstance(value, jax.Array) and not isinstance(value.dtype, np.dtype):
+        return inner(jax.random.key_data(value))
+    if isinstance(value, np.ndarray | jax.Array):
+        numbers = np.asarray(value).tolist()
+        return numbers if value.size <= 64 else digest(inner(numbers))
+    if isinstance(value, Mapping):
+        return {str(key): inner(own) for key, own in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [inner(own) for own in value]
+    if isinstance(value, set | frozenset):
+        return sorted(map(inner, value), key=str)
+    if isinstance(value, functools.partial):
+        return inner([value.func, value.args, value.keywords])
+    if isinstance(value, types.MethodType):
+        return inner([value.__func__, value.__self__])
+    if isinstance(value, types.ModuleType):
+        return value.__name__
+    if isinstance(value, types.FunctionType) and "source" in vars(value):
+        return inner(vars(value)["source"])
+    if hasattr(value, "__wrapped__") and not isinstance(value, type):
+        return inner(value.__wrapped__)
+    if isinstance(value, types.FunctionType):
+        if _installed(value):  # an optax transform is a closure over its settings
+            cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
+            return [value.__qualname__, digest(inner(cells))] if cells else value.__qualname__
+        return f"{value.__name__} {digest([_source(value), inner(captured(value))])[:16]}"
+    if isinstance(value, type):
+        return value.__name__ if _installed(value) else f"{value.__name__} {digest(_source(value))[:16]}"
+    if dataclasses.is_dataclass(value) or hasattr(value, "__dict__") and not _installed(type(value)):
+        return [inner(type(value)), inner(dict(vars(value)))]
+    return getattr(value, "__name__", type(value).__name__)
