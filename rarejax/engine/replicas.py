@@ -5,6 +5,7 @@ replicas are stacked and split over the local devices by `shard_map`.
 """
 
 import functools
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +23,7 @@ Advance = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
 
 def map_replicas(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     """Map over the first axis inside traced code: in turn on a CPU, all at once elsewhere."""
+    function = jax.jit(function, inline=True)  # traced once for both forms
     return lax.platform_dependent(
         inputs, cpu=functools.partial(lax.map, function), default=jax.vmap(function)
     )
@@ -34,14 +36,22 @@ def on_one_cpu() -> bool:
 
 
 @functools.cache
-def _sharded(function: Advance, devices: tuple[Any, ...]) -> Any:
-    def local(shared: PyTree, states: PyTree, inputs: PyTree) -> Any:
-        return map_replicas(lambda own: function(shared, *own), (states, inputs))
+def _in_turn(function: Advance) -> Advance:
+    def several(shared: PyTree, states: PyTree, inputs: PyTree) -> Any:
+        one = lambda own: function(shared, *own)
+        # The platform is known here, so only one of the two forms need be traced.
+        cpu = jax.default_backend() == "cpu"
+        return lax.map(one, (states, inputs)) if cpu else jax.vmap(one)((states, inputs))
 
+    return several
+
+
+@functools.cache
+def _sharded(function: Advance, devices: tuple[Any, ...]) -> Any:
     split = PartitionSpec("replicas")
     return jax.jit(
         jax.shard_map(
-            local,
+            _in_turn(function),
             mesh=Mesh(np.array(devices), ("replicas",)),
             in_specs=(PartitionSpec(), split, split),
             out_specs=split,
@@ -51,16 +61,20 @@ def _sharded(function: Advance, devices: tuple[Any, ...]) -> Any:
 
 
 class Replicas:
-    """Independent states that stay on their devices between calls."""
+    """Independent states that stay on their devices between calls.
 
-    def __init__(self, count: int) -> None:
+    On a CPU, up to `together` small replicas share a call, whose overhead is about 0.5 ms.
+    """
+
+    def __init__(self, count: int, together: int = 1) -> None:
         self.count, self.compile_seconds = count, 0.0
+        self._together = math.gcd(count, together)
         devices = jax.local_devices()
         self._threaded = on_one_cpu()
         # The most devices that share the replicas evenly, so that no padding is computed.
         used = max(n for n in range(1, len(devices) + 1) if count % n == 0)
         self._devices = tuple(devices[:used])
-        self._states: Any = [None] * count if self._threaded else None
+        self._states: Any = [None] * (count // self._together) if self._threaded else None
 
     def apply(self, function: Advance, shared: PyTree, inputs: PyTree) -> PyTree:
         """Run `state, output = function(shared, state, input)` for each replica.
@@ -79,10 +93,13 @@ class Replicas:
             return outputs
 
         shared, inputs = to_host((shared, inputs))
-        row = lambda index: jax.tree.map(lambda rows: rows[index], inputs)
+        size = self._together
+        function, join = (function, np.stack) if size == 1 else (_in_turn(function), np.concatenate)
+        place = lambda index: index if size == 1 else slice(index * size, (index + 1) * size)
+        row = lambda index: jax.tree.map(lambda rows: rows[place(index)], inputs)
         call = compile_for_cores(function, shared, self._states[0], row(0))
         self.compile_seconds += time.perf_counter() - began
         leaves = jax.tree.leaves(shared)
         run = lambda index: call(leaves, self._states[index], row(index))
-        self._states, outputs = zip(*in_threads(run, range(self.count)), strict=True)
-        return jax.tree.map(lambda *rows: np.stack(rows), *outputs)
+        self._states, outputs = zip(*in_threads(run, range(len(self._states))), strict=True)
+        return jax.tree.map(lambda *rows: join(rows), *outputs)

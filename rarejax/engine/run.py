@@ -111,7 +111,7 @@ class Run:
     def __init__(self, sampler: Sampler, populations: int, job: Job) -> None:
         self.populations, self.job = populations, job
         self.records: list[Record] = []
-        self._replicas = Replicas(populations)
+        self._replicas = Replicas(populations, 4 if sampler.particles <= 256 else 1)
         self.use(sampler)
         self._apply(_start, job.streams(populations))
 

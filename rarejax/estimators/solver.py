@@ -64,7 +64,7 @@ class Solver:
         if problem.level is not None:  # with one bin it is Monte Carlo, and saves a compilation
             plain = ensemble_pilot.first_plan(problem, self.options, False)
             sampler = plain._replace(resample_every=32).sampler(problem)
-        run = Run(sampler, max(populations // 8, 2), self.job)
+        run = Run(sampler, max(populations // 8, min(populations, 4)), self.job)
         for steps in (128, 128, 256):
             run.extend(min(steps, run.affordable(self.job.limit / 40)))
         if not run.records:

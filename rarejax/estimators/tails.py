@@ -44,7 +44,8 @@ def _smooth(values: np.ndarray) -> np.ndarray:
     """A moving average that keeps both ends. A long tail's weights are too noisy to follow."""
     index = np.arange(len(values))
     reach = np.minimum(np.minimum(index, index[::-1]), len(values) // 16)
-    return np.array([values[i - own : i + own + 1].mean() for i, own in enumerate(reach)])
+    sums = np.r_[0, np.cumsum(values)]
+    return np.where(reach > 0, (sums[index + reach + 1] - sums[index - reach]) / (2 * reach + 1), values)
 
 
 class Survey:

@@ -81,7 +81,7 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
             "interval is unreliable. Raise max_steps, or give a level that tells more of how "
             "the event comes about"
         )
-    elif half_width > options.tolerance / 3 and skew > _MOST_SKEW:
+    elif half_width > options.tolerance / 3 and skew > _MOST_SKEW * min(len(residuals) / 32, 1) ** 0.5:
         doubts["carriers"] = (
             "the estimate comes in rare bursts, so most runs come out low with too narrow an "
             "interval. Raise max_steps, or give a level that tells more of how the event comes about"

@@ -48,7 +48,9 @@ def _task(target: Callable[..., Any], names: list[str], options: dict[str, Any])
         rest = {name: own for name, own in given.items() if not for_model(name)}
         parts = {name: rest.pop(name) for name in ("event", "level", "before") if name in rest}
         shared = {name: rest.pop(name, own) for name, own in _ESTIMATE_OPTIONS.items()}
-        rest.setdefault("populations", 32 if jax.default_backend() == "cpu" else None)  # whatever the cores
+        if jax.default_backend() == "cpu":  # the points fill the cores, however many there are
+            rough = checks.positive("rtol", shared["rtol"] or 0.01) >= 0.1
+            rest.setdefault("populations", 16 if rough else 32)
         return {name: own for name, own in given.items() if for_model(name)}, parts, make_options(**shared, settings=rest)
 
     def task(key: Array, **point: Any) -> Any:
