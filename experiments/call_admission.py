@@ -15,9 +15,19 @@ def training(ax: Any, decay: float, lengths: Any, iterations: int) -> None:
     runs, points = scale(6, 100), []
     for length in lengths:
         result = rj.learners.conjpomdp(
-            WORLD, WORLD.policy, WORLD.initial_params, key=KEY, runs=runs, trace_decay=decay,
-            gradient_steps=length, search_share=1.0, first_step=100.0, iterations=iterations,
-            chains=1 if decay == 0 else 16, resolution=1e-4 if decay == 0 else 1e-6, baseline=decay > 0,
+            WORLD,
+            WORLD.policy,
+            WORLD.initial_params,
+            key=KEY,
+            runs=runs,
+            trace_decay=decay,
+            gradient_steps=length,
+            search_share=1.0,
+            first_step=100.0,
+            iterations=iterations,
+            chains=1 if decay == 0 else 16,
+            resolution=1e-4 if decay == 0 else 1e-6,
+            baseline=decay > 0,
         )
         points.append((result.steps / runs, result.reward.mean(), result.reward.std()))
         row([decay, length, *map(float, points[-1][:2])])
@@ -38,7 +48,12 @@ def main() -> None:
     free, theta = np.arange(1, 11), np.array([7.5, 15, 15])
     for kind, marker in enumerate("osx"):
         seen = [rj.policies.Arrival(np.arange(3) == kind, 10 - own) for own in free]
-        ax.plot(free, [WORLD.policy(theta, own)[1] for own in seen], marker=marker, label=f"type {kind + 1}")
+        ax.plot(
+            free,
+            [WORLD.policy(theta, own)[1] for own in seen],
+            marker=marker,
+            label=f"type {kind + 1}",
+        )
     ax.set(xlabel="free bandwidth", ylabel="probability of accepting")
     ax.legend()
     save(figure, "policy_gradient_13")
@@ -46,12 +61,27 @@ def main() -> None:
     figure, (ax,) = panels(1, 1)
     decays, start = np.array([0.8, 0.85, 0.9, 0.92, 0.94, 0.96, 0.98, 0.99]), np.full(3, 8.0)
     found = rj.learners.gpomdp_gradient(
-        WORLD, WORLD.policy, start, key=KEY, trace_decay=decays, steps=scale(40_000, 400_000), burn_in=500, baseline=True
+        WORLD,
+        WORLD.policy,
+        start,
+        key=KEY,
+        trace_decay=decays,
+        steps=scale(40_000, 400_000),
+        burn_in=500,
+        baseline=True,
     )
-    exact = np.array([rj.exact.reward_gradient(WORLD, WORLD.policy, start, trace_decay=own) for own in decays])
+    exact = np.array(
+        [rj.exact.reward_gradient(WORLD, WORLD.policy, start, trace_decay=own) for own in decays]
+    )
     sizes = np.linalg.norm(found.value, axis=1)
     for i in range(3):
-        ax.errorbar(decays, found.value[:, i] / sizes, 2 * found.stderr[:, i] / sizes, fmt=f"C{i}o", label=f"θ{i + 1}")
+        ax.errorbar(
+            decays,
+            found.value[:, i] / sizes,
+            2 * found.stderr[:, i] / sizes,
+            fmt=f"C{i}o",
+            label=f"θ{i + 1}",
+        )
         ax.plot(decays, exact[:, i] / np.linalg.norm(exact, axis=1), f"C{i}")
     ax.axhline(0, color="black", linewidth=0.5)
     ax.set(xlabel="β", ylabel="normalised gradient (line: exact)")
@@ -60,7 +90,9 @@ def main() -> None:
 
     figure, axes = panels(1, 2, sharey=True)
     for ax, decay in zip(axes, (0.9, 0.99), strict=True):
-        training(ax, decay, scale((4000, 16_000, 64_000), (4000, 16_000, 64_000, 256_000)), scale(3, 10))
+        training(
+            ax, decay, scale((4000, 16_000, 64_000), (4000, 16_000, 64_000, 256_000)), scale(3, 10)
+        )
     save(figure, "policy_gradient_15")
 
 

@@ -43,7 +43,12 @@ def main() -> None:
             slope = np.polyfit(np.log(sizes), np.log(error), 1)[0]
             rmse = np.sqrt(((ratios[-1] - 1) ** 2).mean())
             row([capacity, method, float(ratios[-1].mean()), float(rmse), float(slope)])
-        ax.loglog(sizes, ax.lines[0].get_ydata()[0] * (np.array(sizes) / sizes[0]) ** -0.5, "k--", label="1/√N")
+        ax.loglog(
+            sizes,
+            ax.lines[0].get_ydata()[0] * (np.array(sizes) / sizes[0]) ** -0.5,
+            "k--",
+            label="1/√N",
+        )
         ax.set(title=f"K = {capacity}", xlabel="N", ylabel="mean relative error")
         ax.set_xticks(sizes, sizes)
         ax.set_xticks([], minor=True)

@@ -15,7 +15,13 @@ from rarejax.plots.training import band
 def main() -> None:
     warnings.simplefilter("ignore", rj.ConvergenceWarning)
     figure, axes = panels(4, 2)
-    budget = {"iterations": scale(30, 800), "particles": 256, "steps": 512, "pairs": 128, "horizon": 600}
+    budget = {
+        "iterations": scale(30, 800),
+        "particles": 256,
+        "steps": 512,
+        "pairs": 128,
+        "horizon": 600,
+    }
     row(["K*", "J/K", "clipped", "median final K, FVRL", "Monte Carlo"], True)
     baselines = {}
     settings = itertools.product((20, 25), (0.3, 0.5), (False, True))

@@ -16,7 +16,9 @@ def main() -> None:
         result = train(name, "conjpomdp", key=key, runs=runs, **scale({"steps": 4e7}, {}))
         row([name, runs, float(np.median(result.reward))])
         figure, (ax,) = panels(1, 1)
-        rj.plots.learning_curve(result, ax).axhline(best, color="black", linestyle="--", label="the paper")
+        rj.plots.learning_curve(result, ax).axhline(
+            best, color="black", linestyle="--", label="the paper"
+        )
         ax.legend()
         save(figure, f"policy_gradient_{number}")
         figure, (ax,) = panels(1, 1)

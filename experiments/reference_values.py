@@ -13,7 +13,10 @@ CASES = {
     "tandem (1, 2, 4), c = 20": M.Tandem(1, (2, 4), 20),
     **{f"tandem overflow before emptying, c = {c}": tandem_overflow(c) for c in (8, 14)},
     **{f"breakdowns, K = {k}": M.BreakdownQueue(k) for k in (40, 80)},
-    **{f"Erlang B, {a} on {c}": M.ErlangLoss(a, 1, c) for a, c in ((1, 10), (100, 180), (900, 1100))},
+    **{
+        f"Erlang B, {a} on {c}": M.ErlangLoss(a, 1, c)
+        for a, c in ((1, 10), (100, 180), (900, 1100))
+    },
     **{f"multi-rate link, class {i + 1}": M.LossNetwork(**LINK, blocked_class=i) for i in (0, 1)},
 }
 
@@ -24,7 +27,16 @@ def main() -> None:
         question, began = Question.of(given), time.perf_counter()
         result = solve(question, 0)
         seconds, exact = time.perf_counter() - began, answer(question)
-        row([name, exact, f"{result.value / exact - 1:+.1%}", result.method, result.converged, f"{seconds:.1f}"])
+        row(
+            [
+                name,
+                exact,
+                f"{result.value / exact - 1:+.1%}",
+                result.method,
+                result.converged,
+                f"{seconds:.1f}",
+            ]
+        )
 
 
 if __name__ == "__main__":

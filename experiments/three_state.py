@@ -23,9 +23,15 @@ def gradients() -> None:
                 WORLD, WORLD.policy, THETA, key=key, trace_decay=DECAYS, steps=steps, chains=chains
             ).value
 
-        found = np.asarray(jax.vmap(one)(jax.random.split(jax.random.key(0), runs))).reshape(runs, -1, 4)
-        cosine = found @ exact / np.maximum(np.linalg.norm(found, axis=2) * np.linalg.norm(exact), 1e-30)
-        return np.degrees(np.arccos(cosine.clip(-1, 1))), np.linalg.norm(found - exact, axis=2) / np.linalg.norm(exact)
+        found = np.asarray(jax.vmap(one)(jax.random.split(jax.random.key(0), runs))).reshape(
+            runs, -1, 4
+        )
+        cosine = (
+            found @ exact / np.maximum(np.linalg.norm(found, axis=2) * np.linalg.norm(exact), 1e-30)
+        )
+        return np.degrees(np.arccos(cosine.clip(-1, 1))), np.linalg.norm(
+            found - exact, axis=2
+        ) / np.linalg.norm(exact)
 
     lengths = 4 ** np.arange(scale(7, 11))
     measured = np.array([errors(scale(100, 500), int(steps), 1) for steps in lengths])
@@ -42,7 +48,11 @@ def gradients() -> None:
     for decay, own in zip(DECAYS, means.T, strict=True):
         (line,) = ax.loglog(256 * lengths, own, marker=".", label=f"β = {decay}")
         limit = rj.exact.reward_gradient(WORLD, WORLD.policy, THETA, trace_decay=decay).ravel()
-        ax.axhline(np.linalg.norm(limit - exact) / np.linalg.norm(exact), color=line.get_color(), linestyle=":")
+        ax.axhline(
+            np.linalg.norm(limit - exact) / np.linalg.norm(exact),
+            color=line.get_color(),
+            linestyle=":",
+        )
     ax.set(xlabel="T, over 256 chains", ylabel="relative error (dotted: exact bias)")
     ax.legend()
     save(figure, "policy_gradient_6")
@@ -65,14 +75,29 @@ def training() -> None:
 
     figure, axes = panels(2, 2, sharey=True)
     for ax, rate in zip(axes, (0.1, 1.0, 10.0, 100.0), strict=True):
-        history = rj.learners.olpomdp(*problem, optimizer=optax.sgd(rate), steps=10_000, **shared).history
-        picks = np.unique(np.searchsorted(history.steps[0], [1, 10, 30, 100, 250, 500, 1000, 3000, 10_000]))
-        rewards = np.array([average_rewards(WORLD, WORLD.policy, history.params[: scale(100, 500), i]) for i in picks])
+        history = rj.learners.olpomdp(
+            *problem, optimizer=optax.sgd(rate), steps=10_000, **shared
+        ).history
+        picks = np.unique(
+            np.searchsorted(history.steps[0], [1, 10, 30, 100, 250, 500, 1000, 3000, 10_000])
+        )
+        rewards = np.array(
+            [
+                average_rewards(WORLD, WORLD.policy, history.params[: scale(100, 500), i])
+                for i in picks
+            ]
+        )
         ax.errorbar(history.steps[0, picks], rewards.mean(axis=1), rewards.std(axis=1), marker=".")
         ax.axhline(0.8, color="black", linestyle="--")
         ax.set(xscale="log", xlabel="steps", ylabel="reward", title=f"OLPOMDP, step size {rate:g}")
         first = min(np.flatnonzero(rewards.mean(axis=1) >= 0.79), default=-1)
-        row([f"OLPOMDP, step size {rate:g}", history.steps[0, picks[first]], float(rewards[first].mean())])
+        row(
+            [
+                f"OLPOMDP, step size {rate:g}",
+                history.steps[0, picks[first]],
+                float(rewards[first].mean()),
+            ]
+        )
     save(figure, "policy_gradient_8")
 
 

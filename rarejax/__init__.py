@@ -9,8 +9,31 @@ from rarejax.core.jump import JumpProcess
 from rarejax.core.rare import FiniteRareEnv, RareEnv
 from rarejax.core.result import ConvergenceWarning, Estimate
 from rarejax.estimators.estimate import estimate, hitting_probability
+from rarejax.studies.comparison import compare
 from rarejax.studies.error_parts import error_split
 from rarejax.studies.sweeps import sweep
-from rarejax.studies.comparison import compare
 
-__all__ = ["Chain", "ConvergenceWarning", "Env", "Estimate", "FiniteChain", "FiniteRareEnv", "JumpProcess", "RareEnv", "__version__", "compare", "error_split", "estimate", "exact", "hitting_probability", "importance", "kernels", "learners", "models", "noise", "plots", "policies", "sweep"]
+__all__ = [
+    "Chain",
+    "ConvergenceWarning",
+    "Env",
+    "Estimate",
+    "FiniteChain",
+    "FiniteRareEnv",
+    "JumpProcess",
+    "RareEnv",
+    "__version__",
+    "compare",
+    "error_split",
+    "estimate",
+    "exact",
+    "hitting_probability",
+    "importance",
+    "kernels",
+    "learners",
+    "models",
+    "noise",
+    "plots",
+    "policies",
+    "sweep",
+]

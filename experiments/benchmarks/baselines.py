@@ -32,7 +32,11 @@ def key_per_particle(steps: int) -> jax.Array:
         key, own = jax.random.split(key)
         up = 0.7 * (jobs < 40)
         total = up + (jobs > 0)
-        return key, jobs + jnp.where(jax.random.uniform(own) * total < up, 1, -1), (jobs == 40) / total
+        return (
+            key,
+            jobs + jnp.where(jax.random.uniform(own) * total < up, 1, -1),
+            (jobs == 40) / total,
+        )
 
     def step(carry: Any, _: None) -> Any:
         keys, jobs, full = jax.vmap(one)(*carry[:2])
@@ -79,13 +83,18 @@ def numpy_puck(steps: int) -> np.ndarray:
         score = -chances
         score[action] += 1
         back = (score @ second * (1 - hidden**2))[:8]
-        trace = 0.95 * trace + np.concatenate([np.outer(back, seen).ravel(), np.outer(score, hidden).ravel()])
+        trace = 0.95 * trace + np.concatenate(
+            [np.outer(back, seen).ravel(), np.outer(score, hidden).ravel()]
+        )
         push = np.array([action & 1, action >> 1]) * 10.0 - 5
         for _ in range(10):
             velocity = velocity + 0.01 * (push - 0.005 * (velocity @ velocity) ** 0.5 * velocity)
             place = place + 0.01 * velocity
             if not (1 < place[0] < 99 and 1 < place[1] < 99):
-                velocity, place = np.where(abs(place - 50) > 49, -0.9, 1) * velocity, place.clip(1, 99)
+                velocity, place = (
+                    np.where(abs(place - 50) > 49, -0.9, 1) * velocity,
+                    place.clip(1, 99),
+                )
         total -= np.hypot(*(place - target)) * trace
     return total / steps
 
@@ -97,7 +106,11 @@ def numpy_reasa(steps: int) -> np.ndarray:
     for step in range(steps):
         chance = chain.rare_chance[state]
         shares = np.abs(means[state]) * (1 - chance, chance)
-        proposal = np.clip(shares[1] / shares.sum(), 0.01, 0.99) if counts[state].min() >= 5 else 0.5 * (chance > 0)
+        proposal = (
+            np.clip(shares[1] / shares.sum(), 0.01, 0.99)
+            if counts[state].min() >= 5
+            else 0.5 * (chance > 0)
+        )
         rare = int(rng.random() < proposal)
         moved = rng.choice(11, p=(chain.rare_chances if rare else chain.normal_chances)[state])
         weight = chance / proposal if rare else (1 - chance) / (1 - proposal)

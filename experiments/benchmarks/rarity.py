@@ -7,7 +7,11 @@ import rarejax as rj
 from experiments.benchmarks.baselines import c_loop_rate
 from experiments.common import panels, row, save
 
-CAPACITIES = {"mc": (10, 20, 25, 30), "fv": (10, 20, 40, 50), "ensemble": (10, 20, 40, 100, 200, 400, 640)}
+CAPACITIES = {
+    "mc": (10, 20, 25, 30),
+    "fv": (10, 20, 40, 50),
+    "ensemble": (10, 20, 40, 100, 200, 400, 640),
+}
 
 
 def main() -> None:
@@ -17,7 +21,11 @@ def main() -> None:
     for method, capacities in CAPACITIES.items():
         results = []
         for capacity in capacities:
-            results.append(own := rj.estimate(rj.models.MM1K(capacity=capacity), key=jax.random.key(0), method=method))
+            results.append(
+                own := rj.estimate(
+                    rj.models.MM1K(capacity=capacity), key=jax.random.key(0), method=method
+                )
+            )
             row([method, capacity, own.value, f"{own.steps:.1e}", f"{own.seconds:.2f}"])
         depths, seconds = np.array([(-own.log10, own.seconds) for own in results]).T
         ax.loglog(depths, seconds, marker="o", label=method)

@@ -31,7 +31,9 @@ def estimators(everything: bool) -> dict[str, float]:
     from experiments.benchmarks import baselines
 
     queue, shared = rj.models.MM1K(), {"key": jax.random.key(0), "rtol": None}
-    run = lambda method, steps, *model: rate(lambda: rj.estimate(*model, method=method, max_steps=steps, **shared))
+    run = lambda method, steps, *model: rate(
+        lambda: rj.estimate(*model, method=method, max_steps=steps, **shared)
+    )
     found = {"Monte Carlo": run("mc", 6e8, queue), "Fleming-Viot": run("fv", 4e8, queue)}
     if everything:
         rates = lambda p, x: p[0] * jnp.array([x < p[1], x > 0])
@@ -39,7 +41,9 @@ def estimators(everything: bool) -> dict[str, float]:
         found["Monte Carlo, a user's JumpProcess"] = run("mc", 6e8, own, lambda x: x == 40)
         found["weighted ensemble"] = run("ensemble", 2e8, queue)
         found["C loop"] = max(baselines.c_loop_rate() for _ in range(3))
-        found["JAX, a key for each particle"] = rate(lambda: baselines.key_per_particle(2**24), 2**24)
+        found["JAX, a key for each particle"] = rate(
+            lambda: baselines.key_per_particle(2**24), 2**24
+        )
         found["SimPy"] = rate(lambda: baselines.simpy_queue(50_000), 50_000)
     return found
 
@@ -50,11 +54,20 @@ def learners() -> dict[str, list[float]]:
     import rarejax as rj
     from experiments.benchmarks import baselines
 
-    key, puck, chain, network = jax.random.key(0), rj.models.Puck(), rj.models.random_mdp(), rj.models.Network()
+    key, puck, chain, network = (
+        jax.random.key(0),
+        rj.models.Puck(),
+        rj.models.random_mdp(),
+        rj.models.Network(),
+    )
     problem = puck, puck.policy, puck.initial_params(key)
     return {
         "puck GPOMDP, 256 chains": [
-            rate(lambda: rj.learners.gpomdp_gradient(*problem, key=key, trace_decay=0.95, steps=20_000)),
+            rate(
+                lambda: rj.learners.gpomdp_gradient(
+                    *problem, key=key, trace_decay=0.95, steps=20_000
+                )
+            ),
             rate(lambda: baselines.numpy_puck(3000), 3000),
         ],
         "tabular REASA, 256 runs": [
@@ -62,7 +75,9 @@ def learners() -> dict[str, list[float]]:
             rate(lambda: baselines.numpy_reasa(10_000), 10_000),
         ],
         "network REASA, 128 runs": [
-            rate(lambda: rj.learners.reasa(network, key=key, steps=7300, runs=128, step_size=2**-13)),
+            rate(
+                lambda: rj.learners.reasa(network, key=key, steps=7300, runs=128, step_size=2**-13)
+            ),
             rate(lambda: baselines.numpy_network(network, 3650), 3650),
         ],
     }
@@ -80,7 +95,14 @@ def main(parts: list[str]) -> None:
         one, two = on_cores(1, "estimators(True)"), on_cores(2, "estimators(False)")
         row(["M/M/1/40", "million steps/s on one core", "× the C loop", "two cores over one"], True)
         for name, own in one.items():
-            row([name, f"{own / 1e6:.3g}", f"{own / one['C loop']:.2g}", f"{two[name] / own:.2f}" if name in two else ""])
+            row(
+                [
+                    name,
+                    f"{own / 1e6:.3g}",
+                    f"{own / one['C loop']:.2g}",
+                    f"{two[name] / own:.2f}" if name in two else "",
+                ]
+            )
     if "learners" in parts:
         row(["one core", "million steps/s", "NumPy loop, thousand steps/s", "ratio"], True)
         for name, (own, plain) in on_cores(1, "learners()").items():

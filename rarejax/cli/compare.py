@@ -42,9 +42,14 @@ def run(arguments: Sequence[str]) -> int:
     output.check_plot(given.plot)
     options = {name: getattr(given, name) for name in ("methods", "runs", "max_steps", "reference")}
     question = ask(**parameters)._asdict()
-    result = compare(**question, key=jax.random.key(given.seed), progress=output.wants_progress(), **options)
+    result = compare(
+        **question, key=jax.random.key(given.seed), progress=output.wants_progress(), **options
+    )
     rows, reference = to_rows(result), result.attrs["reference"]
-    cells = [[name, *(f"{row[name]:.3g} ± {row[name + '_stderr']:.2g}" for row in rows)] for name in STATISTICS]
+    cells = [
+        [name, *(f"{row[name]:.3g} ± {row[name + '_stderr']:.2g}" for row in rows)]
+        for name in STATISTICS
+    ]
     cells += [[name, *(row[name] for row in rows)] for name in ("steps", "seconds")]
     text = output.table([f"relative to {reference:.4g}", *given.methods], cells)
     code = output.report(given.json, {"rows": rows, "reference": reference}, text)

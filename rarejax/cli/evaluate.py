@@ -11,7 +11,9 @@ from rarejax import exact, learners, models, plots
 from rarejax.cli import flags, output
 
 
-def network(links: Literal["tree", "ring"] = "tree", failure_chance: float = 1 / 1460, spare: float = 0.0) -> Any:
+def network(
+    links: Literal["tree", "ring"] = "tree", failure_chance: float = 1 / 1460, spare: float = 0.0
+) -> Any:
     """Ten North American cities whose links fail now and then. A step is a day.
 
     Args:
@@ -62,7 +64,11 @@ def run(arguments: Sequence[str]) -> int:
     name = flags.pick("evaluate", arguments, TASKS, files=False)
     parameters, given = flags.parse("evaluate", arguments, TASKS[name], Flags)
     output.check_plot(given.plot)
-    env, key, options = TASKS[name](**parameters), jax.random.key(given.seed), preset(name, given.method)
+    env, key, options = (
+        TASKS[name](**parameters),
+        jax.random.key(given.seed),
+        preset(name, given.method),
+    )
     if given.method == "asa" and not env.enumerable:
         raise ValueError(f"asa needs every transition probability, which {name} cannot list")
     if given.trace_decay is not None:
@@ -70,14 +76,19 @@ def run(arguments: Sequence[str]) -> int:
             raise ValueError("--trace-decay is an option of td and reasa, not of asa")
         options["trace_decay"] = given.trace_decay
     options |= {"key": key, "discount": given.discount}
-    result = getattr(learners, given.method)(env, steps=given.steps, runs=given.runs, progress=output.wants_progress(), **options)
+    result = getattr(learners, given.method)(
+        env, steps=given.steps, runs=given.runs, progress=output.wants_progress(), **options
+    )
     if env.enumerable:
         reference, error = float(exact.values(env, discount=given.discount).value[0]), 0.0
     else:
         reference, error = learners.stratified_value(env, key=key, discount=given.discount)
 
     rmse = float(np.sqrt(np.mean((result.value - reference) ** 2)))
-    fields = {own: getattr(result, own) for own in ("value", "proposal", "steps", "method", "warnings", "seconds")}
+    fields = {
+        own: getattr(result, own)
+        for own in ("value", "proposal", "steps", "method", "warnings", "seconds")
+    }
     fields |= {"reference": reference, "reference_stderr": error, "rmse": rmse}
     text = (
         f"value      {result.value.mean():.5g}, with a spread of {result.value.std():.3g} over {given.runs} runs\n"

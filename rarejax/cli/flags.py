@@ -51,11 +51,17 @@ def _fields(build: Callable[..., Any], swept: bool) -> list[Any]:
 
 def numbers(build: Callable[..., Any]) -> list[str]:
     """The parameters that are single numbers, which a sweep turns into lists."""
-    return [name for name, kind, _ in _fields(build, False) if typing.get_args(kind)[0] in (int, float)]
+    return [
+        name for name, kind, _ in _fields(build, False) if typing.get_args(kind)[0] in (int, float)
+    ]
 
 
 def parse(
-    command: str, arguments: Sequence[str], build: Callable[..., Any], options: type, swept: bool = False
+    command: str,
+    arguments: Sequence[str],
+    build: Callable[..., Any],
+    options: type,
+    swept: bool = False,
 ) -> tuple[dict[str, Any], Any]:
     """The arguments of `build`, and an `options`. With `swept`, each number becomes a tuple."""
     own, shared = _fields(build, swept), _fields(options, False)

@@ -34,12 +34,23 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "puck": {
         "gpomdp": {"steps": 8e6},
         "olpomdp": {"steps": 1e6, "learning_rate": 1e-5},
-        "conjpomdp": {"gradient_steps": 10**6, "penalty": 0.5, "first_step": 0.01, "baseline": True},
+        "conjpomdp": {
+            "gradient_steps": 10**6,
+            "penalty": 0.5,
+            "first_step": 0.01,
+            "baseline": True,
+        },
     },
     "mountain": {
         "gpomdp": {"trace_decay": 0.98, "steps": 2e7, "learning_rate": 0.01},
         "olpomdp": {"trace_decay": 0.98, "steps": 2e6, "learning_rate": 1e-5},
-        "conjpomdp": {"trace_decay": 0.98, "gradient_steps": 10**6, "penalty": 0.5, "first_step": 0.01, "baseline": True},
+        "conjpomdp": {
+            "trace_decay": 0.98,
+            "gradient_steps": 10**6,
+            "penalty": 0.5,
+            "first_step": 0.01,
+            "baseline": True,
+        },
     },
 }
 
@@ -124,7 +135,9 @@ def _thresholds(env: Any, given: QueueFlags, **common: Any) -> Training:
     default = [env.x_ref + 9.1] if single else [env.servers / 2 - 0.9] * len(env.loads)
     start = checks.each(checks.rate, "start", given.start or default, len(default))
     rate = given.learning_rate
-    steps = [learners.sign_steps() if rate is None else optax.sgd(checks.positive("learning_rate", rate))]
+    steps = [
+        learners.sign_steps() if rate is None else optax.sgd(checks.positive("learning_rate", rate))
+    ]
     steps += [] if given.clip is None else [optax.clip(checks.positive("clip", given.clip))]
     return learners.fvrl(
         env,
@@ -158,14 +171,23 @@ def run(arguments: Sequence[str]) -> int:
     common = {"key": key, "runs": given.runs, "progress": output.wants_progress()}
     result = _thresholds(env, given, **common) if queue else _gradients(name, env, given, **common)
 
-    fields = {own: getattr(result, own) for own in ("reward", "steps", "stopped", "warnings", "seconds")}
-    fields |= {"method": given.method, "params": result.params if queue else flatten_rows(result.params)}
+    fields = {
+        own: getattr(result, own) for own in ("reward", "steps", "stopped", "warnings", "seconds")
+    }
+    fields |= {
+        "method": given.method,
+        "params": result.params if queue else flatten_rows(result.params),
+    }
     fields |= {own: value for own, value in result.details.items() if own != "gradient"}
     lines = [f"run {run:<3} reward {reward:.6g}" for run, reward in enumerate(result.reward)]
     if queue:
         fields["threshold"] = np.round(result.params).astype(int) + 1
-        lines = [f"{line}  capacity {own}" for line, own in zip(lines, fields["threshold"], strict=True)]
-    lines.append(f"median reward {np.median(result.reward):.6g}; {result.steps:.2e} steps in {result.seconds:.1f} s")
+        lines = [
+            f"{line}  capacity {own}" for line, own in zip(lines, fields["threshold"], strict=True)
+        ]
+    lines.append(
+        f"median reward {np.median(result.reward):.6g}; {result.steps:.2e} steps in {result.seconds:.1f} s"
+    )
     code = output.report(given.json, fields, "\n".join(lines), result.warnings)
     if not queue and given.save:
         policies.save(given.save, result.params)

@@ -31,7 +31,9 @@ def report(as_json: bool, fields: dict[str, Any], text: str, warnings: Sequence[
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     """Aligned columns."""
-    cells = [[f"{x:.4g}" if isinstance(x, float) else str(x) for x in row] for row in (header, *rows)]
+    cells = [
+        [f"{x:.4g}" if isinstance(x, float) else str(x) for x in row] for row in (header, *rows)
+    ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
@@ -53,7 +55,9 @@ def check_plot(path: str | None) -> None:
 
 def check_writable(flag: str, path: str | None) -> None:
     """Refuse a file that could not be written, before any work is done."""
-    if path is not None and (os.path.isdir(path) or not os.access(pathlib.Path(path).parent, os.W_OK)):
+    if path is not None and (
+        os.path.isdir(path) or not os.access(pathlib.Path(path).parent, os.W_OK)
+    ):
         raise ValueError(f"{flag} cannot write {path}: choose a file in a folder that exists")
 
 
@@ -63,6 +67,8 @@ def save_plot(path: str | None, *panels: Callable[[Any], Any]) -> None:
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(5.5 * len(panels), 4), layout="constrained")
-        for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+        for panel, ax in zip(
+            panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True
+        ):
             panel(ax)
         figure.savefig(path, dpi=120)

@@ -48,8 +48,18 @@ def run(arguments: Sequence[str]) -> int:
     fixed = {name: own for name, own in parameters.items() if name not in grid}
     if given.plot and not grid:
         raise ValueError("--plot needs a parameter to plot against, and this model has none")
-    options = {name: getattr(given, name) for name in ("method", "rtol", "max_steps", "confidence", "seeds", "out")}
-    result = sweep(ask, grid, key=jax.random.key(given.seed), progress=output.wants_progress(), **fixed, **options)
+    options = {
+        name: getattr(given, name)
+        for name in ("method", "rtol", "max_steps", "confidence", "seeds", "out")
+    }
+    result = sweep(
+        ask,
+        grid,
+        key=jax.random.key(given.seed),
+        progress=output.wants_progress(),
+        **fixed,
+        **options,
+    )
     rows = to_rows(result)
     if "value" not in result and rows[0]["error"] != "interrupted":
         raise ValueError(f"every point failed. The first: {rows[0]['error']}")

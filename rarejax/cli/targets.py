@@ -22,7 +22,9 @@ BUILT_IN: dict[str, Any] = {
 }
 
 
-def find(command: str, arguments: Sequence[str]) -> tuple[Callable[..., Any], Callable[..., Question]]:
+def find(
+    command: str, arguments: Sequence[str]
+) -> tuple[Callable[..., Any], Callable[..., Question]]:
     """A function whose parameters are the model's flags, and one that poses the question."""
     name = pick(command, arguments, BUILT_IN, files=True)
     found, defaults = (BUILT_IN[name], {}) if name in BUILT_IN else load(name)

@@ -71,7 +71,9 @@ def over_support(step: Callable[[PyTree], Any], noise: PyTree) -> tuple[PyTree, 
 def checked_step(result: Any, state: PyTree) -> tuple[PyTree, Array]:
     """What a user's step returned, as a state like the old one and a float reward."""
     if not (isinstance(result, tuple) and len(result) == 2):
-        raise TypeError(f"step must return a pair (next state, reward), got {type(result).__name__}")
+        raise TypeError(
+            f"step must return a pair (next state, reward), got {type(result).__name__}"
+        )
     return conform(result[0], state), scalar("the reward", result[1]).astype(float)
 
 

@@ -88,7 +88,10 @@ class FiniteChain(Model):
     def transition(self, state: Array, noise: Array) -> tuple[Array, Array]:
         low, high = _at(self._starts, state), _at(self._starts, state + 1) - 1
         if self._width <= 12:  # independent reads are quicker than a chain of them
-            passed = ((_at(self._cumulative, low + i) <= noise) & (low + i < high) for i in range(self._width - 1))
+            passed = (
+                (_at(self._cumulative, low + i) <= noise) & (low + i < high)
+                for i in range(self._width - 1)
+            )
             return _at(self._targets, sum(passed, low)), _at(self._holding, state)
         for _ in range((self._width - 1).bit_length()):
             middle = (low + high) >> 1

@@ -38,7 +38,9 @@ class RareControlled(Controlled):
         """ε(s)."""
         raise NotImplementedError
 
-    def either(self, state: PyTree, action: Array, noise: PyTree, rare: Array) -> tuple[PyTree, Array]:
+    def either(
+        self, state: PyTree, action: Array, noise: PyTree, rare: Array
+    ) -> tuple[PyTree, Array]:
         """The step of the given kind."""
         pick = lambda a, b: jnp.where(rare, a, b)
         return jax.tree.map(pick, self.rare(state, noise), self.normal(state, action, noise))
@@ -120,7 +122,9 @@ class RareEnv(RareControlled):
 
     def chance(self, state: PyTree) -> Array:
         own = self.rare_chance
-        return scalar("rare_chance", own(self.params, state) if callable(own) else own).astype(float)
+        return scalar("rare_chance", own(self.params, state) if callable(own) else own).astype(
+            float
+        )
 
     def observation(self, state: PyTree) -> PyTree:
         return state if self.observe is None else self.observe(self.params, state)
@@ -194,7 +198,10 @@ class FiniteRareEnv(RareControlled):
 
     def both_outcomes(self, state: Array, action: Array) -> tuple[Any, Any]:
         own = jnp.arange(self.num_states, dtype=state.dtype), jnp.asarray(self.rewards)[state]
-        return (*own, jnp.asarray(self.normal_chances)[state]), (*own, jnp.asarray(self.rare_chances)[state])
+        return (*own, jnp.asarray(self.normal_chances)[state]), (
+            *own,
+            jnp.asarray(self.rare_chances)[state],
+        )
 
 
 def _entry(table: Any, index: Array) -> Array:
@@ -209,7 +216,9 @@ def only_action(params: PyTree, observation: PyTree) -> Array:
 def own_policy(env: Any, policy: Any) -> Any:
     """The given policy, or the environment's own, or the only one there is."""
     if not isinstance(env, RareControlled):
-        raise TypeError(f"env must be a RareEnv, or one of rj.models with rare steps, got {type(env).__name__}")
+        raise TypeError(
+            f"env must be a RareEnv, or one of rj.models with rare steps, got {type(env).__name__}"
+        )
     policy = policy or getattr(env, "policy", only_action if env.num_actions == 1 else None)
     if policy is None:
         raise ValueError(f"the environment has {env.num_actions} actions, so give policy")

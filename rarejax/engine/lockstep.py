@@ -94,7 +94,9 @@ def total(rows: Array) -> Array:
     if count <= 20:
         return functools.reduce(operator.add, (rows[..., i, :] for i in range(count)))
     size = count // 16
-    parts = functools.reduce(operator.add, (rows[..., i * size : (i + 1) * size, :] for i in range(16)))
+    parts = functools.reduce(
+        operator.add, (rows[..., i * size : (i + 1) * size, :] for i in range(16))
+    )
     return total(parts) + (total(rows[..., 16 * size :, :]) if count % 16 else 0)
 
 
@@ -135,7 +137,9 @@ def run_steps(
 
 def apart(function: Callable[[], Carry], always: Array) -> Carry:
     """`function()`, computed once and not fused into each of its uses. `always` is a traced True."""
-    return lax.cond(always, function, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(function)))
+    return lax.cond(
+        always, function, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(function))
+    )
 
 
 def in_blocks(body: Callable[[Carry, Array], Carry], carry: Carry, steps: Any) -> Carry:

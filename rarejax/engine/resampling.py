@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rarejax.core.scaled import EMPTY, normalise, power_of_two
 from rarejax.engine import prefix
 from rarejax.engine.lockstep import take
-from rarejax.core.scaled import EMPTY, normalise, power_of_two
 
 _IN_RANGE = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -37,7 +37,14 @@ class Offspring(NamedTuple):
 
 
 def within_bins(
-    mantissa: Array, exponent: Array, bins: Array, uniform: Array, *, bin_count: int, size: int, precise: bool = False
+    mantissa: Array,
+    exponent: Array,
+    bins: Array,
+    uniform: Array,
+    *,
+    bin_count: int,
+    size: int,
+    precise: bool = False,
 ) -> Offspring:
     """Share `size` particles equally among the occupied bins, and resample inside each.
 

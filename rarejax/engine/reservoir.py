@@ -45,7 +45,9 @@ class Pool(NamedTuple):
         """Offer what `other` kept, with its weights multiplied by `factor`."""
         own = factor.times(other.weight)
         total = self.weight.add(own)
-        taken = uniform * total.mantissa < own.mantissa * power_of_two(own.exponent - total.exponent)
+        taken = uniform * total.mantissa < own.mantissa * power_of_two(
+            own.exponent - total.exponent
+        )
         return Pool(_replace(taken, other.states, self.states), total)
 
     def rescaled(self) -> tuple[Reservoir, Array]:

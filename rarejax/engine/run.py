@@ -15,12 +15,12 @@ from jax import Array
 from rarejax.core.problem import Problem
 from rarejax.core.progress import progress_bar
 from rarejax.core.pytree import PyTree
+from rarejax.core.scaled import unscale
 from rarejax.core.status import Status
 from rarejax.core.stream import key_words, streams
 from rarejax.engine import lockstep
 from rarejax.engine.faults import explain
 from rarejax.engine.replicas import Advance, Replicas
-from rarejax.core.scaled import unscale
 from rarejax.engine.segment import Segment
 
 _CHUNK = 2**22  # transitions of one population in one call

@@ -54,7 +54,9 @@ class _Value:
     def whole(self) -> Any:
         if self._whole is None:
             entries = list(self._grid.flat)
-            self._whole = jnp.stack(entries).reshape(self.aval.shape) if self.aval.shape else entries[0]
+            self._whole = (
+                jnp.stack(entries).reshape(self.aval.shape) if self.aval.shape else entries[0]
+            )
         return self._whole
 
     @property

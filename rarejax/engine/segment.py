@@ -10,11 +10,11 @@ from jax import Array
 
 from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree
+from rarejax.core.scaled import Scaled, Sum, power_of_two
 from rarejax.core.status import Status
 from rarejax.engine.influence import influential
 from rarejax.engine.lockstep import lane_count, where
 from rarejax.engine.reservoir import Pool, Reservoir, lottery
-from rarejax.core.scaled import Scaled, Sum, power_of_two
 
 
 class Fault(NamedTuple):
@@ -68,7 +68,9 @@ class Tally(NamedTuple):
         status = jnp.maximum(_status(gains.high, times.high), status)
         return Tally(gains, times, self.fault.note(status, states), self.pool)
 
-    def earn(self, states: PyTree, gain: Array, time: Array, weight: Scaled, status: Any) -> "Tally":
+    def earn(
+        self, states: PyTree, gain: Array, time: Array, weight: Scaled, status: Any
+    ) -> "Tally":
         """Count a total of ∫η dt. The time is only checked."""
         gains = self.gain.add(gain * weight.mantissa, weight.exponent)
         status = jnp.maximum(_status(gains.high, time), status)
@@ -88,12 +90,19 @@ class Segment(NamedTuple):
 
 
 def close(
-    problem: Problem, tally: Tally, states: PyTree, weights: Any = None, sums: PyTree = (), snapshot: PyTree = ()
+    problem: Problem,
+    tally: Tally,
+    states: PyTree,
+    weights: Any = None,
+    sums: PyTree = (),
+    snapshot: PyTree = (),
 ) -> Segment:
     """Finish a segment from the particles at its end and their weights, which add up to 1."""
     lanes = lane_count(states)
     leaves = itertools.compress(jax.tree.leaves(states), influential(problem))
-    numbers = jnp.concatenate([jnp.zeros((1, lanes)), *(leaf.reshape(-1, lanes) for leaf in leaves)])
+    numbers = jnp.concatenate(
+        [jnp.zeros((1, lanes)), *(leaf.reshape(-1, lanes) for leaf in leaves)]
+    )
     fault = tally.fault.note(jnp.isnan(numbers).any() * Status.NOT_FINITE, states)
     weights = jnp.full(lanes, 1 / lanes) if weights is None else weights
     numbers = jnp.where(jnp.isfinite(numbers), numbers, 0)

@@ -19,10 +19,10 @@ from jax import Array, lax
 from rarejax.core import stream as streams
 from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree, static_field, struct
+from rarejax.core.scaled import Scaled, normalise, power_of_two
 from rarejax.core.status import Status
 from rarejax.engine import lockstep, resampling
 from rarejax.engine.lockstep import over_lanes, take
-from rarejax.core.scaled import Scaled, normalise, power_of_two
 from rarejax.engine.segment import Segment, Tally, close
 from rarejax.estimators.bins import Bins
 from rarejax.estimators.branching import UNSEEN_JUMP, all_jumps, lists_jumps, two_draws
@@ -99,7 +99,9 @@ class Ensemble:
         end, tally = lax.fori_loop(0, rounds, lambda _, carry: self._round(*carry), start)
         log_weights = Scaled(end.mantissa, end.exponent).log()
         sample = lockstep.sample(end.states)
-        snapshot = Snapshot(jnp.stack(end.levels), jnp.stack(end.origins), log_weights, end.gain, sample)
+        snapshot = Snapshot(
+            jnp.stack(end.levels), jnp.stack(end.origins), log_weights, end.gain, sample
+        )
         weights = end.mantissa * power_of_two(end.exponent)
         return end, close(self.problem, tally, end.states, weights, snapshot=snapshot)
 
@@ -109,7 +111,13 @@ class Ensemble:
         if self._listed:
             bins, count = 2 * bins + old.strayed, 2 * count
         young = resampling.within_bins(
-            old.mantissa, old.exponent, bins, uniform[0], bin_count=count, size=self.particles, precise=self.branches > 0
+            old.mantissa,
+            old.exponent,
+            bins,
+            uniform[0],
+            bin_count=count,
+            size=self.particles,
+            precise=self.branches > 0,
         )
         states = take(old.states, young.parents)
         if self.branches:
@@ -119,7 +127,9 @@ class Ensemble:
                 self.problem, states, stream, self.resample_every, block=4
             )
             levels = self._levels(states), take(old.levels, young.parents)
-            new = Particles(states, young.mantissa, young.exponent, *levels, earned.weight, None, stream)
+            new = Particles(
+                states, young.mantissa, young.exponent, *levels, earned.weight, None, stream
+            )
             tally = tally.collect(earned, Scaled(young.mantissa, young.exponent), stream)
 
         leaked = ~(jnp.abs(young.mass - 1) <= 1e-5 + len(bins) * 2.0**-22)
@@ -140,7 +150,9 @@ class Ensemble:
             children, shares, holding = all_jumps(self.problem.model, states)
             strayed = each(strayed) | ((shares > 0) & (shares < UNSEEN_JUMP))
         else:
-            children, shares, holding, stream = two_draws(self.problem.model, states, stream, self.resample_every)
+            children, shares, holding, stream = two_draws(
+                self.problem.model, states, stream, self.resample_every
+            )
         weights = normalise(shares * each(young.mantissa), each(young.exponent))
         gain = each(over_lanes(self.problem.value)(states)) * holding
         levels = self._levels(children)

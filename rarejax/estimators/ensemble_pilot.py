@@ -16,10 +16,10 @@ from rarejax.core.problem import Problem
 from rarejax.engine.run import Job, Run, merge
 from rarejax.estimators.bins import Bins, parse_edges
 from rarejax.estimators.branching import branch_count, lists_jumps
-from rarejax.estimators.unlikely import has_unlikely_jumps, tail_noise
 from rarejax.estimators.ensemble import Ensemble
 from rarejax.estimators.options import Options
 from rarejax.estimators.tails import Survey, at_rest
+from rarejax.estimators.unlikely import has_unlikely_jumps, tail_noise
 
 _SIZES = (256, 1024, 4096, 32768)  # a few only, since each is a compilation
 _CROWD = 10  # particles that a bin of the coarsest useful size should get

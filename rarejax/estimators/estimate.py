@@ -119,7 +119,9 @@ def solve(problem: Problem, key: Array, options: Options, progress: bool = False
     if checks.is_traced(problem):
         raise TypeError("this function runs on the host; under jit or vmap use rj.kernels")
     if hasattr(problem.model, "ends") and _fails_at_once(problem):
-        note = "the initial state is in `before`, so the probability is 0: start one step outside it"
+        note = (
+            "the initial state is in `before`, so the probability is 0: start one step outside it"
+        )
         blank = Solver(problem, options, Job(key, 0)).report([note], 0.0)
         return dataclasses.replace(blank, stderr=0.0, interval=(0.0, 0.0))
     return Solver(problem, options, Job(key, options.limit, progress)).solve()

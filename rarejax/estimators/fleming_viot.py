@@ -25,11 +25,11 @@ from rarejax.core import noise as noises
 from rarejax.core import stream as streams
 from rarejax.core.problem import Problem, StateFunction, scalar
 from rarejax.core.pytree import PyTree, function_field, static_field, struct
+from rarejax.core.scaled import EMPTY, Scaled
 from rarejax.core.status import Status
 from rarejax.engine import lockstep, resampling
 from rarejax.engine.lockstep import over_lanes, take
 from rarejax.engine.reservoir import Reservoir, lottery
-from rarejax.core.scaled import EMPTY, Scaled
 from rarejax.engine.segment import Segment, Tally, close
 
 SLOTS = 32
@@ -154,7 +154,12 @@ class FlemingViot:
         return (self.strict & wrong.any()) * Status.EVENT_ON_ABSORBED
 
     def _round(self, chains: Chains, tally: Tally, sums: Sums) -> tuple[Chains, Tally, Sums, Array]:
-        start = (chains, tally, Reservoir(chains.states, jnp.zeros(self.particles)), jnp.zeros(SLOTS + 1))
+        start = (
+            chains,
+            tally,
+            Reservoir(chains.states, jnp.zeros(self.particles)),
+            jnp.zeros(SLOTS + 1),
+        )
         chains, tally, exits, reached = lockstep.in_blocks(self._cycle, start, self.cycle_steps)
         stream, uniform = streams.uniforms(chains.stream, 1)
         count = exits.weight.sum()

@@ -44,7 +44,9 @@ def warn_if_few(size: float, count: int) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
-def estimate(values: Any, log_target: Any, log_proposal: Any, *, normalise: bool = False) -> Weighted:
+def estimate(
+    values: Any, log_target: Any, log_proposal: Any, *, normalise: bool = False
+) -> Weighted:
     """The mean under the target, from f, log p and log q at independent draws of the proposal.
 
     With `normalise` the weights are divided by their sum, so p and q need only be known up to a
@@ -56,9 +58,17 @@ def estimate(values: Any, log_target: Any, log_proposal: Any, *, normalise: bool
         >>> round(rj.importance.estimate(x > 30, -x**2 / 2, -(x - 30)**2 / 2).log10)
         -197
     """
-    values, log_target, log_proposal = (np.asarray(x, float) for x in (values, log_target, log_proposal))
-    if values.ndim != 1 or len(values) < 2 or not values.shape == log_target.shape == log_proposal.shape:
-        raise ValueError("values, log_target and log_proposal must be vectors of one length, 2 or more")
+    values, log_target, log_proposal = (
+        np.asarray(x, float) for x in (values, log_target, log_proposal)
+    )
+    if (
+        values.ndim != 1
+        or len(values) < 2
+        or not values.shape == log_target.shape == log_proposal.shape
+    ):
+        raise ValueError(
+            "values, log_target and log_proposal must be vectors of one length, 2 or more"
+        )
     checks.real("values", values)
     if not ((log_target < np.inf) & (log_proposal < np.inf)).all():
         raise ValueError("log_target and log_proposal must not be NaN or +inf")
@@ -89,15 +99,21 @@ def _law(name: str, chances: Any, size: int) -> np.ndarray:
     return chances / chances.sum()
 
 
-def _finite(values: Any, target: Any, proposal: Any, normalise: bool = False) -> tuple[np.ndarray, ...]:
+def _finite(
+    values: Any, target: Any, proposal: Any, normalise: bool = False
+) -> tuple[np.ndarray, ...]:
     values = np.atleast_1d(checks.real("values", values))
     target, proposal = _law("target", target, len(values)), _law("proposal", proposal, len(values))
     if (missed := (proposal == 0) & (target > 0) & (normalise | (values != 0))).any():
-        raise ValueError(f"the proposal is zero where the target is not, at outcome {missed.argmax()}")
+        raise ValueError(
+            f"the proposal is zero where the target is not, at outcome {missed.argmax()}"
+        )
     return values, target, proposal
 
 
-def sample(values: Any, target: Any, proposal: Any, *, key: Array, draws: int, normalise: bool = False) -> Weighted:
+def sample(
+    values: Any, target: Any, proposal: Any, *, key: Array, draws: int, normalise: bool = False
+) -> Weighted:
     """Draw from a proposal on a finite support, and `estimate`. Each vector has an entry per outcome.
 
     The proposal may be zero only where the target is or, unless `normalise`, where the value is.
@@ -106,7 +122,9 @@ def sample(values: Any, target: Any, proposal: Any, *, key: Array, draws: int, n
     rng = np.random.default_rng(np.asarray(streams(key, 1)[0]))
     picks = rng.choice(len(values), checks.count("draws", draws, least=2), p=proposal)
     with np.errstate(divide="ignore"):
-        return estimate(values[picks], np.log(target[picks]), np.log(proposal[picks]), normalise=normalise)
+        return estimate(
+            values[picks], np.log(target[picks]), np.log(proposal[picks]), normalise=normalise
+        )
 
 
 def best_proposal(values: Any, target: Any) -> np.ndarray:

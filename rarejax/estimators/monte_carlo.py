@@ -51,8 +51,12 @@ class MonteCarlo:
 
         def block(carry: tuple[Chains, Tally], length: Array) -> tuple[Chains, Tally]:
             states, gain, time, stream = lockstep.walk(self.problem, *carry[0], length)
-            return Chains(states, stream), carry[1].add(states, gain.weight, time).collect(gain, None, stream)
+            return Chains(states, stream), carry[1].add(states, gain.weight, time).collect(
+                gain, None, stream
+            )
 
-        chains, tally = lockstep.in_blocks(block, (chains, Tally.empty(self.problem, chains.states)), steps)
+        chains, tally = lockstep.in_blocks(
+            block, (chains, Tally.empty(self.problem, chains.states)), steps
+        )
         sample = lockstep.sample(chains.states)
         return chains, close(self.problem, tally, chains.states, snapshot=Sample(sample))

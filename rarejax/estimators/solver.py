@@ -15,12 +15,12 @@ from rarejax.core.status import Status
 from rarejax.engine.run import Job, Run, merge
 from rarejax.estimators import ensemble_pilot, excursions, fv_pilot
 from rarejax.estimators.automatic_level import NEEDS_LEVEL, with_level
-from rarejax.estimators.unlikely import has_unlikely_jumps
 from rarejax.estimators.drive import Driver
 from rarejax.estimators.fleming_viot import slot_edges
 from rarejax.estimators.monte_carlo import MonteCarlo
 from rarejax.estimators.options import Options
 from rarejax.estimators.profile import LevelProfile
+from rarejax.estimators.unlikely import has_unlikely_jumps
 from rarejax.estimators.verdict import Verdict, judge
 
 _PLAIN_WORK = 1e8  # Monte Carlo is kept if it needs no more transitions than this
@@ -188,7 +188,10 @@ class Solver:
             log10 = math.log10(abs(verdict.mantissa)) + verdict.exponent * math.log10(2)
             stderr, half = size * verdict.stderr, size * verdict.half_width
             signed = any((record.gain < 0).any() for record in verdict.kept)
-            interval = (float(value - half if signed else max(value - half, 0)), float(value + half))
+            interval = (
+                float(value - half if signed else max(value - half, 0)),
+                float(value + half),
+            )
         else:
             log10, stderr, interval = -math.inf, math.inf, (0.0, math.inf)
         settings = dict(self.settings)

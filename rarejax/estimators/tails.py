@@ -26,7 +26,9 @@ class Tail(NamedTuple):
         """Edges `step` apart in depth, and a share `extra` more beyond the values seen."""
         marks = np.arange(step, min(self.depths[-1], deepest + step), step)
         edges = _smooth(self.values[np.searchsorted(self.depths, marks)])
-        edges = np.unique(np.ceil(edges - 1e-9) if whole else edges.astype(np.float32)).astype(float)
+        edges = np.unique(np.ceil(edges - 1e-9) if whole else edges.astype(np.float32)).astype(
+            float
+        )
         if self.depths[-1] >= deepest or not extra:
             return edges
         known = np.union1d(edges, self.values[[0, -1]])
@@ -45,7 +47,9 @@ def _smooth(values: np.ndarray) -> np.ndarray:
     index = np.arange(len(values))
     reach = np.minimum(np.minimum(index, index[::-1]), len(values) // 16)
     sums = np.r_[0, np.cumsum(values)]
-    return np.where(reach > 0, (sums[index + reach + 1] - sums[index - reach]) / (2 * reach + 1), values)
+    return np.where(
+        reach > 0, (sums[index + reach + 1] - sums[index - reach]) / (2 * reach + 1), values
+    )
 
 
 class Survey:

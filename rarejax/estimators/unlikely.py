@@ -64,7 +64,9 @@ def tail_noise(problem: Problem, sample: PyTree, survey: Survey, job: Job) -> fl
     if job.left < 128 * _REPEATS:
         return 0.0
     states = jax.tree.map(lambda x: x[0], sample)
-    before, after, shares = jax.device_get(_far_steps(problem, states, job.streams(1)[0], np.int32(1)))
+    before, after, shares = jax.device_get(
+        _far_steps(problem, states, job.streams(1)[0], np.int32(1))
+    )
     job.spend(2 * len(shares))
     triples = zip(survey.tails, before, after, strict=True)
     climb = np.max([tail.depth(new) - tail.depth(old) for tail, old, new in triples], axis=0)

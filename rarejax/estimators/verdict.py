@@ -46,7 +46,11 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
     length = records[-1].end if records else 0
     settling = settling_time(records, options.tolerance)
     # In a short run, a remnant of the start too small to detect could still bias the mean.
-    cut = max(2 * settling, length / 10, min(length / 4, 512)) if options.burn_in is None else options.burn_in
+    cut = (
+        max(2 * settling, length / 10, min(length / 4, 512))
+        if options.burn_in is None
+        else options.burn_in
+    )
     if options.burn_in is None and records:
         cut = min(cut, max(record.start for record in records if record.start <= length * 2 / 3))
     kept = [record for record in records if record.start >= cut]
@@ -64,7 +68,10 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
     skew = _skew(kept)
     quantile = t_quantile(len(residuals) - 1, options.confidence)
     widening = skew / math.sqrt(len(kept) * len(residuals)) * (2 * quantile**2 + 1) / 6
-    half_width = max((quantile + min(widening, quantile / 2)) * stderr + _drift(kept) + rounding * settling, ROUNDING)
+    half_width = max(
+        (quantile + min(widening, quantile / 2)) * stderr + _drift(kept) + rounding * settling,
+        ROUNDING,
+    )
 
     doubts = {}
     short = length < LEAST_STEPS or len(records) < _LEAST_SEGMENTS
@@ -81,7 +88,10 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
             "interval is unreliable. Raise max_steps, or give a level that tells more of how "
             "the event comes about"
         )
-    elif half_width > options.tolerance / 3 and skew > _MOST_SKEW * min(len(residuals) / 32, 1) ** 0.5:
+    elif (
+        half_width > options.tolerance / 3
+        and skew > _MOST_SKEW * min(len(residuals) / 32, 1) ** 0.5
+    ):
         doubts["carriers"] = (
             "the estimate comes in rare bursts, so most runs come out low with too narrow an "
             "interval. Raise max_steps, or give a level that tells more of how the event comes about"
@@ -90,7 +100,11 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
 
 
 def _forgotten(
-    records: Sequence[Record], kept: Sequence[Record], settling: int, stderr: float, options: Options
+    records: Sequence[Record],
+    kept: Sequence[Record],
+    settling: int,
+    stderr: float,
+    options: Options,
 ) -> bool:
     """Whether the start has left no bias that matters."""
     if 4 * settling > records[-1].end:

@@ -5,4 +5,13 @@ from rarejax.exact.discounted import values
 from rarejax.exact.graph import TooLarge
 from rarejax.exact.stationary import hitting_probability, stationary_distribution, stationary_mean
 
-__all__ = ["TooLarge", "average_reward", "episode_return", "hitting_probability", "reward_gradient", "stationary_distribution", "stationary_mean", "values"]
+__all__ = [
+    "TooLarge",
+    "average_reward",
+    "episode_return",
+    "hitting_probability",
+    "reward_gradient",
+    "stationary_distribution",
+    "stationary_mean",
+    "values",
+]

@@ -40,7 +40,9 @@ def average_rewards(
 ) -> np.ndarray:
     """`average_reward` for parameters stacked in the first axis."""
     tables, leaves = Tables.of(env, policy, batch, max_states), jax.tree.leaves(batch)
-    rows = (jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(leaves[0]) if leaves else 1))
+    rows = (
+        jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(leaves[0]) if leaves else 1)
+    )
     chains = (tables.chain(tables.actions(params)) for params in rows)
     return np.array([_law(matrix) @ rewards for matrix, rewards in chains])
 
@@ -72,7 +74,9 @@ def reward_gradient(
     if len(free):
         later[free] = spsolve(system[free][:, free].tocsc(), (rewards - law @ rewards)[free])
     if not np.isfinite(later).all():
-        raise ValueError("the gradient does not exist: a small change of the policy traps the chain")
+        raise ValueError(
+            "the gradient does not exist: a small change of the policy traps the chain"
+        )
     return tables.pull_back(params, law[:, None] * tables.action_values(decay * later))
 
 

@@ -51,28 +51,44 @@ class Outcomes(NamedTuple):
         rare = np.tile(np.arange(chances.shape[2]) >= chances.shape[2] // 2, chances.shape[1])
         used = flat(chances).any(axis=0)
         arrays = (flat(x)[:, used] for x in (place[tables.targets], tables.rewards, chances))
-        return Outcomes(jax.tree.map(lambda x: x[order], tables.states), int(place[0]), *arrays, rare[used])
+        return Outcomes(
+            jax.tree.map(lambda x: x[order], tables.states), int(place[0]), *arrays, rare[used]
+        )
 
     def system(self, chances: np.ndarray, discount: float) -> Any:
         """I - γP, sparse, for some chances of the outcomes."""
         from scipy import sparse
 
         rows = np.repeat(np.arange(len(chances)), chances.shape[1])
-        matrix = sparse.csc_array((chances.ravel(), (rows, self.targets.ravel())), shape=(len(chances),) * 2)
+        matrix = sparse.csc_array(
+            (chances.ravel(), (rows, self.targets.ravel())), shape=(len(chances),) * 2
+        )
         return sparse.csc_array(sparse.eye_array(len(chances)) - discount * matrix)
 
     def solve(self, discount: float) -> Values:
         """The values."""
         from scipy.sparse.linalg import spsolve
 
-        value = spsolve(self.system(self.chances, discount), (self.chances * self.rewards).sum(axis=1))
+        value = spsolve(
+            self.system(self.chances, discount), (self.chances * self.rewards).sum(axis=1)
+        )
         parts = self.chances * (self.rewards + discount * value[self.targets])
         rare, normal = parts @ self.rare, parts @ ~self.rare
-        return Values(self.states, value, rare, normal, abs(rare) / np.maximum(abs(rare) + abs(normal), 1e-300))
+        return Values(
+            self.states,
+            value,
+            rare,
+            normal,
+            abs(rare) / np.maximum(abs(rare) + abs(normal), 1e-300),
+        )
 
 
 def values(
-    env: RareControlled, policy: Policy | None = None, params: PyTree = None, *, discount: float | None = None
+    env: RareControlled,
+    policy: Policy | None = None,
+    params: PyTree = None,
+    *,
+    discount: float | None = None,
 ) -> Values:
     """V, its rare and its normal part, and the best chance to sample rare steps at (equation 6).
 

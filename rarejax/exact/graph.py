@@ -82,7 +82,10 @@ def _expand(model: Model, stop: Any, like: PyTree, rows: Array) -> tuple[Array, 
         children, chances, holding = model.successors(state)
         holding = jnp.where((chances >= 0).all(), holding, jnp.nan)
         if stop is not None:
-            chances, holding = jnp.where(stop(state), 0, chances), jnp.where(stop(state), 1, holding)
+            chances, holding = (
+                jnp.where(stop(state), 0, chances),
+                jnp.where(stop(state), 1, holding),
+            )
         return jax.vmap(_flatten)(children), chances, holding
 
     return jax.vmap(one)(rows)
@@ -202,5 +205,7 @@ def _look_ahead(expand: Callable[[np.ndarray], Any], rows: np.ndarray, parents: 
     ends = [0, *np.cumsum(possible.sum(axis=1)).tolist()]
     return {
         key: (found[low:high], own[low:high], stay)
-        for key, low, high, stay in zip(as_keys(batch), ends, ends[1:], holding.tolist(), strict=False)
+        for key, low, high, stay in zip(
+            as_keys(batch), ends, ends[1:], holding.tolist(), strict=False
+        )
     }

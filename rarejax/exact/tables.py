@@ -36,7 +36,9 @@ class _Support(Model):
                 return self.loop.chances(state) != 0
             flat, unravel = ravel_pytree(params)
             tangent = jnp.sqrt(jnp.arange(2, len(flat) + 2, dtype=flat.dtype))
-            own, slope = jax.jvp(lambda x: self.loop.chances(state, unravel(x)), (flat,), (tangent,))
+            own, slope = jax.jvp(
+                lambda x: self.loop.chances(state, unravel(x)), (flat,), (tangent,)
+            )
             return (own != 0) | (slope != 0)
 
         batched = bool(jax.tree.leaves(self.loop.params))
@@ -90,7 +92,9 @@ class Tables(NamedTuple):
     chances: np.ndarray
 
     @staticmethod
-    def of(env: Controlled, policy: Policy, batch: PyTree, max_states: int = MAX_STATES) -> "Tables":
+    def of(
+        env: Controlled, policy: Policy, batch: PyTree, max_states: int = MAX_STATES
+    ) -> "Tables":
         """List what the policy can reach under any parameters of `batch`, stacked in axis 0."""
         check_env(env)
         graph: Graph = explore(_Support(ClosedLoop(env, policy, batch)), max_states=max_states)
@@ -99,7 +103,9 @@ class Tables(NamedTuple):
             moved, rewards, chances = _padded(_table, ClosedLoop(env, policy, None), graph.states)
         index = {key: i for i, key in enumerate(_keys(graph.states, size))}
         # An outcome that is not listed is one that no policy of the batch takes.
-        targets = np.reshape([index.get(key, -1) for key in _keys(moved, chances.size)], chances.shape)
+        targets = np.reshape(
+            [index.get(key, -1) for key in _keys(moved, chances.size)], chances.shape
+        )
         chances = np.where(targets < 0, 0, chances)
         rewards = np.where(chances > 0, rewards, 0)
         return Tables(env, policy, graph.states, np.maximum(targets, 0), rewards, chances)
@@ -120,7 +126,9 @@ class Tables(NamedTuple):
 
         joint = actions[:, :, None] * self.chances
         rows, used = np.nonzero(joint)[0], joint != 0
-        matrix = sparse.csr_array((joint[used], (rows, self.targets[used])), shape=(len(joint),) * 2)
+        matrix = sparse.csr_array(
+            (joint[used], (rows, self.targets[used])), shape=(len(joint),) * 2
+        )
         rewards = (joint * np.where(used, self.rewards, 0)).sum(axis=(1, 2))
         if not np.isfinite(rewards).all():
             raise ValueError("the reward must be finite, but it is NaN or infinite in some state")
@@ -142,7 +150,9 @@ class Tables(NamedTuple):
 def check_env(env: Any) -> None:
     """Refuse what is not an environment."""
     if not isinstance(env, Controlled):
-        raise TypeError(f"env must be an Env, or a controlled model of rj.models, got {type(env).__name__}")
+        raise TypeError(
+            f"env must be an Env, or a controlled model of rj.models, got {type(env).__name__}"
+        )
 
 
 def _rows(size: int) -> np.ndarray:
@@ -157,5 +167,7 @@ def _padded(function: Callable[..., Any], loop: ClosedLoop, states: PyTree) -> A
 
 
 def _keys(states: PyTree, count: int) -> list[bytes]:
-    rows = np.hstack([leaf.reshape(count, -1).astype(float) + 0.0 for leaf in jax.tree.leaves(states)])
+    rows = np.hstack(
+        [leaf.reshape(count, -1).astype(float) + 0.0 for leaf in jax.tree.leaves(states)]
+    )
     return np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}").ravel().tolist()

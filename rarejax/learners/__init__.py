@@ -11,4 +11,24 @@ from rarejax.learners.optimizers import keep_within, sign_steps
 from rarejax.learners.stratified import stratified_value
 from rarejax.learners.values import reasa, td
 
-__all__ = ["Evaluation", "Gradient", "Training", "asa", "conjpomdp", "conjugate_ascent", "fvrl", "fvrl_gradient", "gpomdp", "gpomdp_gradient", "halving_schedule", "harmonic_schedule", "keep_within", "olpomdp", "reasa", "sign_steps", "stratified_value", "td", "tune_gpomdp"]
+__all__ = [
+    "Evaluation",
+    "Gradient",
+    "Training",
+    "asa",
+    "conjpomdp",
+    "conjugate_ascent",
+    "fvrl",
+    "fvrl_gradient",
+    "gpomdp",
+    "gpomdp_gradient",
+    "halving_schedule",
+    "harmonic_schedule",
+    "keep_within",
+    "olpomdp",
+    "reasa",
+    "sign_steps",
+    "stratified_value",
+    "td",
+    "tune_gpomdp",
+]

@@ -32,8 +32,16 @@ class _Kernel:
 
     def start(self, stream: Array) -> Any:
         possible = self.model.chances > 0
-        one = (jnp.int32(self.model.start), jnp.zeros(len(possible)), possible / possible.sum(axis=1, keepdims=True))
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.lanes, *x.shape)), one), jnp.int32(0), stream
+        one = (
+            jnp.int32(self.model.start),
+            jnp.zeros(len(possible)),
+            possible / possible.sum(axis=1, keepdims=True),
+        )
+        return (
+            jax.tree.map(lambda x: jnp.broadcast_to(x, (self.lanes, *x.shape)), one),
+            jnp.int32(0),
+            stream,
+        )
 
     def advance(self, state: Any, steps: Array) -> tuple[Any, evaluation.Readout]:
         runs, clock, stream = state
@@ -42,10 +50,14 @@ class _Kernel:
             rate = evaluation.step_size_at(self.step_size, clock + step)
             return jax.vmap(self._step, (0, 0, None))(runs, uniforms, rate)
 
-        runs, stream = lockstep.run_steps(body, runs, stream, noise.uniform(), lanes=self.lanes, steps=steps)
+        runs, stream = lockstep.run_steps(
+            body, runs, stream, noise.uniform(), lanes=self.lanes, steps=steps
+        )
         values, rare = runs[1].T, (runs[2] * self.model.rare).sum(axis=2).T
         start = self.model.start
-        readout = evaluation.Readout(values[start], rare[start], values, rare, jnp.zeros(self.lanes, np.int32))
+        readout = evaluation.Readout(
+            values[start], rare[start], values, rare, jnp.zeros(self.lanes, np.int32)
+        )
         return (runs, clock + steps, stream), readout
 
     def _step(self, run: Any, uniform: Array, rate: Array) -> Any:
@@ -58,7 +70,11 @@ class _Kernel:
         best = jnp.clip(jnp.abs(share) / jnp.maximum(jnp.abs(value), 1e-30), self.floor, 1)
         row = jnp.where(jnp.arange(len(row)) == outcome, best, row)
         row = jnp.where(row > 0, jnp.maximum(row / row.sum(), self.floor), 0)
-        return moved.astype(np.int32), values.at[state].set(value), proposals.at[state].set(row / row.sum())
+        return (
+            moved.astype(np.int32),
+            values.at[state].set(value),
+            proposals.at[state].set(row / row.sum()),
+        )
 
 
 def asa(
@@ -83,7 +99,9 @@ def asa(
     default = evaluation.harmonic_schedule(100 * stretch, 2500 * stretch)
     rate = evaluation.check_step_size(default if step_size is None else step_size)
     groups = shared.Groups(checks.count("runs", runs))
-    kernel = _Kernel(model, check_discount(discount, env), rate, check_floor(min_chance), groups.lanes)
+    kernel = _Kernel(
+        model, check_discount(discount, env), rate, check_floor(min_chance), groups.lanes
+    )
     result = evaluation.drive("asa", kernel, groups, key, steps, progress)
     shared.announce(result.warnings)
     return result

@@ -48,7 +48,11 @@ def _adam(rate: float, updates: int) -> Any:
 
 def _start_batches(learner: _Learner, _: None, inputs: Any) -> tuple[Any, tuple[()]]:
     params, stream = inputs
-    return (params, learner.init(params), traces.Paths.start(learner.env, learner.chains, stream)), ()
+    return (
+        params,
+        learner.init(params),
+        traces.Paths.start(learner.env, learner.chains, stream),
+    ), ()
 
 
 def _batches(learner: _Learner, state: Any, updates: Array) -> tuple[Any, Any]:
@@ -180,10 +184,14 @@ def olpomdp(
     shared.check_policy(env, policy, shared.row(log.params, 0))
     groups = shared.Groups(log.runs)
     learner = _Learner(env, policy, *optimizer[:2], decay, 0.0, groups.lanes)
-    groups.replicas.apply(_start_online, learner, (groups.spread(log.params), streams(key, groups.count)))
+    groups.replicas.apply(
+        _start_online, learner, (groups.spread(log.params), streams(key, groups.count))
+    )
     with log.running(steps, progress) as tick:
         for count in np.diff(shared.checkpoints(steps)):
-            outputs = groups.replicas.apply(_online, learner, np.full(groups.count, count, np.int32))
+            outputs = groups.replicas.apply(
+                _online, learner, np.full(groups.count, count, np.int32)
+            )
             new, reward = groups.gather(outputs)
             log.steps += count
             log.stop(~shared.finite_rows(new), _DIVERGED)

@@ -85,7 +85,7 @@ class Search:
             if not objective(reward, target) < before - _DROP * abs(before):
                 self.params, self.reward = target, reward
                 return gradient, retreats > 0
-            target = (self.params + target) / 2
+            target, self.first_step = (self.params + target) / 2, self.first_step / 2
         raw, self.reward = yield self._main(self.params)  # the old estimate may have been lucky
         return raw, True
 

@@ -24,7 +24,9 @@ Oracle = Callable[[PyTree, np.ndarray, np.ndarray, np.ndarray], tuple[PyTree, An
 """From each run's parameters, steps, stream and `main` flag to its gradient and its reward."""
 
 
-def _serve(log: shared.Log, oracle: Oracle, key: Array, budget: float, progress: bool, **settings: Any) -> dict[str, Any]:
+def _serve(
+    log: shared.Log, oracle: Oracle, key: Array, budget: float, progress: bool, **settings: Any
+) -> dict[str, Any]:
     """Answer the requests of all runs, a round at a time, until each has ended."""
     like = shared.row(log.params, 0)
     searches = [Search(flat, **settings) for flat in shared.flatten_rows(log.params)]
@@ -36,14 +38,22 @@ def _serve(log: shared.Log, oracle: Oracle, key: Array, budget: float, progress:
         np.array([own.reward for own in searches]),
     )
     with log.running(settings["iterations"], progress) as tick:
-        while requests := {run: own for run, own in requests.items() if log.steps[run] + own.steps <= budget}:
+        while requests := {
+            run: own for run, own in requests.items() if log.steps[run] + own.steps <= budget
+        }:
             idle = lambda run: Request(searches[run].params, 0, 0, False)
-            flat, steps, draws, main = map(np.array, zip(*(requests.get(run) or idle(run) for run in range(log.runs)), strict=True))
+            flat, steps, draws, main = map(
+                np.array,
+                zip(*(requests.get(run) or idle(run) for run in range(log.runs)), strict=True),
+            )
             keys = sources + np.outer(draws, [0, 1, 0]).astype(np.uint32)  # a new 64-bit key each
             gradients, rewards = oracle(shared.unflatten_rows(flat, like), steps, keys, main)
             gradients = shared.flatten_rows(gradients).astype(float)
             log.steps += steps
-            log.stop((steps > 0) & ~np.isfinite(gradients + flat).all(axis=1), "the gradient was not finite")
+            log.stop(
+                (steps > 0) & ~np.isfinite(gradients + flat).all(axis=1),
+                "the gradient was not finite",
+            )
             for run in list(requests):
                 try:
                     if log.stopped[run]:
@@ -56,10 +66,24 @@ def _serve(log: shared.Log, oracle: Oracle, key: Array, budget: float, progress:
                 progressed = done
                 record()
     record()
-    return {name: np.array([getattr(own, field) for own in searches]) for name, field in (("iterations", "done"), ("gradient_steps", "steps"), ("penalty", "penalty"))}
+    return {
+        name: np.array([getattr(own, field) for own in searches])
+        for name, field in (
+            ("iterations", "done"),
+            ("gradient_steps", "steps"),
+            ("penalty", "penalty"),
+        )
+    }
 
 
-def _settings(gradient_steps: Any, first_step: Any, resolution: Any, penalty: Any, search_share: Any, iterations: Any) -> dict[str, Any]:
+def _settings(
+    gradient_steps: Any,
+    first_step: Any,
+    resolution: Any,
+    penalty: Any,
+    search_share: Any,
+    iterations: Any,
+) -> dict[str, Any]:
     return {
         "steps": checks.count("gradient_steps", gradient_steps),
         "first_step": checks.positive("first_step", first_step),
@@ -105,7 +129,10 @@ def conjugate_ascent(
     def oracle(batch: PyTree, lengths: np.ndarray, sources: np.ndarray, _: np.ndarray) -> Any:
         replies = []
         for run, length in enumerate(lengths.tolist()):
-            own, key = shared.row(batch, run), jax.random.wrap_key_data(sources[run, :2], impl="threefry2x32")
+            own, key = (
+                shared.row(batch, run),
+                jax.random.wrap_key_data(sources[run, :2], impl="threefry2x32"),
+            )
             reply = gradient(own, key, length) if length else (own, None)
             if not (isinstance(reply, tuple) and len(reply) == 2):
                 raise TypeError("gradient must return a pair: the gradient, and the value or None")
@@ -128,7 +155,9 @@ class _Estimator:
 
 
 def _start(estimator: _Estimator, _: None, sources: Array) -> tuple[PyTree, tuple[()]]:
-    return jax.vmap(lambda own: traces.Paths.start(estimator.env, estimator.chains, own).states)(sources), ()
+    return jax.vmap(lambda own: traces.Paths.start(estimator.env, estimator.chains, own).states)(
+        sources
+    ), ()
 
 
 def _estimate(estimator: _Estimator, states: PyTree, inputs: Any) -> tuple[PyTree, Any]:
@@ -136,9 +165,14 @@ def _estimate(estimator: _Estimator, states: PyTree, inputs: Any) -> tuple[PyTre
         states, (params, steps, stream, main) = own
         loop = ClosedLoop(estimator.env, estimator.policy, params)
         start = traces.Forward.start(loop, traces.Paths(states, stream), 1)
-        end, sums, rewards = traces.forward(loop, start, estimator.decay[None], estimator.baseline, steps)
+        end, sums, rewards = traces.forward(
+            loop, start, estimator.decay[None], estimator.baseline, steps
+        )
         gradient = jax.tree.map(lambda x: x[0].mean(axis=-1) / jnp.maximum(steps, 1), sums)
-        return lockstep.where(main, end.paths.states, states), (gradient, rewards / jnp.maximum(steps, 1))
+        return lockstep.where(main, end.paths.states, states), (
+            gradient,
+            rewards / jnp.maximum(steps, 1),
+        )
 
     return map_replicas(one, (states, inputs))
 
@@ -194,6 +228,8 @@ def conjpomdp(
         inputs = groups.spread((batch, each, sources, main), 1)
         return groups.gather(groups.replicas.apply(_estimate, estimator, inputs), 1)
 
-    result = log.finish("conjpomdp", env, policy, key, **_serve(log, oracle, key, steps, progress, **settings))
+    result = log.finish(
+        "conjpomdp", env, policy, key, **_serve(log, oracle, key, steps, progress, **settings)
+    )
     shared.announce(result.warnings)
     return result

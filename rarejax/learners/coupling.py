@@ -46,7 +46,9 @@ def couple(loop: ClosedLoop, starts: PyTree, stream: Array, horizon: Any) -> Cou
 
         def body(carry: Any, noise: PyTree, step: Array) -> Any:
             copies, rewards = advance(carry[0], noise, done + step == 0)
-            return copies, tuple(own + (reward - rewards[0]) for own, reward in zip(carry[1], rewards, strict=True))
+            return copies, tuple(
+                own + (reward - rewards[0]) for own, reward in zip(carry[1], rewards, strict=True)
+            )
 
         steps = jnp.minimum(_BLOCK, horizon - done)
         (copies, sums), stream = lockstep.run_steps(

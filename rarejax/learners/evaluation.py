@@ -90,7 +90,9 @@ def harmonic_schedule(scale: float = 20.0, delay: float = 100.0) -> Callable[[An
 
 def check_step_size(step_size: Any) -> Any:
     """A schedule as a pytree, or a positive number."""
-    return as_function(step_size) if callable(step_size) else checks.positive("step_size", step_size)
+    return (
+        as_function(step_size) if callable(step_size) else checks.positive("step_size", step_size)
+    )
 
 
 def step_size_at(step_size: Any, count: Array) -> Array:
@@ -98,21 +100,27 @@ def step_size_at(step_size: Any, count: Array) -> Array:
     return step_size(count) if callable(step_size) else step_size
 
 
-def drive(method: str, kernel: Any, groups: shared.Groups, key: Array, steps: float, progress: bool) -> Evaluation:
+def drive(
+    method: str, kernel: Any, groups: shared.Groups, key: Array, steps: float, progress: bool
+) -> Evaluation:
     """Run a kernel that has `start(stream)` and `advance(state, steps)`, which gives a `Readout`."""
     marks, began = shared.checkpoints(checks.count("steps", steps)), time.perf_counter()
     groups.replicas.apply(_start, kernel, streams(key, groups.count))
     log, readouts = shared.Log(np.zeros(groups.runs)), []
     with log.running(marks[-1], progress) as tick:
         for count in np.diff(marks, prepend=0):
-            own = groups.gather(groups.replicas.apply(_advance, kernel, np.full(groups.count, count, np.int32)))
+            own = groups.gather(
+                groups.replicas.apply(_advance, kernel, np.full(groups.count, count, np.int32))
+            )
             if own.fault.any():
                 raise ValueError(_FAULTS[own.fault.max()])
             readouts.append(own)
             tick(count)
     if not readouts:
         raise KeyboardInterrupt
-    values, proposals = (np.stack([own[i] for own in readouts], axis=1).astype(float) for i in (0, 1))
+    values, proposals = (
+        np.stack([own[i] for own in readouts], axis=1).astype(float) for i in (0, 1)
+    )
     last, marks = readouts[-1], marks[: len(readouts)]
     sizes = np.abs(last.weights).max(axis=1)
     typical = np.median(np.nan_to_num(sizes, nan=np.inf))

@@ -40,7 +40,9 @@ class Settings:
 class _Meter:
     """Persistent particles for each run, and counts of what went wrong in measuring with them."""
 
-    def __init__(self, env: Controlled, policy: Policy, batch: PyTree, key: Array, given: Settings) -> None:
+    def __init__(
+        self, env: Controlled, policy: Policy, batch: PyTree, key: Array, given: Settings
+    ) -> None:
         shared.check_policy(env, policy, shared.row(batch, 0))
         self.plan, self.may_switch = _plan(env, policy, shared.row(batch, 0), given)
         self.key, self.horizon = key, checks.count("horizon", given.horizon)
@@ -60,7 +62,9 @@ class _Meter:
         plan, horizons = self.plan, np.full(self.runs, horizon, np.int32)
         signal = self.replicas.apply(kernel.measure, plan, (batch, active, horizons))
         self.work += active * (int(plan.steps) * plan.particles * plan.groups)
-        self.work += signal.pair_steps.sum(axis=1, dtype=np.int64) * plan.pairs * plan.env.num_actions
+        self.work += (
+            signal.pair_steps.sum(axis=1, dtype=np.int64) * plan.pairs * plan.env.num_actions
+        )
         return signal
 
     def gradient(self, batch: PyTree, active: np.ndarray) -> np.ndarray:
@@ -93,11 +97,15 @@ class _Meter:
                 'and left the parameters alone: raise steps, or use estimator="ensemble" with a level'
             )
         if np.mean(self.late) > 0.1:
-            found.append("excursions outlast Fleming-Viot's horizon, so the gradient is too small: raise steps")
+            found.append(
+                "excursions outlast Fleming-Viot's horizon, so the gradient is too small: raise steps"
+            )
         return found
 
 
-def _plan(env: Controlled, policy: Policy, params: PyTree, given: Settings) -> tuple[kernel.RareGradient, bool]:
+def _plan(
+    env: Controlled, policy: Policy, params: PyTree, given: Settings
+) -> tuple[kernel.RareGradient, bool]:
     """The plan, and whether it may move on from Fleming-Viot to the ensemble."""
     checks.one_of("estimator", given.estimator, ("auto", "fv", "ensemble", "mc"))
     checks.function("level", given.level, optional=True)
@@ -117,12 +125,16 @@ def _plan(env: Controlled, policy: Policy, params: PyTree, given: Settings) -> t
         start = jax.tree.map(jnp.asarray, env.init)
         groups = jax.eval_shape(lambda: jnp.asarray(level(params, env.observation(start)))).size
         if groups not in (1, size):
-            raise ValueError(f"level must return one number, or one for each of the {size} parameters, got {groups}")
+            raise ValueError(
+                f"level must return one number, or one for each of the {size} parameters, got {groups}"
+            )
     particles = checks.count("particles", given.particles, least=2)
     cells = min(max(particles // 8, 2), 128)
     edges = [np.arange(1, cells) / cells] if given.bins is None else parse_edges(given.bins, 1)
     if len(edges[0]) >= particles:
-        raise ValueError(f"{len(edges[0]) + 1} bins need at least as many particles, got {particles}")
+        raise ValueError(
+            f"{len(edges[0]) + 1} bins need at least as many particles, got {particles}"
+        )
     absorbed = 0.5 if given.absorbed is None else given.absorbed
     plan = kernel.RareGradient(
         env,
@@ -150,7 +162,9 @@ def fvrl_gradient(
     meter = _Meter(env, policy, batch, key, Settings(**settings))
     flat = meter.gradient(batch, np.ones(meter.runs, bool))
     if not np.isfinite(flat).all():
-        raise ValueError("the gradient is not finite: check the rewards and the policy for NaN or overflow")
+        raise ValueError(
+            "the gradient is not finite: check the rewards and the policy for NaN or overflow"
+        )
     shared.announce(meter.doubts(meter.runs))
     size = np.maximum(np.abs(flat).max(axis=0), 1e-300)
     stderr = size * (flat / size).std(axis=0, ddof=1) / np.sqrt(meter.runs)
@@ -225,14 +239,24 @@ def fvrl(
             gradients.append(np.where(log.active[:, None], flat, 0))
             log.steps = meter.work.copy()
             with jax.enable_x64(True):
-                new = jax.device_get(update(shared.unflatten_rows(flat, shared.row(log.params, 0)), state, log.params))
+                new = jax.device_get(
+                    update(
+                        shared.unflatten_rows(flat, shared.row(log.params, 0)), state, log.params
+                    )
+                )
             log.stop(~shared.finite_rows((flat, new[0])), "the gradient was not finite")
-            params, state = shared.keep_rows(log.active & flat.any(axis=1), new, (log.params, state))
+            params, state = shared.keep_rows(
+                log.active & flat.any(axis=1), new, (log.params, state)
+            )
             log.record(params)
             tick()
     log.notes += meter.doubts(log.runs * len(gradients))
     flat = np.stack(gradients, axis=1) if gradients else np.zeros((log.runs, 0, 0))
-    details = {"no_signal": meter.no_signal, "unmet": meter.unmet, "estimator": meter.plan.estimator}
+    details = {
+        "no_signal": meter.no_signal,
+        "unmet": meter.unmet,
+        "estimator": meter.plan.estimator,
+    }
     result = log.finish("fvrl", env, policy, key, gradient=flat, **details)
     shared.announce(result.warnings)
     return result

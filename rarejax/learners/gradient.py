@@ -27,29 +27,47 @@ def check_decay(trace_decay: Any, *, several: bool = False) -> Any:
     if ((decay < 0) | (decay >= 1)).any():
         raise ValueError(f"trace_decay (β) must lie in [0, 1), got {trace_decay}")
     if decay.ndim > several or not decay.size:
-        raise ValueError(f"trace_decay must be a number{' or a list of them' * several}, got {trace_decay}")
+        raise ValueError(
+            f"trace_decay must be a number{' or a list of them' * several}, got {trace_decay}"
+        )
     return decay
 
 
 @functools.partial(jax.jit, static_argnums=5)
-def _stretches(loop: ClosedLoop, stream: Array, decays: Array, baseline: Any, lengths: Array, chains: int) -> Any:
+def _stretches(
+    loop: ClosedLoop, stream: Array, decays: Array, baseline: Any, lengths: Array, chains: int
+) -> Any:
     """Σ reward × z by stretch, β, entry and group of chains, and Σ reward by stretch."""
     groups = max(n for n in range(1, 65) if chains % n == 0)
     groups = chains if groups < _BATCHES else groups
 
     def stretch(state: traces.Forward, steps: Array) -> Any:
         state, sums, rewards = traces.forward(loop, state, decays, baseline, steps)
-        return state, (jax.tree.map(lambda x: x.reshape(*x.shape[:-1], groups, -1).mean(-1), sums), rewards)
+        return state, (
+            jax.tree.map(lambda x: x.reshape(*x.shape[:-1], groups, -1).mean(-1), sums),
+            rewards,
+        )
 
     paths = traces.Paths.start(loop.env, chains, stream)
     return lax.scan(stretch, traces.Forward.start(loop, paths, len(decays)), lengths)[1]
 
 
-def _run(env: Any, policy: Any, params: Any, key: Array, decays: Any, baseline: bool, lengths: Any, chains: int) -> Any:
+def _run(
+    env: Any,
+    policy: Any,
+    params: Any,
+    key: Array,
+    decays: Any,
+    baseline: bool,
+    lengths: Any,
+    chains: int,
+) -> Any:
     params = plain_params(params)
     check_policy(env, policy, params)
     loop, stream = ClosedLoop(env, policy, params), streams(key, 1)[0]
-    return _stretches(loop, stream, jnp.atleast_1d(jnp.asarray(decays, float)), 1.0 * baseline, lengths, chains)
+    return _stretches(
+        loop, stream, jnp.atleast_1d(jnp.asarray(decays, float)), 1.0 * baseline, lengths, chains
+    )
 
 
 def gpomdp_gradient(
@@ -143,18 +161,33 @@ def tune_gpomdp(
     decays = np.atleast_1d(check_decay(candidates, several=True))
     angle = checks.real("angle", checks.positive("angle", angle), most=90)
     found = gpomdp_gradient(
-        env, policy, params, key=key, trace_decay=decays, steps=steps, chains=chains,
-        burn_in=steps // 8, baseline=baseline,
+        env,
+        policy,
+        params,
+        key=key,
+        trace_decay=decays,
+        steps=steps,
+        chains=chains,
+        burn_in=steps // 8,
+        baseline=baseline,
     )
-    flat = lambda tree: np.hstack([np.reshape(x, (len(decays), -1)) for x in jax.tree.leaves(tree)]).astype(float)
+    flat = lambda tree: np.hstack(
+        [np.reshape(x, (len(decays), -1)) for x in jax.tree.leaves(tree)]
+    ).astype(float)
     value, sizes = flat(found.value), np.linalg.norm(flat(found.value), axis=1)
     if not (np.isfinite(sizes).all() and sizes.all()):
-        raise ValueError("the gradient is zero or not finite here, so it has no direction to tune by")
+        raise ValueError(
+            "the gradient is zero or not finite here, so it has no direction to tune by"
+        )
     spread = np.linalg.norm(flat(found.stderr), axis=1) / sizes
     noise = np.degrees(np.arctan(spread))
     steady = noise <= angle / 2
     if not steady.any():
-        announce([f"no direction is steady to {angle / 2:g} degrees, so the choice is a guess: raise steps"])
+        announce(
+            [
+                f"no direction is steady to {angle / 2:g} degrees, so the choice is a guess: raise steps"
+            ]
+        )
     best = int(np.where(steady, decays, -1).argmax() if steady.any() else noise.argmin())
     angles = np.degrees(np.arccos(np.clip(value @ value[best] / (sizes * sizes[best]), -1, 1)))
     chosen = int(np.where(angles <= angle, decays, 2).argmin())

@@ -49,7 +49,9 @@ def _collect(loop: ClosedLoop, stream: Array, episodes: int, horizon: int) -> Ep
     return Episodes(seen, actions, rewards, _everywhere(loop.policy, loop.params, seen))
 
 
-def collect(env: Controlled, policy: Policy, params: PyTree, *, key: Array, episodes: int, horizon: int) -> Episodes:
+def collect(
+    env: Controlled, policy: Policy, params: PyTree, *, key: Array, episodes: int, horizon: int
+) -> Episodes:
     """Run `episodes` episodes of `horizon` steps from `env.init`."""
     params = plain_params(params)
     check_policy(env, policy, params)
@@ -65,7 +67,9 @@ def _ratios(chances: Array, data: Episodes) -> Array:
 def _check_support(policy: Policy, params: PyTree, data: Episodes) -> None:
     chances = jax.jit(_everywhere)(policy, params, data.observations)
     if chances.shape != np.shape(data.chances):
-        raise ValueError(f"the policy gives chances of shape {chances.shape}, but the episodes hold {np.shape(data.chances)}")
+        raise ValueError(
+            f"the policy gives chances of shape {chances.shape}, but the episodes hold {np.shape(data.chances)}"
+        )
     missed = np.argwhere((np.asarray(data.chances) == 0) & (np.asarray(chances) > 0))
     if len(missed):
         raise ValueError(
@@ -84,7 +88,9 @@ def _per_episode(policy: Policy, params: PyTree, data: Episodes, discount: Any) 
     return jax.vmap(jax.value_and_grad(one, has_aux=True), (None, 0))(params, data)
 
 
-def off_policy_gradient(policy: Policy, params: PyTree, episodes: Episodes, *, discount: float = 1.0) -> Gradient:
+def off_policy_gradient(
+    policy: Policy, params: PyTree, episodes: Episodes, *, discount: float = 1.0
+) -> Gradient:
     """The gradient of a policy's mean discounted return, which is `reward`, from another's episodes."""
     policy, params = as_function(policy), plain_params(params)
     _check_support(policy, params, episodes)
@@ -105,7 +111,16 @@ class Improvement(NamedTuple):
 
 
 @jax.jit
-def _ascend(policy: Policy, params: PyTree, data: Episodes, advantages: Array, init: Any, update: Any, bound: Any, steps: Any) -> Any:
+def _ascend(
+    policy: Policy,
+    params: PyTree,
+    data: Episodes,
+    advantages: Array,
+    init: Any,
+    update: Any,
+    bound: Any,
+    steps: Any,
+) -> Any:
     def judge(params: PyTree) -> tuple[Array, Array]:
         chances = _everywhere(policy, params, data.observations)
         kl = jax.scipy.special.rel_entr(data.chances, lax.stop_gradient(chances)).sum(axis=-1)
@@ -114,7 +129,9 @@ def _ascend(policy: Policy, params: PyTree, data: Episodes, advantages: Array, i
     def step(_: Array, carry: Any) -> Any:
         params, state = carry
         updates, state = update(jax.grad(lambda own: -judge(own)[0])(params), state, params)
-        moved = lambda size: jax.tree.map(lambda x, u: jnp.where(size > 1e-4, x + size * u, x), params, updates)
+        moved = lambda size: jax.tree.map(
+            lambda x, u: jnp.where(size > 1e-4, x + size * u, x), params, updates
+        )
         too_far = lambda size: ~(judge(moved(size))[1] <= bound) & (size > 1e-4)
         return moved(lax.while_loop(too_far, lambda size: size / 2, 1.0)), state
 
@@ -142,7 +159,11 @@ def surrogate_ascent(
 
     optimizer = optax.adam(0.02) if optimizer is None else optimizer
     check_optimizer(optimizer)
-    policy, params, bound = as_function(policy), plain_params(params), checks.positive("max_kl", max_kl)
+    policy, params, bound = (
+        as_function(policy),
+        plain_params(params),
+        checks.positive("max_kl", max_kl),
+    )
     _check_support(policy, params, episodes)
     discount = checks.real("discount", discount, least=0, most=1)
     if advantages is None:
@@ -151,7 +172,11 @@ def surrogate_ascent(
     elif np.shape(advantages) != np.shape(episodes.rewards):
         raise ValueError(f"advantages must have the rewards' shape {np.shape(episodes.rewards)}")
     steps = checks.count("iterations", iterations)
-    new, gain, kl = _ascend(policy, params, episodes, advantages, *map(as_function, optimizer[:2]), bound, steps)
+    new, gain, kl = _ascend(
+        policy, params, episodes, advantages, *map(as_function, optimizer[:2]), bound, steps
+    )
     if not kl <= bound * 1.001:
-        raise ValueError(f"params are already a KL of {kl:.3g} from the behaviour policy, beyond max_kl={bound}")
+        raise ValueError(
+            f"params are already a KL of {kl:.3g} from the behaviour policy, beyond max_kl={bound}"
+        )
     return Improvement(new, float(gain), float(kl))

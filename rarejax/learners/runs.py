@@ -68,7 +68,9 @@ class Groups:
 
     def spread(self, batch: PyTree, axis: int = -1) -> PyTree:
         """From a row for each run to a row for each replica, with its lanes in `axis`."""
-        index = np.minimum(np.arange(self.count * self.lanes), self.runs - 1).reshape(self.count, -1)
+        index = np.minimum(np.arange(self.count * self.lanes), self.runs - 1).reshape(
+            self.count, -1
+        )
         return jax.tree.map(lambda rows: np.moveaxis(rows[index], 1, axis), batch)
 
     def gather(self, outputs: PyTree, axis: int = -1) -> PyTree:
@@ -98,7 +100,11 @@ def initial_params(params: Any, key: Array, runs: int) -> PyTree:
     """A row for each run: copies of `params`, or draws from it if it is a function of a key."""
     runs = checks.count("runs", runs)
     if callable(params) and jax.tree_util.all_leaves([params]):
-        batch = as_floats(jax.vmap(params)(jax.random.wrap_key_data(streams(key, runs, _STARTS)[:, :2], impl="threefry2x32")))
+        batch = as_floats(
+            jax.vmap(params)(
+                jax.random.wrap_key_data(streams(key, runs, _STARTS)[:, :2], impl="threefry2x32")
+            )
+        )
     else:
         batch = stack([as_floats(params)] * runs)
     if not jax.tree.leaves(batch) or not finite_rows(batch).all():
@@ -125,7 +131,9 @@ def check_policy(env: Controlled, policy: Policy, params: PyTree) -> None:
 def check_optimizer(optimizer: Any) -> None:
     """Refuse what is not an optax optimiser."""
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must come from optax, such as optax.adam(0.01), got {optimizer!r}")
+        raise TypeError(
+            f"optimizer must come from optax, such as optax.adam(0.01), got {optimizer!r}"
+        )
 
 
 def announce(messages: list[str]) -> None:

@@ -51,6 +51,8 @@ def stratified_value(
     discount = check_discount(discount, env)
     loop = ClosedLoop(env, own_policy(env, policy), plain_params(params))
     steps = math.ceil(math.log(1e-6) / math.log(max(discount, 1e-6)))
-    returns = _returns(loop, streams(key, 1, 1003)[0], discount, steps, checks.count("paths", paths, 2))
+    returns = _returns(
+        loop, streams(key, 1, 1003)[0], discount, steps, checks.count("paths", paths, 2)
+    )
     returns = jax.device_get(returns).astype(float)
     return float(returns.mean()), float(returns.std(ddof=1) / math.sqrt(len(returns)))

@@ -37,7 +37,9 @@ def log_chance(chances: Array, action: Array) -> Array:
     return jnp.log(jnp.where(np.arange(len(chances)) == action, chances, 0).sum())
 
 
-def draw_actions(loop: ClosedLoop, states: PyTree, uniforms: Array, params_axis: Any = None) -> tuple[PyTree, Array]:
+def draw_actions(
+    loop: ClosedLoop, states: PyTree, uniforms: Array, params_axis: Any = None
+) -> tuple[PyTree, Array]:
     """What each lane sees, and the action it takes."""
     seen = lockstep.join(lockstep.over_lanes(loop.env.observation)(states))
     chances = jax.vmap(loop.policy, (params_axis, -1), -1)(loop.params, seen)
@@ -72,7 +74,9 @@ class Forward(NamedTuple):
         return Forward(paths, jax.tree.map(zeros, loop.params), jnp.zeros(2))
 
 
-def forward(loop: ClosedLoop, start: Forward, decays: Array, baseline: Any, steps: Any) -> tuple[Forward, PyTree, Array]:
+def forward(
+    loop: ClosedLoop, start: Forward, decays: Array, baseline: Any, steps: Any
+) -> tuple[Forward, PyTree, Array]:
     """Go on for `steps` steps. Also returns each chain's Σ reward × z, and the mean Σ reward.
 
     With `baseline` 1 rather than 0, the mean reward so far is taken off each reward.
@@ -100,7 +104,12 @@ def forward(loop: ClosedLoop, start: Forward, decays: Array, baseline: Any, step
         lost = jax.tree.map(lambda term, new, old: term - (new - old), sums, new, totals)
         # The baseline forgets all but the last few thousand steps, so its sum keeps its digits.
         kept = later * jnp.where(later[1] > 4096, 0.5, 1)
-        return Forward(Paths(states, stream), traces, kept), new, lost, rewards.add_plain(later[0] - earned[0])
+        return (
+            Forward(Paths(states, stream), traces, kept),
+            new,
+            lost,
+            rewards.add_plain(later[0] - earned[0]),
+        )
 
     zeros = jax.tree.map(jnp.zeros_like, start.traces)
     end, totals, _, rewards = lockstep.in_blocks(block, (start, zeros, zeros, Sum.zero()), steps)
@@ -122,11 +131,15 @@ def roll_out(loop: ClosedLoop, paths: Paths, steps: int) -> tuple[Paths, Rollout
     def body(carry: Any, noise: PyTree, step: Array) -> Any:
         seen, actions = draw_actions(loop, carry[0], noise[1])
         states, rewards = move(loop, carry[0], actions, noise[0])
-        write = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row.astype(rows.dtype), step, 0)
+        write = lambda rows, row: lax.dynamic_update_index_in_dim(
+            rows, row.astype(rows.dtype), step, 0
+        )
         return states, jax.tree.map(write, carry[1], Rollout(seen, actions, rewards))
 
     seen = jax.eval_shape(lambda: draw_actions(loop, paths.states, jnp.zeros(chains)))
-    empty = jax.tree.map(lambda x: jnp.zeros((steps, *x.shape), x.dtype), Rollout(*seen, jnp.zeros(chains)))
+    empty = jax.tree.map(
+        lambda x: jnp.zeros((steps, *x.shape), x.dtype), Rollout(*seen, jnp.zeros(chains))
+    )
     (states, rollout), stream = lockstep.run_steps(
         body, (paths.states, empty), paths.stream, loop.noise, lanes=chains, steps=steps
     )
@@ -152,7 +165,11 @@ def backward(loop: ClosedLoop, rollout: Rollout, decay: Any, baseline: Any) -> P
 
     # A few thousand decisions at a time stay in the cache.
     steps, chains = rollout.rewards.shape
-    together = max(n for n in range(1, steps + 1) if steps % n == 0 and (n == 1 or n * chains <= 2048))
-    group = lambda x: jnp.moveaxis(x.reshape(-1, together, *x.shape[1:]), 1, -2).reshape(-1, *x.shape[1:-1], together * chains)
+    together = max(
+        n for n in range(1, steps + 1) if steps % n == 0 and (n == 1 or n * chains <= 2048)
+    )
+    group = lambda x: jnp.moveaxis(x.reshape(-1, together, *x.shape[1:]), 1, -2).reshape(
+        -1, *x.shape[1:-1], together * chains
+    )
     zeros = jax.tree.map(jnp.zeros_like, loop.params)
     return lax.scan(add, zeros, jax.tree.map(group, (*rollout[:2], weights)))[0]

@@ -87,7 +87,9 @@ def reasa(
     if not isinstance(proposal, str | None):
         kind, fixed = "fixed", checks.real("proposal", proposal)
         if not 0 < fixed < 1:
-            raise ValueError(f"proposal must lie between 0 and 1, or one kind of step is never taken, got {proposal}")
+            raise ValueError(
+                f"proposal must lie between 0 and 1, or one kind of step is never taken, got {proposal}"
+            )
     else:
         checks.one_of("proposal", kind, ("features", "constant", "true"))
     length = getattr(env, "episode_steps", 2**31 - 1) if episode_steps is None else episode_steps
@@ -111,7 +113,9 @@ def reasa(
     return result
 
 
-def td(env: RareControlled, policy: Policy | None = None, params: PyTree = None, **options: Any) -> Evaluation:
+def td(
+    env: RareControlled, policy: Policy | None = None, params: PyTree = None, **options: Any
+) -> Evaluation:
     """On-line TD(λ), which waits for rare steps to happen.
 
     It takes the arguments of `reasa`, except for the three about ε̂ and the weights.

@@ -48,8 +48,12 @@ class Shares(NamedTuple):
         """
         own = jnp.stack([~rare, rare])[:, None] * features
         counts = self.counts + own**2
-        error = (target - total(self.fits * features)) / jnp.maximum(total(jnp.abs(jnp.sign(features))), 1)
-        return Shares(self.fits + 2 * own / jnp.maximum(counts + own**2, 1e-30) * error[:, None], counts)
+        error = (target - total(self.fits * features)) / jnp.maximum(
+            total(jnp.abs(jnp.sign(features))), 1
+        )
+        return Shares(
+            self.fits + 2 * own / jnp.maximum(counts + own**2, 1e-30) * error[:, None], counts
+        )
 
 
 class Learning(NamedTuple):
@@ -96,7 +100,11 @@ class WeightedTD:
     def _propose(self, shares: Any, features: Array, chance: Array) -> Array:
         if self.proposal == "true":
             return chance
-        own = self.fixed if shares is None else shares.propose(self._guide(features), chance, self.floor)
+        own = (
+            self.fixed
+            if shares is None
+            else shares.propose(self._guide(features), chance, self.floor)
+        )
         return jnp.where((chance > 0) & (chance < 1), own, chance)
 
     def _initial(self) -> PyTree:
@@ -109,7 +117,17 @@ class WeightedTD:
         empty = jnp.stack([self._guide(zeros) * 0] * 2)
         shares = Shares(empty, empty) if self.proposal in ("constant", "features") else None
         fault = jnp.zeros(self.lanes, np.int32)
-        return Learning(self._initial(), features, zeros, zeros, jnp.ones(self.lanes), shares, fault, jnp.int32(0), stream)
+        return Learning(
+            self._initial(),
+            features,
+            zeros,
+            zeros,
+            jnp.ones(self.lanes),
+            shares,
+            fault,
+            jnp.int32(0),
+            stream,
+        )
 
     def advance(self, state: Learning, steps: Array) -> tuple[Learning, Readout]:
         """Take `steps` steps, starting again at the end of each episode."""
@@ -117,12 +135,18 @@ class WeightedTD:
         features, end = self._features(first), state.clock + steps
 
         def episode(old: Learning) -> Learning:
-            length = jnp.minimum(end - old.clock, self.episode_steps - old.clock % self.episode_steps)
+            length = jnp.minimum(
+                end - old.clock, self.episode_steps - old.clock % self.episode_steps
+            )
             new, stream = lockstep.run_steps(
                 self._step, old, old.stream, self.loop.noise, lanes=self.lanes, steps=length
             )
-            fresh = new._replace(states=first, features=features, trace=0 * features, trajectory=jnp.ones(self.lanes))
-            return lockstep.where(new.clock % self.episode_steps == 0, fresh, new)._replace(stream=stream)
+            fresh = new._replace(
+                states=first, features=features, trace=0 * features, trajectory=jnp.ones(self.lanes)
+            )
+            return lockstep.where(new.clock % self.episode_steps == 0, fresh, new)._replace(
+                stream=stream
+            )
 
         state = jax.lax.while_loop(lambda own: own.clock < end, episode, state)
         proposal = self._propose(state.shares, features, over_lanes(env.chance)(first))
@@ -131,7 +155,9 @@ class WeightedTD:
             ones = jnp.eye(self.table)[:, :, None] + 0 * features
             chances = jax.vmap(env.chance)(jnp.arange(self.table))[:, None] + 0 * features
             each = jax.vmap(self._propose, (None, 0, 0))(state.shares, ones, chances)
-        return state, Readout((state.weights * features).sum(axis=0), proposal, state.weights, each, state.fault)
+        return state, Readout(
+            (state.weights * features).sum(axis=0), proposal, state.weights, each, state.fault
+        )
 
     def _step(self, old: Learning, noise: PyTree, _: Array) -> Learning:
         env, ((own_noise, coin), uniform) = self.loop.env, noise
@@ -140,8 +166,14 @@ class WeightedTD:
         always = old.clock >= 0
         rare = coin < proposal
         move = lambda state, noise, u, rare: env.either(state, self.loop.act(state, u), noise, rare)
-        states, reward = lockstep.apart(lambda: over_lanes(move)(old.states, own_noise, uniform, rare), always)
-        features = lockstep.apart(lambda: self._features(states), always) if self.features else self._features(states)
+        states, reward = lockstep.apart(
+            lambda: over_lanes(move)(old.states, own_noise, uniform, rare), always
+        )
+        features = (
+            lockstep.apart(lambda: self._features(states), always)
+            if self.features
+            else self._features(states)
+        )
 
         weight = jnp.where(rare, chance, 1 - chance) / jnp.where(rare, proposal, 1 - proposal)
         target = reward + self.discount * total(old.weights * features)

@@ -13,4 +13,21 @@ from rarejax.models.random_chain import random_mdp
 from rarejax.models.tandem import Tandem
 from rarejax.models.three_state import ThreeState
 
-__all__ = ["BreakdownQueue", "CallAdmission", "ErlangLoss", "LossNetwork", "MM1K", "MMcK", "Mountain", "Network", "NetworkAdmission", "OrnsteinUhlenbeck", "Puck", "QueueAdmission", "Tandem", "ThreeState", "from_gymnax", "random_mdp"]
+__all__ = [
+    "BreakdownQueue",
+    "CallAdmission",
+    "ErlangLoss",
+    "LossNetwork",
+    "MM1K",
+    "MMcK",
+    "Mountain",
+    "Network",
+    "NetworkAdmission",
+    "OrnsteinUhlenbeck",
+    "Puck",
+    "QueueAdmission",
+    "Tandem",
+    "ThreeState",
+    "from_gymnax",
+    "random_mdp",
+]

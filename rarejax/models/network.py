@@ -190,13 +190,21 @@ class Network(RareControlled):
         daily = jnp.log1p(self.growth) / 365 + self.volatility * (12 / 365) ** 0.5 * (shocks - 0.5)
         traffic = state.traffic * (1 + daily)
         load = layout.routes[0] @ traffic
-        fibres = jnp.where((action == 1) & ~rare, jnp.maximum(state.fibres, self._needed(load)), state.fibres)
+        fibres = jnp.where(
+            (action == 1) & ~rare, jnp.maximum(state.fibres, self._needed(load)), state.fibres
+        )
         scenario = jnp.where(rare, (which >= layout.chances[:-1]).sum(), 0)
         hours = jnp.clip(self.outage_hours[0] + self.outage_hours[1] * length, 0, 24)
         usual = self._earnings(traffic, fibres, layout.routes[0])
         failed = self._earnings(traffic, fibres, jnp.asarray(layout.routes)[scenario])
-        reward = usual + jnp.where(rare, hours / 24 * (failed - usual), 0) - self._cost(state.fibres, fibres)
-        return Day(traffic, fibres, self._utilisation(load, fibres), jnp.asarray(layout.down)[scenario]), reward
+        reward = (
+            usual
+            + jnp.where(rare, hours / 24 * (failed - usual), 0)
+            - self._cost(state.fibres, fibres)
+        )
+        return Day(
+            traffic, fibres, self._utilisation(load, fibres), jnp.asarray(layout.down)[scenario]
+        ), reward
 
     def normal(self, state: Day, action: Array, noise: Any) -> tuple[Day, Array]:
         return self.either(state, action, noise, jnp.zeros((), bool))
@@ -218,7 +226,9 @@ def _lay_out(shape: topology.Topology, failure: float) -> _Layout:
         )
     pairs = list(itertools.combinations(range(count), 2))
     scenarios = [(), *pairs, *((link,) for link in range(count))]
-    chances = np.r_[0, np.full(len(pairs), more / max(len(pairs), 1)), np.full(count, one / count or 1)]
+    chances = np.r_[
+        0, np.full(len(pairs), more / max(len(pairs), 1)), np.full(count, one / count or 1)
+    ]
     places = np.full(shape.miles.shape, count, np.int32)
     places[tuple(shape.links.T)] = np.arange(count)
     return _Layout(
@@ -228,5 +238,8 @@ def _lay_out(shape: topology.Topology, failure: float) -> _Layout:
         np.array([topology.routes(shape, down) for down in scenarios], float),
         np.array([np.isin(np.arange(count), down) for down in scenarios]),
         np.cumsum(chances / chances.sum()),
-        np.append(places[np.triu_indices(len(places), 1)] + (count + 1) * np.arange(6)[:, None], 6 * count + 6),
+        np.append(
+            places[np.triu_indices(len(places), 1)] + (count + 1) * np.arange(6)[:, None],
+            6 * count + 6,
+        ),
     )

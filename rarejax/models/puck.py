@@ -48,7 +48,9 @@ class _World(Controlled):
             velocity += _TICK * (force + self._pull(position))
             position += _TICK * velocity
             inside = jnp.clip(position, 1, 99)
-            return tuple(inside), tuple(jnp.where(inside == position, 1, -self.restitution) * velocity)
+            return tuple(inside), tuple(
+                jnp.where(inside == position, 1, -self.restitution) * velocity
+            )
 
         end = jax.lax.fori_loop(0, 10, tick, (tuple(state.position), tuple(state.velocity)))
         return state._replace(position=jnp.stack(end[0]), velocity=jnp.stack(end[1]))

@@ -57,7 +57,9 @@ def _sites(sites: Any) -> tuple[list[Any], np.ndarray]:
     else:
         raise ValueError("sites must give (latitude, longitude) for each, or be a matrix of miles")
     if len(names) < 2 or not np.allclose(miles, miles.T) or not (miles + np.eye(len(miles))).all():
-        raise ValueError("there must be two or more sites, all apart, with the same miles both ways")
+        raise ValueError(
+            "there must be two or more sites, all apart, with the same miles both ways"
+        )
     return names, miles
 
 
@@ -65,7 +67,9 @@ def _pairs(kind: str, pairs: Any, names: list[Any]) -> np.ndarray:
     for a, b in pairs:
         for site in (a, b):
             if site not in names:
-                raise ValueError(f"the {kind} between {a!r} and {b!r} names the unknown site {site!r}")
+                raise ValueError(
+                    f"the {kind} between {a!r} and {b!r} names the unknown site {site!r}"
+                )
         if a == b:
             raise ValueError(f"a {kind} must join two sites, but one joins {a!r} to itself")
     return np.array([sorted(map(names.index, pair)) for pair in pairs], int).reshape(-1, 2)
@@ -100,13 +104,17 @@ def build(sites: Any, links: Any, demands: Any) -> Topology:
     built = np.unique(built, axis=0)
     parts = csgraph.connected_components(_lengths(miles, built), directed=False)[1]
     if parts.any():
-        raise ValueError(f"the network is disconnected: no links lead from {names[0]!r} to {names[parts.argmax()]!r}")
+        raise ValueError(
+            f"the network is disconnected: no links lead from {names[0]!r} to {names[parts.argmax()]!r}"
+        )
     if demands is None:
         raise ValueError("give demands for your sites: {(site, site): GB/s}, or a matrix")
     if not isinstance(demands, Mapping):
         matrix = checks.rate("demands", demands)
         if np.shape(matrix) != miles.shape:
-            raise ValueError(f"demands must be a matrix for the {len(names)} sites, got shape {np.shape(matrix)}")
+            raise ValueError(
+                f"demands must be a matrix for the {len(names)} sites, got shape {np.shape(matrix)}"
+            )
         if np.diagonal(matrix).any():
             raise ValueError("demands must be 0 from a site to itself")
         matrix = np.triu(matrix) if np.array_equal(matrix, matrix.T) else matrix

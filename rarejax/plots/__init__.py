@@ -1,7 +1,16 @@
 """Each plot takes a result and optional Matplotlib axes, and returns the axes."""
 
 from rarejax.plots.estimates import convergence, levels, survival
-from rarejax.plots.training import learning_curve, puck_path, value_curve
 from rarejax.plots.studies import comparison, sweep
+from rarejax.plots.training import learning_curve, puck_path, value_curve
 
-__all__ = ["comparison", "convergence", "learning_curve", "levels", "puck_path", "survival", "sweep", "value_curve"]
+__all__ = [
+    "comparison",
+    "convergence",
+    "learning_curve",
+    "levels",
+    "puck_path",
+    "survival",
+    "sweep",
+    "value_curve",
+]

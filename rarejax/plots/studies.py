@@ -25,12 +25,24 @@ def sweep(result: Any, ax: Any = None, *, x: str | None = None) -> Any:
     combinations = list(itertools.product(*(result[own].values for own in others)))
     for values in combinations:
         line = result.sel(dict(zip(others, values, strict=True)))
-        rows = lambda field, line=line: line[field].transpose(x, ...).values.reshape(line.sizes[x], -1)
+        rows = lambda field, line=line: (
+            line[field].transpose(x, ...).values.reshape(line.sizes[x], -1)
+        )
         count = rows(name).shape[1]
-        bars = (rows("high") - rows(name)).mean(axis=1) if "high" in line else 2 * rows(name).std(axis=1)
+        bars = (
+            (rows("high") - rows(name)).mean(axis=1)
+            if "high" in line
+            else 2 * rows(name).std(axis=1)
+        )
         bars = np.where(np.isfinite(bars), bars / count**0.5, np.nan)
         label = ", ".join(f"{own} {value}" for own, value in zip(others, values, strict=True))
-        ax.errorbar(line[x], rows(name).mean(axis=1), bars, marker=".", label=label if len(combinations) <= 10 else None)
+        ax.errorbar(
+            line[x],
+            rows(name).mean(axis=1),
+            bars,
+            marker=".",
+            label=label if len(combinations) <= 10 else None,
+        )
     mark_exact(ax, None)
     return ax
 

@@ -33,7 +33,9 @@ def learning_curve(
     steps = history.steps.mean(axis=0)
     if result.method == "fvrl":
         ax = axes(ax, xlabel="transitions of each run", ylabel="θ")
-        flat = np.concatenate([x.reshape(*x.shape[:2], -1) for x in jax.tree.leaves(history.params)], 2)
+        flat = np.concatenate(
+            [x.reshape(*x.shape[:2], -1) for x in jax.tree.leaves(history.params)], 2
+        )
         for i, own in enumerate(np.moveaxis(flat, 2, 0)[:8]):
             band(ax, steps, own, label if flat.shape[2] == 1 else f"{label}, θ[{i}]")
     else:
@@ -54,7 +56,13 @@ def puck_path(
     for places in np.split(np.arange(steps), starts):
         (line,) = ax.plot(*path.position[places].T, linewidth=1)
         ax.plot(*path.position[places[0]], "o", color=line.get_color())
-        ax.plot(*path.target[places[0]], "*", color=line.get_color(), markeredgecolor="black", markersize=13)
+        ax.plot(
+            *path.target[places[0]],
+            "*",
+            color=line.get_color(),
+            markeredgecolor="black",
+            markersize=13,
+        )
     ax.set_title("● start   ★ target", fontsize="small")
     return ax
 
@@ -68,7 +76,9 @@ def _path(loop: ClosedLoop, stream: Array, steps: int) -> PyTree:
     return jax.lax.scan(step, traces.Paths.start(loop.env, 1, stream), length=steps)[1]
 
 
-def value_curve(result: Evaluation, ax: Any = None, *, exact: float | None = None, label: str | None = None) -> Any:
+def value_curve(
+    result: Evaluation, ax: Any = None, *, exact: float | None = None, label: str | None = None
+) -> Any:
     """The value of the initial state as it was learned: median and 80% of the runs."""
     ax = axes(ax, xlabel="transitions of each run", ylabel="value of the initial state")
     band(ax, result.checkpoints, result.value_history, label or result.method)

@@ -30,14 +30,22 @@ def _statistics(rows: list[dataset.Row], reference: float) -> dataset.Row:
         own = errors[picks]
         variance = own.var(axis=-1, ddof=1)
         rmse = np.sqrt((own**2).mean(axis=-1))
-        return {"bias": own.mean(axis=-1), "variance": variance, "relative_rmse": rmse, "variance_time": variance * seconds[picks].mean(axis=-1)}
+        return {
+            "bias": own.mean(axis=-1),
+            "variance": variance,
+            "relative_rmse": rmse,
+            "variance_time": variance * seconds[picks].mean(axis=-1),
+        }
 
     found = measure(np.arange(count))
     spreads = measure(np.random.default_rng(0).integers(count, size=(500, count)))
     found |= {f"{name}_stderr": own.std() for name, own in spreads.items()}
     for name, flags in (("coverage", covered), ("zero_share", zero)):
         padded = (flags.sum() + 2) / (count + 4)  # so that 0 of n is not called certain
-        found |= {name: flags.mean(), f"{name}_stderr": np.sqrt(padded * (1 - padded) / (count + 4))}
+        found |= {
+            name: flags.mean(),
+            f"{name}_stderr": np.sqrt(padded * (1 - padded) / (count + 4)),
+        }
     if zero.all():  # no spread was seen, which does not make the method precise
         found |= {name: np.nan for name in found if name.startswith("variance")}
     means = {name: column(name).mean() for name in ("steps", "seconds", "converged")}
@@ -95,4 +103,6 @@ def compare(
         rows.append(_statistics(sharing.share(run, points), reference))
     bar.close()
     settings = {"runs": runs, "max_steps": max_steps, "confidence": confidence}
-    return dataset.assemble(rows, {"method": methods}, dataset.attributes(settings, words) | {"reference": reference}).rename(estimates_axis0="run")
+    return dataset.assemble(
+        rows, {"method": methods}, dataset.attributes(settings, words) | {"reference": reference}
+    ).rename(estimates_axis0="run")

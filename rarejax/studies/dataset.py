@@ -36,14 +36,24 @@ def as_row(result: Any) -> Row:
             fields |= {"low": result.interval[0], "high": result.interval[1]}
         if isinstance(result, Training):
             fields["params"] = flatten_rows(result.params)
-    elif isinstance(result, Mapping) or hasattr(result, "_asdict") or dataclasses.is_dataclass(result):
-        fields = result._asdict() if hasattr(result, "_asdict") else getattr(result, "__dict__", result)
+    elif (
+        isinstance(result, Mapping)
+        or hasattr(result, "_asdict")
+        or dataclasses.is_dataclass(result)
+    ):
+        fields = (
+            result._asdict() if hasattr(result, "_asdict") else getattr(result, "__dict__", result)
+        )
     else:
         fields = {"value": result}
     row = {}
-    for path, leaf in jax.tree_util.tree_leaves_with_path(dict(fields), is_leaf=lambda x: isinstance(x, list)):
+    for path, leaf in jax.tree_util.tree_leaves_with_path(
+        dict(fields), is_leaf=lambda x: isinstance(x, list)
+    ):
         if np.asarray(leaf).dtype.kind not in "biufU":
-            raise TypeError(f"a result must hold numbers, arrays and strings, but it holds {leaf!r}")
+            raise TypeError(
+                f"a result must hold numbers, arrays and strings, but it holds {leaf!r}"
+            )
         row[jax.tree_util.keystr(path, simple=True, separator="_")] = np.asarray(leaf).tolist()
     return row
 
@@ -51,7 +61,10 @@ def as_row(result: Any) -> Row:
 def _column(values: list[Any]) -> np.ndarray:
     """One field of all rows. Where it is missing or short it is NaN, False or empty."""
     arrays = {i: np.asarray(own) for i, own in enumerate(values) if own is not None}
-    kinds, depth = {own.dtype.kind for own in arrays.values()}, max(own.ndim for own in arrays.values())
+    kinds, depth = (
+        {own.dtype.kind for own in arrays.values()},
+        max(own.ndim for own in arrays.values()),
+    )
     if "U" in kinds:
         return np.array(["" if own is None else str(own) for own in values], object)
     arrays = {i: own.reshape(own.shape + (1,) * (depth - own.ndim)) for i, own in arrays.items()}
@@ -64,9 +77,16 @@ def _column(values: list[Any]) -> np.ndarray:
 
 def attributes(settings: dict[str, Any], words: Any) -> dict[str, Any]:
     """What a study carries besides its numbers."""
-    versions = {f"{name}_version": importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    versions = {
+        f"{name}_version": importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")
+    }
     seed = str(int(words[0]) << 32 | int(words[1]))
-    return {"settings": json.dumps(settings), "seed": seed, "rarejax_version": __version__, **versions}
+    return {
+        "settings": json.dumps(settings),
+        "seed": seed,
+        "rarejax_version": __version__,
+        **versions,
+    }
 
 
 def assemble(rows: list[Row], axes: dict[str, list[Any]], attrs: dict[str, Any]) -> Any:
@@ -77,8 +97,15 @@ def assemble(rows: list[Row], axes: dict[str, list[Any]], attrs: dict[str, Any])
     for name in dict.fromkeys(itertools.chain.from_iterable(rows)):
         column = _column([row.get(name) for row in rows])
         extra = [f"{name}_axis{i}" for i in range(column.ndim - 1)]
-        variables[name + "_" * (name in axes) + "result" * (name in axes)] = ([*axes, *extra], column.reshape(*shape, *column.shape[1:]))
-    plain = lambda own: own if all(np.isscalar(x) for x in own) else [x if isinstance(x, str) else json.dumps(x) for x in own]
+        variables[name + "_" * (name in axes) + "result" * (name in axes)] = (
+            [*axes, *extra],
+            column.reshape(*shape, *column.shape[1:]),
+        )
+    plain = lambda own: (
+        own
+        if all(np.isscalar(x) for x in own)
+        else [x if isinstance(x, str) else json.dumps(x) for x in own]
+    )
     return xarray.Dataset(variables, {name: plain(own) for name, own in axes.items()}, attrs)
 
 
@@ -86,15 +113,23 @@ def to_rows(dataset: Any) -> list[Row]:
     """One dict for each point, with its coordinates first."""
     axes = [name for name in next(iter(dataset.data_vars.values())).dims if name in dataset.coords]
     points = list(itertools.product(*(dataset[name].values.tolist() for name in axes)))
-    columns = {name: own.values.reshape(len(points), *own.shape[len(axes) :]).tolist() for name, own in dataset.items()}
-    return [dict(zip(axes, point, strict=True)) | {name: own[i] for name, own in columns.items()} for i, point in enumerate(points)]
+    columns = {
+        name: own.values.reshape(len(points), *own.shape[len(axes) :]).tolist()
+        for name, own in dataset.items()
+    }
+    return [
+        dict(zip(axes, point, strict=True)) | {name: own[i] for name, own in columns.items()}
+        for i, point in enumerate(points)
+    ]
 
 
 def export(dataset: Any, out: pathlib.Path) -> None:
     """Write netCDF or CSV, by the file's ending."""
 
     def write_csv(draft: pathlib.Path) -> None:
-        rows = [row | {"format_version": dataset.attrs["format_version"]} for row in to_rows(dataset)]
+        rows = [
+            row | {"format_version": dataset.attrs["format_version"]} for row in to_rows(dataset)
+        ]
         with draft.open("w", newline="", encoding="utf-8") as file:
             writer = csv.DictWriter(file, list(rows[0]))
             writer.writeheader()

@@ -43,11 +43,15 @@ class ErrorSplit(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=5)
-def _counts(targets: Array, chances: Array, start: Any, stream: Array, steps: Any, runs: int) -> Array:
+def _counts(
+    targets: Array, chances: Array, start: Any, stream: Array, steps: Any, runs: int
+) -> Array:
     def body(carry: Any, uniforms: Array, _: Array) -> Any:
         states, counts = carry
         outcomes = jax.vmap(choice.choose)(chances[states], uniforms)
-        return targets[states, outcomes].astype(np.int32), counts.at[jnp.arange(runs), states, outcomes].add(1)
+        return targets[states, outcomes].astype(np.int32), counts.at[
+            jnp.arange(runs), states, outcomes
+        ].add(1)
 
     first = jnp.full(runs, start, np.int32), jnp.zeros((runs, *chances.shape), np.int32)
     return lockstep.run_steps(body, first, stream, noise.uniform(), lanes=runs, steps=steps)[0][1]
@@ -72,14 +76,31 @@ def error_split(
     from scipy.sparse.linalg import spsolve
 
     model, discount = Outcomes.of(env, policy, params), check_discount(discount, env)
-    runs, exact, chance = checks.count("runs", runs, 2), model.solve(discount), model.chances @ model.rare
+    runs, exact, chance = (
+        checks.count("runs", runs, 2),
+        model.solve(discount),
+        model.chances @ model.rare,
+    )
     own = chance if proposal is None else checks.real("proposal", proposal, least=0, most=1)
     own = np.where((chance > 0) & (chance < 1), own, chance)
     if ((own == 0) & (chance > 0) | (own == 1) & (chance < 1)).any():
         raise ValueError("the proposal is zero where the target is not: keep it between 0 and 1")
-    tilt = np.where(model.rare, (own / np.maximum(chance, 1e-300))[:, None], ((1 - own) / np.maximum(1 - chance, 1e-300))[:, None])
+    tilt = np.where(
+        model.rare,
+        (own / np.maximum(chance, 1e-300))[:, None],
+        ((1 - own) / np.maximum(1 - chance, 1e-300))[:, None],
+    )
     weights = 1 / np.where(tilt > 0, tilt, np.inf)
-    counts = np.asarray(_counts(model.targets, model.chances * tilt, model.start, streams(key, 1)[0], checks.count("steps", steps), runs))
+    counts = np.asarray(
+        _counts(
+            model.targets,
+            model.chances * tilt,
+            model.start,
+            streams(key, 1)[0],
+            checks.count("steps", steps),
+            runs,
+        )
+    )
     visits = counts.sum(axis=2, keepdims=True)
     targets = model.rewards + discount * exact.value[model.targets]
     start = np.eye(1, len(chance), model.start)[0]
@@ -94,6 +115,8 @@ def error_split(
         spread = (model.chances * weights * targets**2) @ mask - mean**2
         predicted = true_row**2 @ (spread / np.maximum(visits.mean(axis=0)[:, 0], 1))
         stderr = lambda x: x.std(ddof=1) / np.sqrt(runs)
-        return ErrorPart(*map(float, (errors.mean(), stderr(errors), squares.mean(), stderr(squares), predicted)))
+        return ErrorPart(
+            *map(float, (errors.mean(), stderr(errors), squares.mean(), stderr(squares), predicted))
+        )
 
     return ErrorSplit(part(~model.rare), part(model.rare), part(np.ones_like(model.rare)))

@@ -27,11 +27,18 @@ def _installed(value: Any) -> bool:
     """Whether a function or a class belongs to a library, whose upgrades do not change a study."""
     home = str(getattr(value, "__module__", "")).partition(".")[0]
     file = str(getattr(sys.modules.get(home), "__file__", ""))
-    return home == "rarejax" or home in sys.stdlib_module_names or "-packages" in file and home != "__main__"
+    return (
+        home == "rarejax"
+        or home in sys.stdlib_module_names
+        or "-packages" in file
+        and home != "__main__"
+    )
 
 
 def _code(code: types.CodeType) -> Any:
-    constants = [_code(own) if isinstance(own, types.CodeType) else describe(own) for own in code.co_consts]
+    constants = [
+        _code(own) if isinstance(own, types.CodeType) else describe(own) for own in code.co_consts
+    ]
     return [code.co_code.hex(), code.co_names, constants]
 
 
@@ -77,11 +84,21 @@ def describe(value: Any, seen: tuple[int, ...] = ()) -> Any:
         return inner(value.__wrapped__)
     if isinstance(value, types.FunctionType):
         if _installed(value):  # an optax transform is a closure over its settings
-            cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
+            cells = [
+                cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()
+            ]
             return [value.__qualname__, digest(inner(cells))] if cells else value.__qualname__
         return f"{value.__name__} {digest([_source(value), inner(captured(value))])[:16]}"
     if isinstance(value, type):
-        return value.__name__ if _installed(value) else f"{value.__name__} {digest(_source(value))[:16]}"
-    if dataclasses.is_dataclass(value) or hasattr(value, "__dict__") and not _installed(type(value)):
+        return (
+            value.__name__
+            if _installed(value)
+            else f"{value.__name__} {digest(_source(value))[:16]}"
+        )
+    if (
+        dataclasses.is_dataclass(value)
+        or hasattr(value, "__dict__")
+        and not _installed(type(value))
+    ):
         return [inner(type(value)), inner(dict(vars(value)))]
     return getattr(value, "__name__", type(value).__name__)

@@ -27,7 +27,9 @@ def _read(path: pathlib.Path) -> Any:
     try:
         whole = json.loads(path.read_bytes())
         if whole["format"] == FORMAT and whole["version"] > VERSION:
-            raise OSError(f"{path} has format version {whole['version']}: upgrade rarejax to read it")
+            raise OSError(
+                f"{path} has format version {whole['version']}: upgrade rarejax to read it"
+            )
         return whole["content"] if whole["sha256"] == digest(whole["content"]) else None
     except (ValueError, LookupError, TypeError):
         return None
@@ -46,7 +48,9 @@ class Store:
         if self.out.suffix.lower() not in (".nc", ".csv"):
             raise ValueError(f"out must end in .nc (netCDF) or .csv, got {self.out}")
         if self.out.exists() and not self.folder.exists():
-            raise ValueError(f"{self.out} exists and has no {self.folder.name} to resume from: choose another name, or remove it")
+            raise ValueError(
+                f"{self.out} exists and has no {self.folder.name} to resume from: choose another name, or remove it"
+            )
         self.folder.mkdir(parents=True, exist_ok=True)
         with (self.folder / "lock").open("w") as lock:
             if sys.platform != "win32":
@@ -68,15 +72,23 @@ class Store:
         if path.exists():
             saved = _read(path)
             if saved is None:
-                raise ValueError(f"{path} is damaged: delete that one file and run again. The chunks are kept")
+                raise ValueError(
+                    f"{path} is damaged: delete that one file and run again. The chunks are kept"
+                )
             if digest(saved) != self._owner:
-                changed = [name for name, own in self._settings.items() if digest(saved.get(name)) != digest(own)]
+                changed = [
+                    name
+                    for name, own in self._settings.items()
+                    if digest(saved.get(name)) != digest(own)
+                ]
                 raise ValueError(
                     f"{self.out} belongs to a sweep with other settings ({', '.join(changed)}): choose "
                     f"another name, or remove it and {self.folder.name}"
                 )
         elif not self.chunks() and self.out.exists():
-            raise ValueError(f"{self.out} exists and its chunks are gone: choose another name, or remove it")
+            raise ValueError(
+                f"{self.out} exists and its chunks are gone: choose another name, or remove it"
+            )
         else:
             _write(path, self._settings)
 
@@ -86,7 +98,9 @@ class Store:
         for path in sorted(self.folder.glob("chunk-*.json")):
             content = _read(path)
             if content is None:
-                raise ValueError(f"{path} is damaged: delete that one file and run again. The other chunks are kept")
+                raise ValueError(
+                    f"{path} is damaged: delete that one file and run again. The other chunks are kept"
+                )
             if content["settings"] != self._owner:
                 raise ValueError(f"{path} belongs to a sweep with other settings: move it away")
             found[content["number"]] = content["rows"]
@@ -94,4 +108,7 @@ class Store:
 
     def save(self, number: int, rows: Any) -> None:
         """Keep a finished chunk."""
-        _write(self.folder / f"chunk-{number:06}.json", {"settings": self._owner, "number": number, "rows": rows})
+        _write(
+            self.folder / f"chunk-{number:06}.json",
+            {"settings": self._owner, "number": number, "rows": rows},
+        )

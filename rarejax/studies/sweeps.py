@@ -31,10 +31,14 @@ def point_key(words: Any, point: Any) -> Array:
     """A key that depends on the seed and on the point's own values, and on nothing else."""
     whole = lambda x: int(x) if isinstance(x, float) and x.is_integer() else x
     own = digest([np.asarray(words).tolist(), {name: whole(x) for name, x in point.items()}])
-    return jax.random.wrap_key_data(np.array([int(own[:8], 16), int(own[8:16], 16)], np.uint32), impl="threefry2x32")
+    return jax.random.wrap_key_data(
+        np.array([int(own[:8], 16), int(own[8:16], 16)], np.uint32), impl="threefry2x32"
+    )
 
 
-def _task(target: Callable[..., Any], names: list[str], options: dict[str, Any]) -> Callable[..., Any]:
+def _task(
+    target: Callable[..., Any], names: list[str], options: dict[str, Any]
+) -> Callable[..., Any]:
     """`task(key, **point)`. Arguments that nothing would take are refused here."""
     signature = inspect.signature(target)
     if "key" in signature.parameters:
@@ -51,12 +55,18 @@ def _task(target: Callable[..., Any], names: list[str], options: dict[str, Any])
         if jax.default_backend() == "cpu":  # the points fill the cores, however many there are
             rough = checks.positive("rtol", shared["rtol"] or 0.01) >= 0.1
             rest.setdefault("populations", 16 if rough else 32)
-        return {name: own for name, own in given.items() if for_model(name)}, parts, make_options(**shared, settings=rest)
+        return (
+            {name: own for name, own in given.items() if for_model(name)},
+            parts,
+            make_options(**shared, settings=rest),
+        )
 
     def task(key: Array, **point: Any) -> Any:
         parameters, parts, settings = settle(options | point)
         question = Question.of(target(**parameters))
-        question = question._replace(**({"level": None, "before": None} if "event" in parts else {}) | parts)
+        question = question._replace(
+            **({"level": None, "before": None} if "event" in parts else {}) | parts
+        )
         return solve(question.pose(), key, settings)
 
     vars(task)["check"] = lambda point: signature.bind(**settle(options | point)[0])
@@ -73,7 +83,9 @@ def _axes(grid: Mapping[str, Any], seeds: int, options: dict[str, Any]) -> dict[
         single = isinstance(values, str) or not np.iterable(values)
         own = [values] if single else values.tolist() if hasattr(values, "tolist") else list(values)
         if not own or len({digest(describe(x)) for x in own}) < len(own):
-            raise ValueError(f"the grid must hold one or more different values of {name}, got {values}")
+            raise ValueError(
+                f"the grid must hold one or more different values of {name}, got {values}"
+            )
         axes[name] = own
     return axes | {"seed": list(range(checks.count("seeds", seeds)))}
 
@@ -117,7 +129,13 @@ def sweep(
     if hasattr(task, "check"):
         task.check({name: own[0] for name, own in axes.items() if name != "seed"})
     x64 = bool(jax.config.read("jax_enable_x64"))
-    settings = {"target": describe(target), "grid": list(labels.items()), "options": describe(options), "key": words.tolist(), "x64": x64}
+    settings = {
+        "target": describe(target),
+        "grid": list(labels.items()),
+        "options": describe(options),
+        "key": words.tolist(),
+        "x64": x64,
+    }
     shape = [len(own) for own in axes.values()]
     total = int(np.prod(shape))
 
@@ -134,13 +152,26 @@ def sweep(
     with contextlib.ExitStack() as stack:
         chunks: dict[int, Any] = {}
         if store:
-            chunks = dict(sharing.on_first(lambda: stack.enter_context(store.opened()) or list(store.chunks().items())))
+            chunks = dict(
+                sharing.on_first(
+                    lambda: stack.enter_context(store.opened()) or list(store.chunks().items())
+                )
+            )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # each row keeps its own
             _fill(chunks, total, run, store, progress)
         missing = [{"error": "interrupted"}] * _CHUNK
-        rows = list(itertools.islice(itertools.chain.from_iterable(chunks.get(n, missing) for n in itertools.count()), total))
-        result = dataset.assemble(rows, labels, dataset.attributes(settings, words) | {"format": FORMAT, "format_version": VERSION})
+        rows = list(
+            itertools.islice(
+                itertools.chain.from_iterable(chunks.get(n, missing) for n in itertools.count()),
+                total,
+            )
+        )
+        result = dataset.assemble(
+            rows,
+            labels,
+            dataset.attributes(settings, words) | {"format": FORMAT, "format_version": VERSION},
+        )
         if store and len(chunks) * _CHUNK >= total:
             sharing.on_first(lambda: dataset.export(result, store.out))
     for message in complaints(rows):
@@ -148,9 +179,17 @@ def sweep(
     return result
 
 
-def _fill(chunks: dict[int, Any], total: int, run: Callable[[int], Any], store: Store | None, progress: bool) -> None:
+def _fill(
+    chunks: dict[int, Any],
+    total: int,
+    run: Callable[[int], Any],
+    store: Store | None,
+    progress: bool,
+) -> None:
     """Run and save the chunks that are missing, until Ctrl-C."""
-    bar = progress_bar(progress, total=total, initial=sum(map(len, chunks.values())), unit=" points")
+    bar = progress_bar(
+        progress, total=total, initial=sum(map(len, chunks.values())), unit=" points"
+    )
     try:
         for number in sorted(set(range(-(-total // _CHUNK))) - set(chunks)):
             rows = sharing.share(run, range(number * _CHUNK, min((number + 1) * _CHUNK, total)))
@@ -171,5 +210,7 @@ def complaints(rows: list[dataset.Row]) -> list[str]:
     found = []
     for name, verb in (("error", "failed"), ("warnings", "cannot be trusted")):
         if messages := [row[name] for row in rows if row.get(name)]:
-            found.append(f"{len(messages)} of {len(rows)} points {verb} (see `{name}`). The first: {messages[0]}")
+            found.append(
+                f"{len(messages)} of {len(rows)} points {verb} (see `{name}`). The first: {messages[0]}"
+            )
     return found

@@ -24,18 +24,27 @@ def test_json_and_plot(method, cli, tmp_path):
     code, out, _ = cli(line, tmp_path / "a.png")
     assert code == 0 and out["converged"] and out["exact"] == pytest.approx(2.395106e-4)
     assert out["value"] == pytest.approx(out["exact"], rel=0.15)
-    assert {"log10", "stderr", "interval", "steps", "warnings", "seconds", "compile_seconds"} < set(out)
+    assert {"log10", "stderr", "interval", "steps", "warnings", "seconds", "compile_seconds"} < set(
+        out
+    )
     assert (tmp_path / "a.png").stat().st_size > 10_000
 
 
 def test_an_untrusted_answer_is_printed_with_exit_code_1(cli):
-    code, out, err = cli("estimate mm1k --capacity 200 --method mc --rtol 0.1 --max-steps 2e7 --json")
+    code, out, err = cli(
+        "estimate mm1k --capacity 200 --method mc --rtol 0.1 --max-steps 2e7 --json"
+    )
     assert code == 1 and out["stderr"] is None and "never seen" in err
 
 
 @pytest.mark.parametrize(
     "name, flags, value",
-    [("queue", [], 1 / 15), ("pair", [], 8 / 15), ("ruin", [], 1 / 3), ("build", ["--capacity", 4], 0.2)],
+    [
+        ("queue", [], 1 / 15),
+        ("pair", [], 8 / 15),
+        ("ruin", [], 1 / 3),
+        ("build", ["--capacity", 4], 0.2),
+    ],
 )
 def test_a_users_file(name, flags, value, cli, file):
     code, out, _ = cli("exact", f"{file}:{name}", *flags)

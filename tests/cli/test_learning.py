@@ -4,12 +4,16 @@ import rarejax as rj
 
 
 def test_learn_a_threshold(cli, tmp_path):
-    code, out, _ = cli("learn mm1k --x-ref 10 --runs 2 --iterations 25 --json --plot", tmp_path / "a.png")
+    code, out, _ = cli(
+        "learn mm1k --x-ref 10 --runs 2 --iterations 25 --json --plot", tmp_path / "a.png"
+    )
     assert code == 0 and out["threshold"] == [9, 9] and len(out["reward"]) == 2
 
 
 def test_learn_three_states(cli, tmp_path):
-    code, out, _ = cli("learn three-state --method conjpomdp --runs 3 --json --save", tmp_path / "theta")
+    code, out, _ = cli(
+        "learn three-state --method conjpomdp --runs 3 --json --save", tmp_path / "theta"
+    )
     assert code == 0 and min(out["reward"]) > 0.79
     assert rj.policies.load(tmp_path / "theta").reshape(3, 4).tolist() == out["params"]
 
@@ -21,7 +25,14 @@ def test_evaluate(task, error, cli, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "line", ["learn puck --trace-decay 1", "learn puck --gradient-steps 5", "learn mm1k --method mc --absorbed 0.3", "evaluate network --method asa", "evaluate random-mdp --rare-chance 2"]
+    "line",
+    [
+        "learn puck --trace-decay 1",
+        "learn puck --gradient-steps 5",
+        "learn mm1k --method mc --absorbed 0.3",
+        "evaluate network --method asa",
+        "evaluate random-mdp --rare-chance 2",
+    ],
 )
 def test_bad_input(line, cli):
     assert cli(line)[0] == 2

@@ -7,7 +7,9 @@ def test_sweep(cli, tmp_path):
     assert code == 0 and len(out["rows"]) == 4 and (tmp_path / "a.png").exists()
     for row in out["rows"]:
         load, capacity = row["arrival_rate"], row["capacity"]
-        assert row["value"] == pytest.approx((1 - load) * load**capacity / (1 - load ** (capacity + 1)), rel=0.2)
+        assert row["value"] == pytest.approx(
+            (1 - load) * load**capacity / (1 - load ** (capacity + 1)), rel=0.2
+        )
     assert cli(line, tmp_path / "a.csv")[1] == out
     assert cli(line.replace("mm1k", "mmck"), tmp_path / "a.csv")[0] == 2
 
@@ -19,7 +21,10 @@ def test_a_sweep_with_a_bad_point(cli):
 
 
 def test_compare(cli, tmp_path):
-    code, out, _ = cli("compare mm1k --capacity 60 --methods mc ensemble --runs 4 --max-steps 4e7 --json --plot", tmp_path / "a.png")
+    code, out, _ = cli(
+        "compare mm1k --capacity 60 --methods mc ensemble --runs 4 --max-steps 4e7 --json --plot",
+        tmp_path / "a.png",
+    )
     plain, ensemble = out["rows"]
     assert code == 0 and (plain["zero_share"], plain["bias"], plain["variance"]) == (1, -1, None)
     assert ensemble["relative_rmse"] < 0.1 and 0 < ensemble["bias_stderr"] < 0.05

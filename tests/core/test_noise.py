@@ -28,7 +28,11 @@ def draws(declared, lanes=8192):
 
 @pytest.mark.parametrize(
     "declared, law",
-    [(rj.noise.uniform(), "uniform"), (rj.noise.normal(2), "norm"), (rj.noise.exponential(), "expon")],
+    [
+        (rj.noise.uniform(), "uniform"),
+        (rj.noise.normal(2), "norm"),
+        (rj.noise.exponential(), "expon"),
+    ],
 )
 def test_laws_and_independence_between_steps(declared, law):
     values = draws(declared).reshape(4, -1)
@@ -58,7 +62,9 @@ def test_a_tiny_weight_keeps_its_share_of_the_uniform(weights):
 
 
 def test_old_and_new_keys_give_the_same_streams():
-    assert np.array_equal(stream.streams(jax.random.key(3), 2), stream.streams(jax.random.PRNGKey(3), 2))
+    assert np.array_equal(
+        stream.streams(jax.random.key(3), 2), stream.streams(jax.random.PRNGKey(3), 2)
+    )
     with pytest.raises(TypeError, match="key must be"):
         stream.streams(3, 2)
 
@@ -66,4 +72,6 @@ def test_old_and_new_keys_give_the_same_streams():
 @pytest.mark.parametrize("freedom", [3, 15, 31, 255])
 @pytest.mark.parametrize("confidence", [0.5, 0.95, 0.99, 0.99999])
 def test_t_quantile(freedom, confidence):
-    assert t_quantile(freedom, confidence) == pytest.approx(stats.t.ppf(0.5 + confidence / 2, freedom), 1e-4)
+    assert t_quantile(freedom, confidence) == pytest.approx(
+        stats.t.ppf(0.5 + confidence / 2, freedom), 1e-4
+    )

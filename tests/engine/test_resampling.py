@@ -26,18 +26,28 @@ def test_bins_keep_their_mass_and_offspring_are_unbiased(seed):
     new = np.ldexp(young.mantissa.astype(float), young.exponent)
     masses = np.bincount(bins[young.parents[0]], new[0], 4)
     np.testing.assert_allclose(masses, np.bincount(bins, weights, 4), rtol=1e-5)
-    np.testing.assert_allclose(np.bincount(young.parents.ravel(), new.ravel(), 16) / 2000, weights, rtol=0.01)
+    np.testing.assert_allclose(
+        np.bincount(young.parents.ravel(), new.ravel(), 16) / 2000, weights, rtol=0.01
+    )
 
 
 @given(st.integers(0, 10**6))
 def test_the_cpu_and_accelerator_forms_agree(seed):
     rng = np.random.default_rng(seed)
-    weights, bins = jnp.asarray(rng.random(32), np.float32), jnp.asarray(rng.integers(0, 5, 32), np.int32)
-    forms = [jax.jit(f, static_argnums=2)(weights, bins, 6) for f in (prefix.sum_serially, prefix.sum_by_sorting)]
+    weights, bins = (
+        jnp.asarray(rng.random(32), np.float32),
+        jnp.asarray(rng.integers(0, 5, 32), np.int32),
+    )
+    forms = [
+        jax.jit(f, static_argnums=2)(weights, bins, 6)
+        for f in (prefix.sum_serially, prefix.sum_by_sorting)
+    ]
     for serial, parallel in zip(*forms, strict=True):
         np.testing.assert_allclose(serial, parallel, rtol=1e-5)
     marks = bins.at[-1].set(1)
-    assert np.array_equal(*(jax.jit(f)(marks, 0) for f in (prefix.fill_serially, prefix.fill_by_scan)))
+    assert np.array_equal(
+        *(jax.jit(f)(marks, 0) for f in (prefix.fill_serially, prefix.fill_by_scan))
+    )
 
 
 def test_the_absorbed_move_to_survivors_uniformly():
@@ -48,5 +58,7 @@ def test_the_absorbed_move_to_survivors_uniformly():
 
 
 def test_a_float32_sum_counts_past_two_to_the_24():
-    total = jax.lax.fori_loop(0, 1000, lambda _, s: s.add(jnp.ones(1)), Sum.zero().add(jnp.array(2.0**25)))
+    total = jax.lax.fori_loop(
+        0, 1000, lambda _, s: s.add(jnp.ones(1)), Sum.zero().add(jnp.array(2.0**25))
+    )
     assert float(total.high) + float(total.low) == 2**25 + 1000

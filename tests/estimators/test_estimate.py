@@ -37,7 +37,12 @@ def test_each_method_on_a_queue(method, capacity, used, key, agrees):
 @pytest.mark.parametrize("method", ["mc", "fv", "ensemble"])
 @pytest.mark.parametrize(
     "queue, truth",
-    [(M.MM1K(1.0, 1.0, 9), 0.1), (M.MM1K(2.0, 1.0, 20), full(2.0, 20)), (M.MM1K(1.0, 0.0, 3), 1), (M.MM1K(1.0, 3.0, 1), 0.25)],
+    [
+        (M.MM1K(1.0, 1.0, 9), 0.1),
+        (M.MM1K(2.0, 1.0, 20), full(2.0, 20)),
+        (M.MM1K(1.0, 0.0, 3), 1),
+        (M.MM1K(1.0, 3.0, 1), 0.25),
+    ],
     ids=["load 1", "overload", "certain", "periodic"],
 )
 def test_events_that_are_not_rare(method, queue, truth, key, agrees):
@@ -76,7 +81,10 @@ def test_a_step_that_wants_a_key_and_a_pytree_state(agrees):
 
 
 def test_a_vector_level(key, agrees):
-    agrees(rj.estimate(M.Tandem(capacity=12), key=key, rtol=0.1), rj.exact.stationary_mean(M.Tandem(capacity=12)))
+    agrees(
+        rj.estimate(M.Tandem(capacity=12), key=key, rtol=0.1),
+        rj.exact.stationary_mean(M.Tandem(capacity=12)),
+    )
 
 
 def test_a_jump_of_probability_1e_10_and_an_automatic_level(key, agrees):

@@ -55,13 +55,23 @@ def test_no_level(key):
 
 @pytest.mark.parametrize("method", ["mc", "fv"])
 def test_an_event_never_seen(method, key):
-    result = doubted("never seen", M.MM1K(capacity=300), key=key, method=method, rtol=0.1, max_steps=4e7)
+    result = doubted(
+        "never seen", M.MM1K(capacity=300), key=key, method=method, rtol=0.1, max_steps=4e7
+    )
     assert result.interval == (0, np.inf)
 
 
 def test_levels_never_reached(key):
     queue = M.MM1K(capacity=10)
-    doubted("got to level 10", queue, lambda x: x > 10, level=queue.level, key=key, rtol=0.1, max_steps=2e7)
+    doubted(
+        "got to level 10",
+        queue,
+        lambda x: x > 10,
+        level=queue.level,
+        key=key,
+        rtol=0.1,
+        max_steps=2e7,
+    )
 
 
 def test_no_cycle(key):
@@ -73,7 +83,9 @@ def test_a_population_that_dies_out(key):
 
 
 def test_the_papers_survival_curve_is_cut_off(key):
-    doubted("cut off", M.MM1K(), key=key, absorbed=20, survival="excursions", rtol=0.1, max_steps=4e7)
+    doubted(
+        "cut off", M.MM1K(), key=key, absorbed=20, survival="excursions", rtol=0.1, max_steps=4e7
+    )
 
 
 def test_unfinished_burn_in(key):
@@ -83,7 +95,9 @@ def test_unfinished_burn_in(key):
 
 def test_a_poor_level(key):
     with pytest.warns(rj.ConvergenceWarning):
-        result = rj.estimate(M.Tandem(1, (2, 4), 20), level=lambda x: x[1], key=key, rtol=0.3, max_steps=2e7)
+        result = rj.estimate(
+            M.Tandem(1, (2, 4), 20), level=lambda x: x[1], key=key, rtol=0.3, max_steps=2e7
+        )
     assert not result.converged
 
 
@@ -101,5 +115,7 @@ def test_ctrl_c_returns_what_there_is(key, monkeypatch):
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Job, "spend", spend)
-    result = doubted("interrupted", M.MM1K(capacity=3), key=key, method="mc", rtol=1e-4, max_steps=1e10)
+    result = doubted(
+        "interrupted", M.MM1K(capacity=3), key=key, method="mc", rtol=1e-4, max_steps=1e10
+    )
     assert result.value == pytest.approx(0.3 * 0.7**3 / (1 - 0.7**4), rel=0.01)

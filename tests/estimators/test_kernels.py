@@ -31,11 +31,15 @@ def test_under_jit_and_vmap(name, key):
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_lowers_for_cuda_with_no_call_to_the_host(name, key):
-    exported = jax.export.export(jax.jit(lambda *args: blocking(name, *args).value), platforms=["cuda"])(0.7, key)
+    exported = jax.export.export(
+        jax.jit(lambda *args: blocking(name, *args).value), platforms=["cuda"]
+    )(0.7, key)
     assert exported.platforms == ("cuda",) and "custom_call" not in exported.mlir_module()
 
 
 def test_log10_holds_where_float32_underflows(key):
     queue = rj.models.MM1K(0.2, 1.0, 70)
-    result = K.weighted_ensemble(queue, key=key, bins=np.arange(1, 71), steps=512, burn_in=512, resample_every=1)
+    result = K.weighted_ensemble(
+        queue, key=key, bins=np.arange(1, 71), steps=512, burn_in=512, resample_every=1
+    )
     assert result.log10 == pytest.approx(np.log10(0.8 * 0.2**70), abs=0.1)

@@ -46,9 +46,13 @@ def test_hitting():
 @given(st.integers(0, 10**6), st.sampled_from([2, 70, 150]))
 def test_random_generators_against_a_dense_solve(seed, size):
     rng = np.random.default_rng(seed)
-    rates = rng.random((size, size)) * (rng.random((size, size)) < 0.05) + np.roll(np.eye(size), 1, 1)
+    rates = rng.random((size, size)) * (rng.random((size, size)) < 0.05) + np.roll(
+        np.eye(size), 1, 1
+    )
     generator = rates - np.diag(rates.sum(axis=1))
-    states, law = rj.exact.stationary_distribution(rj.FiniteChain.from_generator(sparse.csr_array(generator)))
+    states, law = rj.exact.stationary_distribution(
+        rj.FiniteChain.from_generator(sparse.csr_array(generator))
+    )
     dense = linalg.null_space(generator.T)[:, 0]
     np.testing.assert_allclose(law, (dense / dense.sum())[states], rtol=1e-8)
 

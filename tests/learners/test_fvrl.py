@@ -18,7 +18,9 @@ def step(params, jobs, accept, arrives):
 ENV = rj.Env(0, step, rj.noise.bernoulli(1 / 3), num_actions=2, params=12.0)
 
 
-@pytest.mark.parametrize("estimator, theta", [("fv", 8.5), ("fv", 13.5), ("ensemble", 25.5), ("mc", 4.5)])
+@pytest.mark.parametrize(
+    "estimator, theta", [("fv", 8.5), ("fv", 13.5), ("ensemble", 25.5), ("mc", 4.5)]
+)
 def test_the_gradient_agrees_with_the_exact_one(estimator, theta, key):
     found = L.fvrl_gradient(ENV, threshold, theta, key=key, estimator=estimator, **SMALL)
     exact = rj.exact.reward_gradient(ENV, threshold, theta)
@@ -52,10 +54,17 @@ def test_pairs_that_do_not_meet_are_reported(key):
 
 
 def test_a_gradient_that_is_not_finite_stops_only_its_run(key):
-    env = rj.Env(0, lambda p, x, a, z: (step(12.0, x, a, z)[0], jnp.where(x > 5, jnp.nan, a - 1.0)), ENV.noise, 2)
+    env = rj.Env(
+        0,
+        lambda p, x, a, z: (step(12.0, x, a, z)[0], jnp.where(x > 5, jnp.nan, a - 1.0)),
+        ENV.noise,
+        2,
+    )
     starts = lambda key: jnp.where(jax.random.bernoulli(key), 1.5, 6.5)
     with pytest.warns(rj.ConvergenceWarning, match="not finite"):
-        result = L.fvrl(env, threshold, starts, key=key, runs=6, iterations=2, estimator="mc", **SMALL)
+        result = L.fvrl(
+            env, threshold, starts, key=key, runs=6, iterations=2, estimator="mc", **SMALL
+        )
     doomed = result.history.params[:, 0] > 5
     assert [bool(reason) for reason in result.stopped] == doomed.tolist() and 0 < doomed.sum() < 6
     assert np.isfinite(result.params).all() and (result.params[~doomed] > 3).all()
@@ -74,4 +83,6 @@ def test_both_classes_of_the_loss_network(theta, key):
     network = rj.models.NetworkAdmission()
     found = L.fvrl_gradient(network, threshold, theta, key=key, estimator="ensemble", runs=32)
     exact = rj.exact.reward_gradient(network, threshold, theta)
-    assert (abs(found.value - exact) < 3 * found.stderr).all() and (found.stderr < 0.06 * abs(exact)).all()
+    assert (abs(found.value - exact) < 3 * found.stderr).all() and (
+        found.stderr < 0.06 * abs(exact)
+    ).all()

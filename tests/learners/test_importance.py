@@ -13,12 +13,16 @@ imp = rj.importance
 def test_the_notes_example(normalise, key):
     found = imp.sample(F, P, Q, key=key, draws=100_000, normalise=normalise)
     assert abs(found.value - 11 / 3) < 4 * found.stderr < 0.05
-    assert imp.estimate(F, [-np.inf, *np.log(P[1:])], np.log(Q), normalise=normalise).value == pytest.approx(11 / 3)
+    assert imp.estimate(
+        F, [-np.inf, *np.log(P[1:])], np.log(Q), normalise=normalise
+    ).value == pytest.approx(11 / 3)
 
 
 def test_the_best_proposal_has_no_variance(key):
     best = imp.best_proposal(F, P)
-    assert imp.variance(F, P, best) < 1e-28 and imp.variance(F, P, Q) == pytest.approx(73 / 3 - 121 / 9)
+    assert imp.variance(F, P, best) < 1e-28 and imp.variance(F, P, Q) == pytest.approx(
+        73 / 3 - 121 / 9
+    )
     assert imp.sample(F, P, best, key=key, draws=100).value == pytest.approx(11 / 3, rel=1e-12)
 
 
@@ -40,9 +44,13 @@ def test_bad_proposals(key):
 
 def test_the_off_policy_gradient_and_the_surrogate(key):
     episodes = imp.collect(WORLD, WORLD.policy, OLD, key=key, episodes=20_000, horizon=5)
-    exact = lambda params: rj.exact.episode_return(WORLD, WORLD.policy, params, horizon=5, discount=0.9)
+    exact = lambda params: rj.exact.episode_return(
+        WORLD, WORLD.policy, params, horizon=5, discount=0.9
+    )
     found = imp.off_policy_gradient(WORLD.policy, NEW, episodes, discount=0.9)
-    assert (abs(found.value - exact(NEW)[1]) < 4 * found.stderr).all() and (found.stderr < 0.06 * abs(found.value)).all()
+    assert (abs(found.value - exact(NEW)[1]) < 4 * found.stderr).all() and (
+        found.stderr < 0.06 * abs(found.value)
+    ).all()
     assert found.reward == pytest.approx(exact(NEW)[0], rel=0.02)
     better = imp.surrogate_ascent(WORLD.policy, OLD, episodes, max_kl=0.02, discount=0.9)
     assert 0.018 < better.kl <= 0.02 and exact(better.params)[0] > exact(OLD)[0] + 0.2

@@ -23,8 +23,15 @@ def test_asa_finds_the_value(key):
 
 
 def test_reasa_at_the_true_chance_is_td(key):
-    options = {"key": key, "steps": 5000, "runs": 16, "step_size": optax.linear_schedule(0.1, 0.01, 5000)}
-    np.testing.assert_allclose(L.reasa(CHAIN, proposal=1e-3, **options).weights, L.td(CHAIN, **options).weights, rtol=1e-4)
+    options = {
+        "key": key,
+        "steps": 5000,
+        "runs": 16,
+        "step_size": optax.linear_schedule(0.1, 0.01, 5000),
+    }
+    np.testing.assert_allclose(
+        L.reasa(CHAIN, proposal=1e-3, **options).weights, L.td(CHAIN, **options).weights, rtol=1e-4
+    )
 
 
 def test_one_hot_features_are_the_table(key):
@@ -34,7 +41,9 @@ def test_one_hot_features_are_the_table(key):
 
 
 def plant(chance=1e-3):
-    return rj.RareEnv(0, lambda p, x, a, z: (0, 1.0), lambda p, x, z: (1, -1e4), chance, (), num_states=2)
+    return rj.RareEnv(
+        0, lambda p, x, a, z: (0, 1.0), lambda p, x, z: (1, -1e4), chance, (), num_states=2
+    )
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -46,12 +55,22 @@ def test_two_steps_against_the_formulas(weighted, key):
 
 
 def test_rewards_of_both_signs(key):
-    result = L.reasa(plant(), key=key, steps=2e4, runs=16, discount=0.5, step_size=L.harmonic_schedule(4, 20))
+    result = L.reasa(
+        plant(), key=key, steps=2e4, runs=16, discount=0.5, step_size=L.harmonic_schedule(4, 20)
+    )
     assert result.value.mean() == pytest.approx(-18.002, rel=0.005)
 
 
 def test_the_halving_schedule():
-    assert L.halving_schedule(8, 10)(jnp.array([0, 9, 10, 29, 30, 69, 70])).tolist() == [8, 8, 4, 4, 2, 2, 1]
+    assert L.halving_schedule(8, 10)(jnp.array([0, 9, 10, 29, 30, 69, 70])).tolist() == [
+        8,
+        8,
+        4,
+        4,
+        2,
+        2,
+        1,
+    ]
 
 
 def test_a_diverged_run_is_a_warning(key):
@@ -64,7 +83,10 @@ def test_a_diverged_run_is_a_warning(key):
     "call, message",
     [
         (lambda key: plant(1.5), "rare_chance"),
-        (lambda key: L.reasa(plant(lambda p, x: 2.0 * x + 0.1), key=key, steps=99, discount=0.5), "in some state"),
+        (
+            lambda key: L.reasa(plant(lambda p, x: 2.0 * x + 0.1), key=key, steps=99, discount=0.5),
+            "in some state",
+        ),
         (lambda key: L.reasa(CHAIN, key=key, steps=9, min_chance=0.5), "between 0 and 1/2"),
         (lambda key: L.reasa(CHAIN, key=key, steps=9, proposal=0), "proposal"),
         (lambda key: L.reasa(plant(), key=key, steps=9), "discount"),
@@ -78,5 +100,9 @@ def test_bad_input(call, message, key):
 def test_the_parts_of_the_error_match_the_first_order_formula(key):
     chain = rj.models.random_mdp(rare_chance=0.02)
     for part in rj.error_split(chain, key=key, steps=2e4, proposal=0.1):
-        assert abs(part.variance - part.first_order_variance) < 4 * part.variance_stderr < 0.6 * part.variance
+        assert (
+            abs(part.variance - part.first_order_variance)
+            < 4 * part.variance_stderr
+            < 0.6 * part.variance
+        )
         assert abs(part.bias) < 4 * part.bias_stderr

@@ -21,15 +21,21 @@ def test_the_papers_setting():
 
 
 def test_a_line_pays_for_an_outage_and_a_ring_reroutes(key):
-    value = lambda links: rj.learners.stratified_value(Network(MILES, links, DEMAND, **STILL), key=key, paths=256)[0]
+    value = lambda links: rj.learners.stratified_value(
+        Network(MILES, links, DEMAND, **STILL), key=key, paths=256
+    )[0]
     day, outage = 1e3 * 10 * 150, 12 * 200e3 * 10 * 150
-    assert value([(0, 1), (1, 2)]) == pytest.approx(20 * (day - 2e-4 * (outage + day / 2)), rel=1e-3)
+    assert value([(0, 1), (1, 2)]) == pytest.approx(
+        20 * (day - 2e-4 * (outage + day / 2)), rel=1e-3
+    )
     assert value("ring") == pytest.approx(20 * day, rel=1e-3)
 
 
 def test_building_is_paid_for_on_the_first_day(key):
     line = Network(MILES, "tree", DEMAND, prebuilt=False, **STILL)
-    day, reward = line.normal(jax.tree.map(jax.numpy.asarray, line.init), 1, (np.full(1, 0.5), 0.5, 0.0))
+    day, reward = line.normal(
+        jax.tree.map(jax.numpy.asarray, line.init), 1, (np.full(1, 0.5), 0.5, 0.0)
+    )
     assert line.building_cost == 200 * 530e3 and reward == pytest.approx(1.5e6 - 200 * 530e3)
     assert day.utilisation == pytest.approx(0.4) and line.policy(None, day)[0] == 1
 
@@ -43,7 +49,11 @@ def test_a_networkx_graph_and_a_matrix_of_demands():
 
 @pytest.mark.parametrize(
     "links, demands, message",
-    [([(0, 1)], DEMAND, "disconnected: no links lead from 0 to 2"), ("tree", {(0, "Paris"): 1}, "unknown site 'Paris'"), ("tree", {(0, 1): -1}, "negative")],
+    [
+        ([(0, 1)], DEMAND, "disconnected: no links lead from 0 to 2"),
+        ("tree", {(0, "Paris"): 1}, "unknown site 'Paris'"),
+        ("tree", {(0, 1): -1}, "negative"),
+    ],
 )
 def test_bad_networks(links, demands, message):
     with pytest.raises(ValueError, match=message):

@@ -11,7 +11,9 @@ PARAMS = {"layers": [{"w/x": np.eye(2)}, (jnp.ones(3, jnp.bfloat16), None)], 3: 
 
 
 def same(a, b):
-    return repr(jax.tree.map(lambda x: (np.asarray(x).dtype, np.asarray(x).tolist()), list(a.values()))) == repr(
+    return repr(
+        jax.tree.map(lambda x: (np.asarray(x).dtype, np.asarray(x).tolist()), list(a.values()))
+    ) == repr(
         jax.tree.map(lambda x: (np.asarray(x).dtype, np.asarray(x).tolist()), list(b.values()))
     ) and list(a) == list(b)
 

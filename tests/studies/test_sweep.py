@@ -35,16 +35,23 @@ def test_estimates_on_a_grid(key):
     load, capacity = found.arrival_rate, found.capacity
     exact = (1 - load) * load**capacity / (1 - load ** (capacity + 1))
     assert found.converged.all() and (abs(found.value - exact) < 4 * found.stderr).all()
-    assert found.value.dims == ("arrival_rate", "capacity", "seed") and found.attrs["jax_version"] == jax.__version__
+    assert (
+        found.value.dims == ("arrival_rate", "capacity", "seed")
+        and found.attrs["jax_version"] == jax.__version__
+    )
     alone = rj.sweep(rj.models.MM1K, {"capacity": 30, "arrival_rate": 0.7}, key=key, rtol=0.1)
     assert alone.value.item() == found.value[1, 1, 0] != found.value[1, 1, 1]
     assert len(rj.plots.sweep(found).containers) == 2
 
 
 def test_a_learner(key):
-    learn = lambda key, steps: rj.learners.reasa(rj.models.random_mdp(), key=key, steps=steps, runs=16)
+    learn = lambda key, steps: rj.learners.reasa(
+        rj.models.random_mdp(), key=key, steps=steps, runs=16
+    )
     found = rj.sweep(learn, {"steps": [10, 10_000]}, key=key)
-    assert found.value.shape == (2, 1, 16) and found.value[0].mean() < 20 < 34 < found.value[1].mean()
+    assert (
+        found.value.shape == (2, 1, 16) and found.value[0].mean() < 20 < 34 < found.value[1].mean()
+    )
 
 
 @pytest.mark.parametrize("name", ["a.nc", "a.csv"])
@@ -60,7 +67,11 @@ def test_files_and_a_failed_point(name, key, tmp_path):
 def test_other_settings_never_mix(key, tmp_path):
     sweep(key, out=(out := tmp_path / "a.nc"))
     before = out.read_bytes()
-    for target, seed, options in [(noisy, 1, {}), (noisy, 0, {"scale": 2}), (lambda key, x: x, 0, {})]:
+    for target, seed, options in [
+        (noisy, 1, {}),
+        (noisy, 0, {"scale": 2}),
+        (lambda key, x: x, 0, {}),
+    ]:
         with pytest.raises(ValueError, match="other settings"):
             rj.sweep(target, GRID, key=jax.random.key(seed), out=out, **options)
     shutil.rmtree(tmp_path / "a.nc.parts")
@@ -76,7 +87,10 @@ def test_a_full_disk_and_a_damaged_chunk_lose_nothing(key, tmp_path, monkeypatch
         if len(list(parts.glob("chunk*"))) == 2:
             raise OSError(errno.ENOSPC, "No space left on device")
 
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="chunk-000002.json: No space"):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(OSError, match="chunk-000002.json: No space"),
+    ):
         patch.setattr(os, "fsync", fsync)
         rj.sweep(noisy, GRID, key=key, out=out)
     damaged, kept = sorted(parts.glob("chunk*"))
@@ -92,7 +106,9 @@ def test_a_full_disk_and_a_damaged_chunk_lose_nothing(key, tmp_path, monkeypatch
 def test_version_1_still_resumes(key, tmp_path):
     shutil.copytree(pathlib.Path(__file__).with_name("version_1.nc.parts"), tmp_path / "a.nc.parts")
     found = rj.sweep(rj.models.MM1K, {"capacity": [3]}, key=key, rtol=0.1, out=tmp_path / "a.nc")
-    saved = json.loads((tmp_path / "a.nc.parts/chunk-000000.json").read_text())["content"]["rows"][0]
+    saved = json.loads((tmp_path / "a.nc.parts/chunk-000000.json").read_text())["content"]["rows"][
+        0
+    ]
     assert found.seconds.item() == saved["seconds"] and found.value.item() == saved["value"]
 
 
@@ -123,11 +139,16 @@ rj.sweep(queue, {"capacity": range(36)}, key=jax.random.key(0), out=out, method=
 
 def test_a_kill_four_devices_and_two_processes_change_no_number(tmp_path):
     (script := tmp_path / "script.py").write_text(SCRIPT)
-    start = lambda name, *more: subprocess.Popen([sys.executable, script, tmp_path / f"{name}.nc", *more])
+    start = lambda name, *more: subprocess.Popen(
+        [sys.executable, script, tmp_path / f"{name}.nc", *more]
+    )
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    assert start("killed", "killed").wait(300) == -9 and len(list(tmp_path.glob("killed*/chunk*"))) == 1
+    assert (
+        start("killed", "killed").wait(300) == -9
+        and len(list(tmp_path.glob("killed*/chunk*"))) == 1
+    )
     for batch in (
         lambda: [start("alone", "plain"), start("killed", "plain"), start("devices", "devices")],
         lambda: [start("processes", "process", address, index) for index in "01"],
@@ -135,4 +156,6 @@ def test_a_kill_four_devices_and_two_processes_change_no_number(tmp_path):
         assert not any([process.wait(300) for process in batch()])
     alone = xarray.load_dataset(tmp_path / "alone.nc").value
     for name in ("killed", "devices", "processes"):
-        xarray.testing.assert_allclose(xarray.load_dataset(tmp_path / f"{name}.nc").value, alone, rtol=1e-5, atol=0)
+        xarray.testing.assert_allclose(
+            xarray.load_dataset(tmp_path / f"{name}.nc").value, alone, rtol=1e-5, atol=0
+        )
