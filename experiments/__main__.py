@@ -1,4 +1,4 @@
-"""`python -m experiments` draws every figure at its quick setting, or with `--paper` at full scale."""
+"""`python -m experiments` draws every figure quickly, or with `--paper` at full scale."""
 
 import importlib
 import time

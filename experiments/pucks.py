@@ -1,5 +1,7 @@
 """Baxter, Bartlett and Weaver, Figures 9, 11 and 18: CONJPOMDP in the two puck worlds."""
 
+import operator
+
 import jax
 import numpy as np
 
@@ -22,7 +24,7 @@ def main() -> None:
         ax.legend()
         save(figure, f"policy_gradient_{number}")
         figure, (ax,) = panels(1, 1)
-        params = jax.tree.map(lambda rows, run=result.reward.argmax(): rows[run], result.params)
+        params = jax.tree.map(operator.itemgetter(result.reward.argmax()), result.params)
         rj.plots.puck_path(world, world.policy, params, ax, key=key, steps=1500)
         save(figure, "policy_gradient_11" if name == "puck" else "mountain_path")
 

@@ -54,7 +54,8 @@ def random_chain() -> None:
         rmse(results["REASA"].value_history, truth),
     )
     print(
-        f"V(0) = {truth:.4f}, ε* = {exact.best_chance[0]:.4f}, TD's best schedule {tuned}; REASA at 1/{HANDICAP} of the long run: {early:.3g}"
+        f"V(0) = {truth:.4f}, ε* = {exact.best_chance[0]:.4f}, TD's best schedule {tuned}; "
+        f"REASA at 1/{HANDICAP} of the long run: {early:.3g}"
     )
     values.axhline(truth, color="black", linestyle="--")
     for ax, label in ((values, "V(0), mean of 70 runs"), (errors, "RMSE of V(0)")):

@@ -1,4 +1,4 @@
-"""Steps a second beside the usual ways, on one core and on two. Each figure is the best of three."""
+"""Steps a second beside the usual ways, on one core and on two. Each is the best of three."""
 
 import json
 import os
@@ -86,7 +86,8 @@ def learners() -> dict[str, list[float]]:
 def on_cores(count: int, call: str) -> Any:
     """The result of a call in a fresh process that may use `count` cores (Linux)."""
     cores = sorted(os.sched_getaffinity(0))[:count]
-    code = f"import os, json; os.sched_setaffinity(0, {cores}); import {__spec__.name} as b; print(json.dumps(b.{call}))"
+    code = f"import os, json; os.sched_setaffinity(0, {cores}); import {__spec__.name} as b; "
+    code += f"print(json.dumps(b.{call}))"
     return json.loads(subprocess.check_output([sys.executable, "-W", "ignore", "-c", code]))
 
 

@@ -91,10 +91,12 @@ def run(arguments: Sequence[str]) -> int:
     }
     fields |= {"reference": reference, "reference_stderr": error, "rmse": rmse}
     text = (
-        f"value      {result.value.mean():.5g}, with a spread of {result.value.std():.3g} over {given.runs} runs\n"
+        f"value      {result.value.mean():.5g}"
+        f", with a spread of {result.value.std():.3g} over {given.runs} runs\n"
         f"reference  {reference:.5g}{f' ± {error:.2g}' * bool(error)}\n"
         f"RMSE       {rmse:.3g}\n"
-        f"rare steps sampled at {result.proposal.mean():.3g}; {result.steps:.2e} steps in {result.seconds:.1f} s"
+        f"rare steps sampled at {result.proposal.mean():.3g}; "
+        f"{result.steps:.2e} steps in {result.seconds:.1f} s"
     )
     code = output.report(given.json, fields, text, result.warnings)
     output.save_plot(given.plot, lambda ax: plots.value_curve(result, ax, exact=reference))

@@ -70,7 +70,7 @@ def parse(
         raise ValueError(f"the model's parameter {min(clash)} is also an option: rename it")
     flags = dataclasses.make_dataclass("Flags", own + shared, kw_only=True)
     flags.__doc__ = _summary(build) or _summary(options)
-    values = vars(
+    values: Any = vars(
         tyro.cli(
             flags,
             args=list(arguments[1:]),

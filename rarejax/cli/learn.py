@@ -186,7 +186,8 @@ def run(arguments: Sequence[str]) -> int:
             f"{line}  capacity {own}" for line, own in zip(lines, fields["threshold"], strict=True)
         ]
     lines.append(
-        f"median reward {np.median(result.reward):.6g}; {result.steps:.2e} steps in {result.seconds:.1f} s"
+        f"median reward {np.median(result.reward):.6g}; "
+        f"{result.steps:.2e} steps in {result.seconds:.1f} s"
     )
     code = output.report(given.json, fields, "\n".join(lines), result.warnings)
     if not queue and given.save:

@@ -65,7 +65,8 @@ class Controlled:
 def over_support(step: Callable[[PyTree], Any], noise: PyTree) -> tuple[PyTree, Array, Array]:
     """`step` at every value of finite noise, and the probabilities of those."""
     values, chances = noises.support(noise)
-    return *jax.vmap(step, axis_size=len(chances))(values), chances
+    states, rewards = jax.vmap(step, axis_size=len(chances))(values)
+    return states, rewards, chances
 
 
 def checked_step(result: Any, state: PyTree) -> tuple[PyTree, Array]:

@@ -45,6 +45,11 @@ def key_words(key: Any) -> Any:
     return words
 
 
+def as_key(words: Any) -> Array:
+    """A JAX key from the first two words of the last axis, as of a stream."""
+    return jax.random.wrap_key_data(words[..., :2], impl="threefry2x32")
+
+
 def streams(key: Any, count: int, purpose: int = 0) -> Any:
     """`count` independent streams, shape (count, 3). The i-th does not depend on `count`."""
     words = key_words(key)

@@ -89,7 +89,7 @@ class _Program:
             try:
                 device = _device(core)
                 if self._saved is not None:
-                    return saving.deserialize_and_load(*self._saved, device.client, [device])
+                    return saving.deserialize_and_load(*self._saved, device.client, [device])  # type: ignore[call-arg]
                 here = jax.sharding.SingleDeviceSharding(device)
                 own = jax.jit(self._flat, in_shardings=here, out_shardings=here)
                 compiled = own.lower(*leaves).compile()
@@ -118,7 +118,7 @@ def to_host(tree: PyTree) -> PyTree:
 def compile_for_cores(function: Callable[..., Any], *args: PyTree) -> Callable[..., Any]:
     """Compile `function` for host arguments like these. The result maps such to host values."""
     leaves, structure = jax.tree.flatten(args)
-    kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    kinds: Any = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
     with _lock:
         program = _program(function, structure, (kinds, jax.config.read("jax_enable_x64")))
     program.load(leaves)

@@ -136,7 +136,7 @@ def run_steps(
 
 
 def apart(function: Callable[[], Carry], always: Array) -> Carry:
-    """`function()`, computed once and not fused into each of its uses. `always` is a traced True."""
+    """`function()`, computed once, not fused into each use. `always` is a traced True."""
     return lax.cond(
         always, function, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(function))
     )
@@ -170,4 +170,4 @@ def walk(
     end, advanced = run_steps(
         body, start, stream, problem.model.noise, lanes=lanes, steps=steps, block=block
     )
-    return *end, advanced
+    return end[0], end[1], end[2], advanced

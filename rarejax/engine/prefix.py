@@ -15,7 +15,7 @@ def running_count(flags: Array) -> Array:
     """How many flags are set up to and including each place."""
 
     def serial(counts: Array) -> Array:
-        return lax.scan(lambda total, one: (total + one,) * 2, np.int32(0), counts, unroll=4)[1]
+        return lax.scan(lambda total, one: (total + one,) * 2, jnp.int32(0), counts, unroll=4)[1]
 
     return lax.platform_dependent(flags.astype(np.int32), cpu=serial, default=lax.cumsum)
 
@@ -30,7 +30,7 @@ def fill_backward(values: Array, gap: int) -> Array:
 def fill_serially(values: Array, gap: int) -> Array:
     """`fill_backward` for a CPU."""
     keep = lambda later, value: (jnp.where(value == gap, later, value),) * 2
-    return lax.scan(keep, np.int32(0), values, reverse=True, unroll=4)[1]
+    return lax.scan(keep, jnp.int32(0), values, reverse=True, unroll=4)[1]
 
 
 def fill_by_scan(values: Array, gap: int) -> Array:

@@ -79,4 +79,5 @@ def within_bins(
         mass = add(coarse) + add(weights - coarse)
     total = (mass * power_of_two(scale)).sum()
     weight = normalise(mass / (jnp.maximum(share, 1).astype(np.float32) * total), scale)
-    return Offspring(parents, *take(weight, take(bins, parents)), total)
+    mantissa, exponent = take(weight, take(bins, parents))
+    return Offspring(parents, mantissa, exponent, total)

@@ -93,7 +93,8 @@ def _rearrange(name: str, grids: list[np.ndarray], p: dict[str, Any]) -> Any:
     match name:
         case "slice":
             strides = p["strides"] or [1] * x.ndim
-            return x[(*map(slice, p["start_indices"], p["limit_indices"], strides), ...)]
+            index: Any = (*map(slice, p["start_indices"], p["limit_indices"], strides), ...)
+            return x[index]
         case "squeeze":
             return x.squeeze(tuple(p["dimensions"]))
         case "reshape" if p["dimensions"] is None:
@@ -184,7 +185,8 @@ def _replay(closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
 
     def read(atom: Any) -> _Value:
         if isinstance(atom, Literal):
-            return _Value(atom.aval, whole=jnp.asarray(atom.val, atom.aval.dtype))
+            aval: Any = atom.aval
+            return _Value(aval, whole=jnp.asarray(atom.val, aval.dtype))
         return known[atom]
 
     for eqn in jaxpr.eqns:

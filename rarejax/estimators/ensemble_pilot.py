@@ -172,7 +172,7 @@ class _Climb:
         if len(self.logs) < 4 or not np.isfinite(self.logs[-3:]).all():
             return False
         earlier, later = np.diff(self.logs[-3:])
-        return abs(later) < 0.5 or earlier * later < 0
+        return bool(abs(later) < 0.5 or earlier * later < 0)
 
     def _adapt_interval(self) -> None:
         if self.options.resample_every or self.plan.branching:

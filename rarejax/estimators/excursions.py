@@ -59,13 +59,8 @@ class Excursions(NamedTuple):
             full = Excursions.of(summed(total), total.time.sum(), sampler)
         used = np.diff(sampler.edges) > 0
         cells = slice(np.flatnonzero(full.phi_by_level.any(axis=0)).max(initial=-1) + 1)
-        return Excursions(
-            *(x[used] for x in full[:3]),
-            full.levels[cells],
-            full.phi_by_level[used, cells],
-            full.stationary[cells],
-            *map(float, full[-2:]),
-        )
+        by_level = full.levels[cells], full.phi_by_level[used, cells], full.stationary[cells]
+        return Excursions._make([*(x[used] for x in full[:3]), *by_level, *map(float, full[-2:])])
 
 
 def _ratio(top: Any, bottom: Any) -> Any:

@@ -70,7 +70,7 @@ class Slot(NamedTuple):
     @staticmethod
     def unpack(table: Any) -> "Slot":
         """From one array with the fields in its last axis, which compiles faster than six."""
-        return Slot(*(table[..., i] for i in range(5)), table[..., 5:])
+        return Slot._make([*(table[..., i] for i in range(5)), table[..., 5:]])
 
 
 class Sums(NamedTuple):
@@ -195,15 +195,16 @@ class FlemingViot:
             return moved, inside, ages, exits, reached, gain, time + holding
 
         zeros = jnp.zeros(self.particles)
+        start: Any = (*chains[:3], exits, reached, lockstep.no_gain(self.problem, chains.states), zeros)
         (*moved, exits, reached, gain, time), stream = lockstep.run_steps(
             body,
-            (*chains[:3], exits, reached, lockstep.no_gain(self.problem, chains.states), zeros),
+            start,
             chains.stream,
             self.problem.model.noise,
             lanes=self.particles,
             steps=steps,
         )
-        chains = Chains(*moved, stream)
+        chains = Chains._make([*moved, stream])
         tally = tally.add(chains.states, gain.weight, time, status=self._refusal(gain.weight != 0))
         return chains, tally.collect(gain, None, stream), exits, reached
 

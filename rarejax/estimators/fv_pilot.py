@@ -112,7 +112,8 @@ class _Pilot:
 
     def given(self) -> list[_Rung]:
         """Try the user's set, for ever longer until it is left often enough."""
-        steps, rungs = max(self.mixing, 64), []
+        steps = max(self.mixing, 64)
+        rungs: list[_Rung] = []
         while (rung := self._try(self.run.sampler.absorbed, steps)) is not None:
             rungs = [rung] if math.isfinite(rung.exit_cost) else rungs
             if rung.record.sums.exits.sum() >= 30:

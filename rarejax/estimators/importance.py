@@ -114,7 +114,7 @@ def _finite(
 def sample(
     values: Any, target: Any, proposal: Any, *, key: Array, draws: int, normalise: bool = False
 ) -> Weighted:
-    """Draw from a proposal on a finite support, and `estimate`. Each vector has an entry per outcome.
+    """Draw from a proposal on a finite support, and `estimate`. Vectors are by outcome.
 
     The proposal may be zero only where the target is or, unless `normalise`, where the value is.
     """

@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from rarejax.core.problem import Problem
@@ -111,9 +110,8 @@ class Solver:
         problem, options = self.problem, self.options
         if options.absorbed is None:
             problem = with_level(problem)
-        elif problem.level is None and jax.tree.all_leaves([problem.model.init]):
-            if np.ndim(problem.model.init) == 0:
-                problem = dataclasses.replace(problem, level=_own_state)
+        elif problem.level is None and getattr(problem.start(), "ndim", None) == 0:
+            problem = dataclasses.replace(problem, level=_own_state)
         sampler, populations = fv_pilot.choose(problem, options, self.job)
         unseen = (
             "the event was never seen after burn-in: it is impossible, or too rare for one "

@@ -94,7 +94,7 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
     ):
         doubts["carriers"] = (
             "the estimate comes in rare bursts, so most runs come out low with too narrow an "
-            "interval. Raise max_steps, or give a level that tells more of how the event comes about"
+            "interval. Raise max_steps, or give a level that tells more of the way to the event"
         )
     return Verdict(kept, mean, total.exponent, max(stderr, ROUNDING / quantile), half_width, doubts)
 

@@ -51,9 +51,8 @@ class Outcomes(NamedTuple):
         rare = np.tile(np.arange(chances.shape[2]) >= chances.shape[2] // 2, chances.shape[1])
         used = flat(chances).any(axis=0)
         arrays = (flat(x)[:, used] for x in (place[tables.targets], tables.rewards, chances))
-        return Outcomes(
-            jax.tree.map(lambda x: x[order], tables.states), int(place[0]), *arrays, rare[used]
-        )
+        states = jax.tree.map(lambda x: x[order], tables.states)
+        return Outcomes._make([states, int(place[0]), *arrays, rare[used]])
 
     def system(self, chances: np.ndarray, discount: float) -> Any:
         """I - γP, sparse, for some chances of the outcomes."""

@@ -105,8 +105,8 @@ def explore(
     if not model.enumerable:
         raise ValueError(
             "the states of this model cannot be enumerated: that takes a JumpProcess, a "
-            "FiniteChain, or a Chain whose noise is bernoulli, categorical or integers with at most "
-            "4,096 joint outcomes"
+            "FiniteChain, or a Chain whose noise is bernoulli, categorical or integers with "
+            "at most 4,096 joint outcomes"
         )
     with jax.enable_x64(True):
         model, stop = widen(model), widen(as_function(stop))
@@ -160,7 +160,8 @@ def _search(
     keys, parents = [first.tobytes()], [0]
     index = {keys[0]: 0}
     ahead: dict[bytes, tuple[list[bytes], list[float], float]] = {}
-    starts, targets, chances, holding = [0], [], [], []
+    starts, chances, holding = [0], [], []
+    targets: list[int] = []
     as_rows = lambda keys: np.frombuffer(b"".join(keys)).reshape(len(keys), -1)
     done = 0
     while done < len(keys) <= max_states and len(targets) <= _MAX_JUMPS:

@@ -67,7 +67,7 @@ def _entries(rates: Any) -> np.ndarray:
     if 2 * _BLOCK * (widths**2).sum() > _MAX_FLOPS or memory > _MAX_BYTES:
         raise TooLarge(
             f"the model's {size:,} states are too tightly linked for the exact solver: "
-            f"{widths.max():,.0f} of them would be held at once. Make it smaller, or use rj.estimate"
+            f"{widths.max():,.0f} of them would be held at once. Shrink it, or use rj.estimate"
         )
     return first // _BLOCK
 

@@ -117,7 +117,7 @@ def gpomdp(
     shared.check_optimizer(optimizer)
     log = shared.Log(shared.initial_params(params, key, runs))
     shared.check_policy(env, policy, shared.row(log.params, 0))
-    learner = _Learner(env, policy, *optimizer[:2], decay, 1.0 * baseline, chains, length)
+    learner = _Learner(env, policy, optimizer.init, optimizer.update, decay, 1.0 * baseline, chains, length)
     replicas = Replicas(log.runs)
     replicas.apply(_start_batches, learner, (log.params, streams(key, log.runs)))
     with log.running(updates, progress) as tick:
@@ -183,7 +183,7 @@ def olpomdp(
     log = shared.Log(shared.initial_params(params, key, runs))
     shared.check_policy(env, policy, shared.row(log.params, 0))
     groups = shared.Groups(log.runs)
-    learner = _Learner(env, policy, *optimizer[:2], decay, 0.0, groups.lanes)
+    learner = _Learner(env, policy, optimizer.init, optimizer.update, decay, 0.0, groups.lanes)
     groups.replicas.apply(
         _start_online, learner, (groups.spread(log.params), streams(key, groups.count))
     )

@@ -1,4 +1,4 @@
-"""Serve many runs of the conjugate-gradient search in lockstep, from GPOMDP or any noisy gradient."""
+"""Serve many runs of the conjugate-gradient search in lockstep, from any noisy gradient."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +11,7 @@ from jax import Array
 from rarejax.core import checks
 from rarejax.core.env import ClosedLoop, Controlled, Policy
 from rarejax.core.pytree import PyTree, function_field, static_field, struct
-from rarejax.core.stream import streams
+from rarejax.core.stream import as_key, streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
 from rarejax.engine.replicas import map_replicas
@@ -112,7 +112,7 @@ def conjugate_ascent(
     """CONJPOMDP for any noisy gradient.
 
     `gradient(params, key, steps)` returns a pair: the gradient of what is to be maximised, and its
-    value or None. `steps` is the effort to spend, as a Python int, and a line search repeats one key.
+    value or None. `steps` is the effort to spend, as an int. A line search repeats one key.
     Without values there is no guard against overshoot. See `conjpomdp` for the other arguments.
 
     Example:
@@ -131,7 +131,7 @@ def conjugate_ascent(
         for run, length in enumerate(lengths.tolist()):
             own, key = (
                 shared.row(batch, run),
-                jax.random.wrap_key_data(sources[run, :2], impl="threefry2x32"),
+                as_key(sources[run]),
             )
             reply = gradient(own, key, length) if length else (own, None)
             if not (isinstance(reply, tuple) and len(reply) == 2):
@@ -199,7 +199,7 @@ def conjpomdp(
     """Ascend the average reward by conjugate gradients and line searches on GPOMDP's estimates.
 
     A run ends at `iterations`, at `steps` transitions, or when the gradient's squared norm is below
-    `resolution`. `details` has each run's `iterations`, and its last `gradient_steps` and `penalty`.
+    `resolution`. `details` has each run's `iterations`, last `gradient_steps` and `penalty`.
 
     Args:
         gradient_steps: T, the transitions of one estimate over all chains. It doubles when a

@@ -25,7 +25,7 @@ class Coupled(NamedTuple):
     """Q(x, a) - Q(x, 0), by action and lane. Copies that never met count up to the horizon."""
     unmet: Array
     """The number of lanes whose copies never met."""
-    steps: Array
+    steps: Any
     """The steps that each copy took."""
 
 
@@ -38,7 +38,7 @@ def couple(loop: ClosedLoop, starts: PyTree, stream: Array, horizon: Any) -> Cou
             action = jnp.where(first, np.int32(forced), loop.act(state, noise[1]))
             return loop.env.move(state, action, noise[0])
 
-        step = lambda i: lockstep.over_lanes(lambda *args: one(*args, i))(copies[i], noise)
+        step = lambda i: lockstep.over_lanes(lambda x, z: one(x, z, i))(copies[i], noise)
         return tuple(zip(*map(step, range(count)), strict=True))
 
     def block(carry: Any) -> Any:

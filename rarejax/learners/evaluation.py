@@ -57,7 +57,10 @@ class Evaluation:
     proposal_history: np.ndarray
 
     def __repr__(self) -> str:
-        return f"Evaluation({self.method}, {len(self.value)} runs, mean value {self.value.mean():.6g}, {self.steps:.3g} steps)"
+        return (
+            f"Evaluation({self.method}, {len(self.value)} runs, "
+            f"mean value {self.value.mean():.6g}, {self.steps:.3g} steps)"
+        )
 
 
 @struct
@@ -79,7 +82,7 @@ class _Harmonic:
 
 
 def halving_schedule(first: float, period: float) -> Callable[[Any], Any]:
-    """The paper's step sizes: `first` for `period` steps, half of it for twice as long, and so on."""
+    """The paper's schedule: `first` for `period` steps, half of it for twice as long, etc."""
     return _Halving(checks.positive("first", first), checks.positive("period", period))
 
 
@@ -103,7 +106,7 @@ def step_size_at(step_size: Any, count: Array) -> Array:
 def drive(
     method: str, kernel: Any, groups: shared.Groups, key: Array, steps: float, progress: bool
 ) -> Evaluation:
-    """Run a kernel that has `start(stream)` and `advance(state, steps)`, which gives a `Readout`."""
+    """Run a kernel that has `start(stream)` and `advance(state, steps)`."""
     marks, began = shared.checkpoints(checks.count("steps", steps)), time.perf_counter()
     groups.replicas.apply(_start, kernel, streams(key, groups.count))
     log, readouts = shared.Log(np.zeros(groups.runs)), []

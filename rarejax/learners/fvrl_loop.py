@@ -93,12 +93,13 @@ class _Meter:
             )
         if self.no_signal.sum() > estimates / 2:
             found.append(
-                f"{self.no_signal.sum():,} of {estimates:,} estimates saw no state with a gradient, "
-                'and left the parameters alone: raise steps, or use estimator="ensemble" with a level'
+                f"{self.no_signal.sum():,} of {estimates:,} estimates "
+                "saw no state with a gradient, "
+                'and left the parameters alone: raise steps, or use estimator="ensemble"'
             )
         if np.mean(self.late) > 0.1:
             found.append(
-                "excursions outlast Fleming-Viot's horizon, so the gradient is too small: raise steps"
+                "excursions outlast their horizon, so the gradient is too small: raise steps"
             )
         return found
 
@@ -126,7 +127,7 @@ def _plan(
         groups = jax.eval_shape(lambda: jnp.asarray(level(params, env.observation(start)))).size
         if groups not in (1, size):
             raise ValueError(
-                f"level must return one number, or one for each of the {size} parameters, got {groups}"
+                f"level must return one number, or one per parameter ({size}), got {groups}"
             )
     particles = checks.count("particles", given.particles, least=2)
     cells = min(max(particles // 8, 2), 128)
@@ -201,8 +202,8 @@ def fvrl(
             default is `sign_steps`, within the `bounds` of the environment or of the policy.
         progress: show a progress bar on stderr.
         **settings: `estimator` is "fv", "ensemble", "mc", or "auto" for Fleming-Viot until it loses
-            the signal and then the ensemble. `level(params, observation)` grows from 0 in the common
-            states to 1 where the gradient is, as one number or one for each parameter;
+            the signal and then the ensemble. `level(params, observation)` grows from 0 in
+            common states to 1 where the gradient is, as one number or one for each parameter;
             `rj.policies.threshold` brings x/K. `absorbed` bounds the level in Fleming-Viot's set
             (0.5, the paper's J/K), or is a function of params and state. `bins` are edges on the
             level. Each estimate runs `particles` (1024) for `steps` (1024), whatever the estimator,
@@ -223,7 +224,8 @@ def fvrl(
         optimizer = optax.chain(sign_steps(), keep_within(*bounds))
     shared.check_optimizer(optimizer)
     log = shared.Log(shared.initial_params(params, key, runs))
-    meter, gradients = _Meter(env, policy, log.params, key, Settings(**settings)), []
+    meter = _Meter(env, policy, log.params, key, Settings(**settings))
+    gradients: list[np.ndarray] = []
 
     @jax.jit
     @jax.vmap

@@ -185,7 +185,7 @@ def tune_gpomdp(
     if not steady.any():
         announce(
             [
-                f"no direction is steady to {angle / 2:g} degrees, so the choice is a guess: raise steps"
+                f"no direction is steady to {angle / 2:g} degrees, so this is a guess: raise steps"
             ]
         )
     best = int(np.where(steady, decays, -1).argmax() if steady.any() else noise.argmin())

@@ -68,7 +68,8 @@ def _check_support(policy: Policy, params: PyTree, data: Episodes) -> None:
     chances = jax.jit(_everywhere)(policy, params, data.observations)
     if chances.shape != np.shape(data.chances):
         raise ValueError(
-            f"the policy gives chances of shape {chances.shape}, but the episodes hold {np.shape(data.chances)}"
+            f"the policy gives chances of shape {chances.shape}, "
+            f"but the episodes hold {np.shape(data.chances)}"
         )
     missed = np.argwhere((np.asarray(data.chances) == 0) & (np.asarray(chances) > 0))
     if len(missed):
@@ -91,7 +92,7 @@ def _per_episode(policy: Policy, params: PyTree, data: Episodes, discount: Any) 
 def off_policy_gradient(
     policy: Policy, params: PyTree, episodes: Episodes, *, discount: float = 1.0
 ) -> Gradient:
-    """The gradient of a policy's mean discounted return, which is `reward`, from another's episodes."""
+    """The gradient of a policy's mean discounted return (`reward`), from another's episodes."""
     policy, params = as_function(policy), plain_params(params)
     _check_support(policy, params, episodes)
     discount = checks.real("discount", discount, least=0, most=1)
@@ -103,7 +104,7 @@ def off_policy_gradient(
 
 
 class Improvement(NamedTuple):
-    """New parameters, what they add to the surrogate, and their mean KL from the behaviour policy."""
+    """New parameters, what they add to the surrogate, and their mean KL from the old policy."""
 
     params: PyTree
     gain: float

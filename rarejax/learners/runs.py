@@ -16,7 +16,7 @@ from rarejax.core.problem import Problem
 from rarejax.core.progress import progress_bar
 from rarejax.core.pytree import PyTree
 from rarejax.core.result import ConvergenceWarning
-from rarejax.core.stream import streams
+from rarejax.core.stream import as_key, streams
 from rarejax.core.training import History, Training
 from rarejax.engine.replicas import Replicas
 from rarejax.exact.tables import as_floats, check_env
@@ -102,7 +102,7 @@ def initial_params(params: Any, key: Array, runs: int) -> PyTree:
     if callable(params) and jax.tree_util.all_leaves([params]):
         batch = as_floats(
             jax.vmap(params)(
-                jax.random.wrap_key_data(streams(key, runs, _STARTS)[:, :2], impl="threefry2x32")
+                as_key(streams(key, runs, _STARTS))
             )
         )
     else:

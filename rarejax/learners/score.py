@@ -23,11 +23,11 @@ def _simulate(shared: Any, _: None, inputs: Any) -> tuple[None, Array]:
     problem = pose(env.under(policy, params, with_reward=True), None)
 
     def stage(carry: Any, steps: Array) -> Any:
-        states, gain, time, stream = lockstep.walk(problem, *carry, steps)
+        states, gain, time, stream = lockstep.walk(problem, carry[0], carry[1], steps)
         return (states, stream), gain.weight.sum() / time.sum()
 
     start = (lockstep.replicate(problem.start(), _CHAINS), stream)
-    return None, jax.lax.scan(stage, start, np.array([_STEPS, _STEPS]))[1][1]  # after a burn-in
+    return None, jax.lax.scan(stage, start, jax.numpy.array([_STEPS, _STEPS]))[1][1]  # after a burn-in
 
 
 def score(env: Controlled, policy: Policy, batch: PyTree, streams: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ def stratified_value(
 ) -> tuple[float, float]:
     """The value of the initial state and its standard error, if a rare step leaves no lasting mark.
 
-    Each step counts (1 - ε) × a normal reward + ε × a rare one, and the path goes on from the normal
+    Each step counts (1 - ε) × a normal reward + ε × a rare one, and goes on from the normal
     step. That suits `rj.models.Network`, whose links work again the next day. It is wrong for an
     environment in which a rare step changes what comes after.
     """

@@ -136,9 +136,9 @@ def roll_out(loop: ClosedLoop, paths: Paths, steps: int) -> tuple[Paths, Rollout
         )
         return states, jax.tree.map(write, carry[1], Rollout(seen, actions, rewards))
 
-    seen = jax.eval_shape(lambda: draw_actions(loop, paths.states, jnp.zeros(chains)))
+    seen, actions = jax.eval_shape(lambda: draw_actions(loop, paths.states, jnp.zeros(chains)))
     empty = jax.tree.map(
-        lambda x: jnp.zeros((steps, *x.shape), x.dtype), Rollout(*seen, jnp.zeros(chains))
+        lambda x: jnp.zeros((steps, *x.shape), x.dtype), Rollout(seen, actions, jnp.zeros(chains))
     )
     (states, rollout), stream = lockstep.run_steps(
         body, (paths.states, empty), paths.stream, loop.noise, lanes=chains, steps=steps

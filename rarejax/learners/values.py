@@ -88,7 +88,7 @@ def reasa(
         kind, fixed = "fixed", checks.real("proposal", proposal)
         if not 0 < fixed < 1:
             raise ValueError(
-                f"proposal must lie between 0 and 1, or one kind of step is never taken, got {proposal}"
+                f"proposal must lie between 0 and 1, so that both steps happen, got {proposal}"
             )
     else:
         checks.one_of("proposal", kind, ("features", "constant", "true"))

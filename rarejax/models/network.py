@@ -129,7 +129,7 @@ class Network(RareControlled):
 
         nodes = dict(graph.nodes(data=True))
         if all({"latitude", "longitude"} <= set(own) for own in nodes.values()):
-            places = [(own["latitude"], own["longitude"]) for own in nodes.values()]
+            places: Any = [(own["latitude"], own["longitude"]) for own in nodes.values()]
         elif all("miles" in own for *_, own in graph.edges(data=True)):
             places = networkx.floyd_warshall_numpy(graph.to_undirected(), weight="miles")
             places = np.where(np.isfinite(places), places, 1.0)  # disconnected: refused below

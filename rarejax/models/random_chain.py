@@ -17,7 +17,7 @@ def random_mdp(
 ) -> FiniteRareEnv:
     """A random chain with one rare state, numbered last, whose discount is 0.7.
 
-    Rewards are drawn once: around 1 for ordinary moves, and around 10/ε for entering the rare state.
+    Rewards are drawn once: around 1 for ordinary moves and 10/ε for entering the rare state.
 
     Args:
         states: the ordinary states.

@@ -105,7 +105,8 @@ def build(sites: Any, links: Any, demands: Any) -> Topology:
     parts = csgraph.connected_components(_lengths(miles, built), directed=False)[1]
     if parts.any():
         raise ValueError(
-            f"the network is disconnected: no links lead from {names[0]!r} to {names[parts.argmax()]!r}"
+            f"the network is disconnected: no links lead from {names[0]!r} "
+            f"to {names[parts.argmax()]!r}"
         )
     if demands is None:
         raise ValueError("give demands for your sites: {(site, site): GB/s}, or a matrix")
@@ -130,7 +131,7 @@ def _lengths(miles: np.ndarray, links: np.ndarray) -> np.ndarray:
 
 
 def routes(topology: Topology, down: tuple[int, ...]) -> np.ndarray:
-    """By link and demand, whether the shortest way that avoids the links in `down` uses the link."""
+    """By link and demand, whether the shortest way that avoids those in `down` uses the link."""
     from scipy.sparse import csgraph
 
     miles, links, demands, _ = topology

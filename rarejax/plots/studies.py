@@ -48,13 +48,13 @@ def sweep(result: Any, ax: Any = None, *, x: str | None = None) -> Any:
 
 
 def comparison(result: Any, ax: Any = None) -> Any:
-    """Every run of each method over the reference, with the method's mean and two standard errors."""
+    """Every run of each method over the reference, with their mean and two standard errors."""
     ax = axes(ax, ylabel="estimate / reference")
     for i, method in enumerate(result["method"].values):
         own = result.sel(method=method)
         ratios = own["estimates"].values / result.attrs["reference"]
         ax.plot(i + np.linspace(-0.2, 0.2, len(ratios)), ratios, ".", alpha=0.7)
-        ax.errorbar(i + 0.3, 1 + own["bias"], 2 * own["bias_stderr"], color="black", marker="_")
+        ax.errorbar(i + 0.3, 1 + float(own["bias"]), 2 * float(own["bias_stderr"]), color="black", marker="_")
     ax.set_xticks(range(result.sizes["method"]), result["method"].values)
     mark_exact(ax, 1, "reference")
     return ax

@@ -40,8 +40,8 @@ def from_flax(module: Any) -> Policy:
     from flax import linen, nnx
 
     if isinstance(module, nnx.Module):
-        graph, _, rest = nnx.split(module, nnx.Param, ...)
-        return lambda params, seen: jax.nn.softmax(nnx.merge(graph, params, rest)(seen))
+        graph, _, *rest = nnx.split(module, nnx.Param, ...)
+        return lambda params, seen: jax.nn.softmax(nnx.merge(graph, params, *rest)(seen))
     if not isinstance(module, linen.Module):
         raise TypeError(f"module must be a flax module, got {type(module).__name__}")
     try:

@@ -61,7 +61,7 @@ def save(path: str | os.PathLike[str], params: PyTree) -> None:
 
 
 def load(path: str | os.PathLike[str], like: PyTree = None) -> PyTree:
-    """Read what `save` wrote. Containers other than dict, list and tuple need an example, `like`."""
+    """Read what `save` wrote. Containers other than dict, list and tuple need `like`."""
     custom: list[str] = []
     content = io.BytesIO(pathlib.Path(path).read_bytes())
     try:

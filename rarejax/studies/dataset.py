@@ -71,7 +71,8 @@ def _column(values: list[Any]) -> np.ndarray:
     shape = np.max([own.shape for own in arrays.values()], axis=0).astype(int)
     column = np.full((len(values), *shape), False if kinds == {"b"} else np.nan)
     for i, own in arrays.items():
-        column[(i, *map(slice, own.shape))] = own
+        index: Any = (i, *map(slice, own.shape))
+        column[index] = own
     return column
 
 

@@ -1,7 +1,7 @@
 """The finished chunks of a sweep, in the folder `OUT.parts` beside its result.
 
-`settings.json` and each `chunk-N.json` hold {"format": "rarejax.sweep", "version": 1, "sha256": ...,
-"content": ...}. A chunk's content is the hash of the settings, its number and its rows.
+`settings.json` and each `chunk-N.json` hold {"format": "rarejax.sweep", "version": 1, "sha256",
+"content"}. A chunk's content is the hash of the settings, its number and its rows.
 """
 
 import contextlib
@@ -49,7 +49,8 @@ class Store:
             raise ValueError(f"out must end in .nc (netCDF) or .csv, got {self.out}")
         if self.out.exists() and not self.folder.exists():
             raise ValueError(
-                f"{self.out} exists and has no {self.folder.name} to resume from: choose another name, or remove it"
+                f"{self.out} exists and has no {self.folder.name} to resume from: "
+                "choose another name, or remove it"
             )
         self.folder.mkdir(parents=True, exist_ok=True)
         with (self.folder / "lock").open("w") as lock:
@@ -82,8 +83,8 @@ class Store:
                     if digest(saved.get(name)) != digest(own)
                 ]
                 raise ValueError(
-                    f"{self.out} belongs to a sweep with other settings ({', '.join(changed)}): choose "
-                    f"another name, or remove it and {self.folder.name}"
+                    f"{self.out} belongs to a sweep with other settings ({', '.join(changed)}): "
+                    f"choose another name, or remove it and {self.folder.name}"
                 )
         elif not self.chunks() and self.out.exists():
             raise ValueError(
@@ -99,7 +100,7 @@ class Store:
             content = _read(path)
             if content is None:
                 raise ValueError(
-                    f"{path} is damaged: delete that one file and run again. The other chunks are kept"
+                    f"{path} is damaged: delete that one file and run again. The others are kept"
                 )
             if content["settings"] != self._owner:
                 raise ValueError(f"{path} belongs to a sweep with other settings: move it away")

@@ -17,7 +17,7 @@ from rarejax.core import checks
 from rarejax.core.progress import progress_bar
 from rarejax.core.question import Question
 from rarejax.core.result import ConvergenceWarning
-from rarejax.core.stream import key_words
+from rarejax.core.stream import as_key, key_words
 from rarejax.estimators.estimate import make_options, solve
 from rarejax.studies import dataset, sharing
 from rarejax.studies.identity import describe, digest
@@ -31,9 +31,7 @@ def point_key(words: Any, point: Any) -> Array:
     """A key that depends on the seed and on the point's own values, and on nothing else."""
     whole = lambda x: int(x) if isinstance(x, float) and x.is_integer() else x
     own = digest([np.asarray(words).tolist(), {name: whole(x) for name, x in point.items()}])
-    return jax.random.wrap_key_data(
-        np.array([int(own[:8], 16), int(own[8:16], 16)], np.uint32), impl="threefry2x32"
-    )
+    return as_key(np.array([int(own[:8], 16), int(own[8:16], 16)], np.uint32))
 
 
 def _task(
@@ -50,7 +48,7 @@ def _task(
 
     def settle(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], Any]:
         rest = {name: own for name, own in given.items() if not for_model(name)}
-        parts = {name: rest.pop(name) for name in ("event", "level", "before") if name in rest}
+        parts: dict[str, Any] = {name: rest.pop(name) for name in ("event", "level", "before") if name in rest}
         shared = {name: rest.pop(name, own) for name, own in _ESTIMATE_OPTIONS.items()}
         if jax.default_backend() == "cpu":  # the points fill the cores, however many there are
             rough = checks.positive("rtol", shared["rtol"] or 0.01) >= 0.1
@@ -119,7 +117,8 @@ def sweep(
 
     Example:
         >>> import jax, rarejax as rj
-        >>> found = rj.sweep(rj.models.MM1K, {"capacity": [20, 40]}, key=jax.random.key(0), rtol=0.1)
+        >>> grid = {"capacity": [20, 40]}
+        >>> found = rj.sweep(rj.models.MM1K, grid, key=jax.random.key(0), rtol=0.1)
         >>> print(found.log10.sel(seed=0).values.round().tolist())
         [-4.0, -7.0]
     """
@@ -211,6 +210,7 @@ def complaints(rows: list[dataset.Row]) -> list[str]:
     for name, verb in (("error", "failed"), ("warnings", "cannot be trusted")):
         if messages := [row[name] for row in rows if row.get(name)]:
             found.append(
-                f"{len(messages)} of {len(rows)} points {verb} (see `{name}`). The first: {messages[0]}"
+                f"{len(messages)} of {len(rows)} points {verb} (see `{name}`). "
+                f"The first: {messages[0]}"
             )
     return found

@@ -133,7 +133,8 @@ def queue(capacity):
         os.kill(os.getpid(), signal.SIGKILL)
     return rj.models.MM1K(0.6, 1.0, 20 + capacity % 3)
 
-rj.sweep(queue, {"capacity": range(36)}, key=jax.random.key(0), out=out, method="ensemble", rtol=0.3)
+grid = {"capacity": range(36)}
+rj.sweep(queue, grid, key=jax.random.key(0), out=out, method="ensemble", rtol=0.3)
 """
 
 

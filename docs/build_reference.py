@@ -1,0 +1,55 @@
+"""Write docs/reference.md from the docstrings of the public names."""
+
+import inspect
+import pathlib
+import re
+import textwrap
+from typing import Any
+
+import rarejax as rj
+
+PAGE = pathlib.Path(__file__).with_name("reference.md")
+
+
+def _signature(value: Any) -> str:
+    if inspect.isclass(value) and issubclass(value, Exception | int):
+        return ""
+    parameters = inspect.signature(value).parameters.values()
+    return str(inspect.Signature([own.replace(annotation=own.empty) for own in parameters]))
+
+
+def _markdown(text: str) -> str:
+    text, _, example = text.partition("\nExample:\n")
+    text = re.sub(r"\n {8,}", " ", text)
+    text = re.sub(r"^(Args|Attributes):\n", lambda found: f"{found[1]}:\n\n", text, flags=re.M)
+    text = re.sub(r"^    ([\w*, ]+): ", r"- `\1`: ", text, flags=re.M)
+    return text + (f"\n```pycon\n{textwrap.dedent(example)}\n```" if example else "")
+
+
+def _entry(name: str, value: Any) -> list[str]:
+    call = "\n    ".join(textwrap.wrap(name + _signature(value), 96, break_long_words=False))
+    parts = [f"### {name}", f"```text\n{call}\n```", _markdown(inspect.getdoc(value) or "")]
+    if value is rj.kernels.Status:
+        parts.append(", ".join(f"`{code.name}` ({code.value})" for code in value))
+    for own in ("from_generator", "from_transition_matrix", "from_graph", "under"):
+        if hasattr(value, own) and (own != "under" or value is rj.Env):
+            parts += _entry(f"{name}.{own}", getattr(value, own))
+    return parts
+
+
+def _section(prefix: str, module: Any) -> list[str]:
+    members = {name: getattr(module, name) for name in module.__all__ if name[0] != "_"}
+    parts = [f"## {prefix}", inspect.getdoc(module) or ""]
+    for name, value in sorted(members.items(), key=lambda item: inspect.ismodule(item[1])):
+        parts += (_section if inspect.ismodule(value) else _entry)(f"{prefix}.{name}", value)
+    return parts
+
+
+def render() -> str:
+    """The page."""
+    head = "These are all the public names. `make reference` builds this page from the docstrings."
+    return "\n\n".join(["# API reference", head, *_section("rj", rj)]) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(render(), encoding="utf-8")
