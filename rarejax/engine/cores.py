@@ -20,7 +20,7 @@ from rarejax.core.pytree import PyTree
 
 T = TypeVar("T")
 _local = threading.local()
-_lock = threading.RLock()
+_lock, _lookup = threading.RLock(), threading.Lock()
 
 
 def core_count() -> int:
@@ -30,9 +30,12 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
-def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """`[function(item) for item in items]` on all cores. Nested calls stay on their thread."""
-    workers = min(core_count(), len(items))
+def in_threads(function: Callable[[Any], T], items: Sequence[Any], spare: int = 0) -> list[T]:
+    """`[function(item) for item in items]` on all cores. Nested calls stay on their thread.
+
+    `spare` more threads keep the cores busy while others wait for Python's lock.
+    """
+    workers = min(core_count() + spare * (core_count() > 1), len(items))
     if workers < 2 or hasattr(_local, "core"):
         return [function(item) for item in items]
     x64, free = jax.config.read("jax_enable_x64"), list(range(workers))
@@ -119,7 +122,7 @@ def compile_for_cores(function: Callable[..., Any], *args: PyTree) -> Callable[.
     """Compile `function` for host arguments like these. The result maps such to host values."""
     leaves, structure = jax.tree.flatten(args)
     kinds: Any = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-    with _lock:
+    with _lookup:
         program = _program(function, structure, (kinds, jax.config.read("jax_enable_x64")))
     program.load(leaves)
 

@@ -201,6 +201,6 @@ def scalarize(function: Callable[..., Any]) -> Callable[..., Any]:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         pairs = zip(closed.in_avals, jax.tree.leaves(args), strict=True)
         outputs = _replay(closed, [_Value(aval, whole=leaf) for aval, leaf in pairs])
-        return jax.tree.structure(shapes).unflatten([value.whole for value in outputs])
+        return jax.tree.unflatten(jax.tree.structure(shapes), [value.whole for value in outputs])
 
     return rewritten

@@ -51,7 +51,7 @@ def all_jumps(model: Model, states: PyTree) -> tuple[PyTree, Array, Array]:
         return jax.tree.leaves(jax.vmap(keep)(children, chances)), chances, holding
 
     leaves, chances, holding = lockstep.join(lockstep.over_lanes(expand)(states))
-    children = jax.tree.structure(states).unflatten(map(flat, leaves))
+    children = jax.tree.unflatten(jax.tree.structure(states), map(flat, leaves))
     return children, flat(chances), jnp.tile(holding, len(chances))
 
 

@@ -195,7 +195,13 @@ class FlemingViot:
             return moved, inside, ages, exits, reached, gain, time + holding
 
         zeros = jnp.zeros(self.particles)
-        start: Any = (*chains[:3], exits, reached, lockstep.no_gain(self.problem, chains.states), zeros)
+        start: Any = (
+            *chains[:3],
+            exits,
+            reached,
+            lockstep.no_gain(self.problem, chains.states),
+            zeros,
+        )
         (*moved, exits, reached, gain, time), stream = lockstep.run_steps(
             body,
             start,

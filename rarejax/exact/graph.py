@@ -69,9 +69,14 @@ def _flatten(state: PyTree) -> Array:
 def _unflatten(rows: Any, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([leaf.size for leaf in leaves])
-    return structure.unflatten(
-        rows[..., end - leaf.size : end].reshape(rows.shape[:-1] + leaf.shape).astype(leaf.dtype)
-        for leaf, end in zip(leaves, ends, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        [
+            rows[..., end - leaf.size : end]
+            .reshape(rows.shape[:-1] + leaf.shape)
+            .astype(leaf.dtype)
+            for leaf, end in zip(leaves, ends, strict=True)
+        ],
     )
 
 

@@ -117,7 +117,9 @@ def gpomdp(
     shared.check_optimizer(optimizer)
     log = shared.Log(shared.initial_params(params, key, runs))
     shared.check_policy(env, policy, shared.row(log.params, 0))
-    learner = _Learner(env, policy, optimizer.init, optimizer.update, decay, 1.0 * baseline, chains, length)
+    learner = _Learner(
+        env, policy, optimizer.init, optimizer.update, decay, 1.0 * baseline, chains, length
+    )
     replicas = Replicas(log.runs)
     replicas.apply(_start_batches, learner, (log.params, streams(key, log.runs)))
     with log.running(updates, progress) as tick:

@@ -184,9 +184,7 @@ def tune_gpomdp(
     steady = noise <= angle / 2
     if not steady.any():
         announce(
-            [
-                f"no direction is steady to {angle / 2:g} degrees, so this is a guess: raise steps"
-            ]
+            [f"no direction is steady to {angle / 2:g} degrees, so this is a guess: raise steps"]
         )
     best = int(np.where(steady, decays, -1).argmax() if steady.any() else noise.argmin())
     angles = np.degrees(np.arccos(np.clip(value @ value[best] / (sizes * sizes[best]), -1, 1)))

@@ -45,7 +45,9 @@ def unflatten_rows(flat: np.ndarray, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
     pairs = zip(parts, leaves, strict=True)
-    return structure.unflatten(part.reshape(flat.shape[:-1] + leaf.shape) for part, leaf in pairs)
+    return jax.tree.unflatten(
+        structure, [part.reshape(flat.shape[:-1] + leaf.shape) for part, leaf in pairs]
+    )
 
 
 def checkpoints(steps: int) -> np.ndarray:
@@ -100,11 +102,7 @@ def initial_params(params: Any, key: Array, runs: int) -> PyTree:
     """A row for each run: copies of `params`, or draws from it if it is a function of a key."""
     runs = checks.count("runs", runs)
     if callable(params) and jax.tree_util.all_leaves([params]):
-        batch = as_floats(
-            jax.vmap(params)(
-                as_key(streams(key, runs, _STARTS))
-            )
-        )
+        batch = as_floats(jax.vmap(params)(as_key(streams(key, runs, _STARTS))))
     else:
         batch = stack([as_floats(params)] * runs)
     if not jax.tree.leaves(batch) or not finite_rows(batch).all():

@@ -27,7 +27,9 @@ def _simulate(shared: Any, _: None, inputs: Any) -> tuple[None, Array]:
         return (states, stream), gain.weight.sum() / time.sum()
 
     start = (lockstep.replicate(problem.start(), _CHAINS), stream)
-    return None, jax.lax.scan(stage, start, jax.numpy.array([_STEPS, _STEPS]))[1][1]  # after a burn-in
+    return None, jax.lax.scan(stage, start, jax.numpy.array([_STEPS, _STEPS]))[1][
+        1
+    ]  # after a burn-in
 
 
 def score(env: Controlled, policy: Policy, batch: PyTree, streams: np.ndarray) -> np.ndarray:

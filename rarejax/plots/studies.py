@@ -54,7 +54,13 @@ def comparison(result: Any, ax: Any = None) -> Any:
         own = result.sel(method=method)
         ratios = own["estimates"].values / result.attrs["reference"]
         ax.plot(i + np.linspace(-0.2, 0.2, len(ratios)), ratios, ".", alpha=0.7)
-        ax.errorbar(i + 0.3, 1 + float(own["bias"]), 2 * float(own["bias_stderr"]), color="black", marker="_")
+        ax.errorbar(
+            i + 0.3,
+            1 + float(own["bias"]),
+            2 * float(own["bias_stderr"]),
+            color="black",
+            marker="_",
+        )
     ax.set_xticks(range(result.sizes["method"]), result["method"].values)
     mark_exact(ax, 1, "reference")
     return ax

@@ -80,4 +80,4 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> PyTree:
     shapes = [[np.shape(leaf) for leaf in jax.tree.leaves(own)] for own in (tree, like)]
     if shapes[0] != shapes[1]:
         raise ValueError(f"{path} holds arrays of shapes {shapes[0]}, but like has {shapes[1]}")
-    return jax.tree.structure(like).unflatten(jax.tree.leaves(tree))
+    return jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(tree))

@@ -48,7 +48,9 @@ def _task(
 
     def settle(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], Any]:
         rest = {name: own for name, own in given.items() if not for_model(name)}
-        parts: dict[str, Any] = {name: rest.pop(name) for name in ("event", "level", "before") if name in rest}
+        parts: dict[str, Any] = {
+            name: rest.pop(name) for name in ("event", "level", "before") if name in rest
+        }
         shared = {name: rest.pop(name, own) for name, own in _ESTIMATE_OPTIONS.items()}
         if jax.default_backend() == "cpu":  # the points fill the cores, however many there are
             rough = checks.positive("rtol", shared["rtol"] or 0.01) >= 0.1
@@ -191,7 +193,9 @@ def _fill(
     )
     try:
         for number in sorted(set(range(-(-total // _CHUNK))) - set(chunks)):
-            rows = sharing.share(run, range(number * _CHUNK, min((number + 1) * _CHUNK, total)))
+            rows = sharing.share(
+                run, range(number * _CHUNK, min((number + 1) * _CHUNK, total)), spare=1
+            )
             if any("was interrupted" in str(row.get("warnings")) for row in rows):
                 break  # a point caught Ctrl-C, and its result must not be kept
             if store:
