@@ -1,6 +1,9 @@
 """Estimate rare events and learn to control them, in JAX."""
 
-from rarejax import exact, importance, kernels, learners, models, noise, plots, policies
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rarejax import exact, noise
 from rarejax._version import __version__
 from rarejax.core.chain import Chain
 from rarejax.core.env import Env
@@ -9,9 +12,14 @@ from rarejax.core.jump import JumpProcess
 from rarejax.core.rare import FiniteRareEnv, RareEnv
 from rarejax.core.result import ConvergenceWarning, Estimate
 from rarejax.estimators.estimate import estimate, hitting_probability
-from rarejax.studies.comparison import compare
-from rarejax.studies.error_parts import error_split
-from rarejax.studies.sweeps import sweep
+
+if TYPE_CHECKING:
+    from rarejax import importance, kernels, learners, models, plots, policies
+    from rarejax.studies.comparison import compare
+    from rarejax.studies.error_parts import error_split
+    from rarejax.studies.sweeps import sweep
+
+_STUDIES = {"compare": "comparison", "error_split": "error_parts", "sweep": "sweeps"}
 
 __all__ = [
     "Chain",
@@ -37,3 +45,16 @@ __all__ = [
     "policies",
     "sweep",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Import the rest when it is first used, so that `import rarejax` stays quick."""
+    if name in _STUDIES:
+        return getattr(importlib.import_module(f"rarejax.studies.{_STUDIES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"rarejax.{name}")
+    raise AttributeError(f"module 'rarejax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

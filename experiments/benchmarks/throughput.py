@@ -34,11 +34,11 @@ def estimators(everything: bool) -> dict[str, float]:
     run = lambda method, steps, *model: rate(
         lambda: rj.estimate(*model, method=method, max_steps=steps, **shared)
     )
-    found = {"Monte Carlo": run("mc", 6e8, queue), "Fleming-Viot": run("fv", 4e8, queue)}
+    found = {"Monte Carlo": run("mc", 1.5e9, queue), "Fleming-Viot": run("fv", 4e8, queue)}
     if everything:
         rates = lambda p, x: p[0] * jnp.array([x < p[1], x > 0])
         own = rj.JumpProcess(0, [1, -1], rates, (jnp.array([0.7, 1.0]), 40))
-        found["Monte Carlo, a user's JumpProcess"] = run("mc", 6e8, own, lambda x: x == 40)
+        found["Monte Carlo, a user's JumpProcess"] = run("mc", 1.5e9, own, lambda x: x == 40)
         found["weighted ensemble"] = run("ensemble", 2e8, queue)
         found["C loop"] = max(baselines.c_loop_rate() for _ in range(3))
         found["JAX, a key for each particle"] = rate(

@@ -27,7 +27,7 @@ class Flags:
     """
 
     methods: tuple[Literal["auto", "mc", "fv", "ensemble"], ...] = ("mc", "fv", "ensemble")
-    runs: int = 24
+    runs: int = 20
     max_steps: float = 6e7
     reference: float | None = None
     seed: int = 0

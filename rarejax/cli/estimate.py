@@ -8,7 +8,6 @@ from typing import Literal
 
 import jax
 
-from rarejax import plots
 from rarejax.cli import flags, output, targets
 from rarejax.core.result import Estimate
 from rarejax.estimators.estimate import solve
@@ -71,12 +70,19 @@ def run(arguments: Sequence[str]) -> int:
     fields = {k: v for k, v in vars(result).items() if k not in ("details", "history")}
     fields |= {} if exact is None else {"exact": exact}
     code = output.report(given.json, fields, _describe(result), result.warnings)
+    if given.plot:
+        _plot(given.plot, result, exact)
+    return code
+
+
+def _plot(path: str, result: Estimate, exact: float | None) -> None:
+    from rarejax import plots
+
     panels = [lambda ax: plots.convergence(result, ax, exact=exact)]
     if result.details is not None:
         inside = plots.survival if result.method == "fv" else plots.levels
         panels.append(lambda ax: inside(result, ax))
-    output.save_plot(given.plot, *panels)
-    return code
+    output.save_plot(path, *panels)
 
 
 def _describe(result: Estimate) -> str:

@@ -30,12 +30,9 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
-def in_threads(function: Callable[[Any], T], items: Sequence[Any], spare: int = 0) -> list[T]:
-    """`[function(item) for item in items]` on all cores. Nested calls stay on their thread.
-
-    `spare` more threads keep the cores busy while others wait for Python's lock.
-    """
-    workers = min(core_count() + spare * (core_count() > 1), len(items))
+def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """`[function(item) for item in items]` on all cores. Nested calls stay on their thread."""
+    workers = min(core_count(), len(items))
     if workers < 2 or hasattr(_local, "core"):
         return [function(item) for item in items]
     x64, free = jax.config.read("jax_enable_x64"), list(range(workers))

@@ -22,7 +22,7 @@ from rarejax.estimators.profile import LevelProfile
 from rarejax.estimators.unlikely import has_unlikely_jumps
 from rarejax.estimators.verdict import Verdict, judge
 
-_PLAIN_WORK = 1e8  # Monte Carlo is kept if it needs no more transitions than this
+_PLAIN_WORK = 1e8  # Monte Carlo is kept if it needs no more transitions than this at 1,024 lanes
 _BLIND_WORK = 3e8  # and, with no level, given up if it sees nothing in this many
 
 
@@ -73,7 +73,7 @@ class Solver:
         seen = (last.gain != 0).all()
         spread = last.gain.std(ddof=1) / abs(last.gain.mean() or math.nan) if seen else math.inf
         work = (2.5 * spread / self.options.tolerance) ** 2 * sampler.work(last.end - last.start)
-        if not branching and work <= min(_PLAIN_WORK, self.job.left / 4):
+        if not branching and work <= min(_PLAIN_WORK * particles / 1024, self.job.left / 4):
             # A few populations can agree by luck, so the main run may still hand over.
             driver = self._plain(lambda _: self.job.used > 4 * _PLAIN_WORK and self._slow())
             if not (self.job.used > 4 * _PLAIN_WORK and self._slow() and driver.complaints()):

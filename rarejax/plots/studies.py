@@ -51,7 +51,7 @@ def comparison(result: Any, ax: Any = None) -> Any:
     """Every run of each method over the reference, with their mean and two standard errors."""
     ax = axes(ax, ylabel="estimate / reference")
     for i, method in enumerate(result["method"].values):
-        own = result.sel(method=method)
+        own = result.sel({"method": method})
         ratios = own["estimates"].values / result.attrs["reference"]
         ax.plot(i + np.linspace(-0.2, 0.2, len(ratios)), ratios, ".", alpha=0.7)
         ax.errorbar(

@@ -60,7 +60,7 @@ def compare(
     level: StateFunction | None = None,
     before: StateFunction | None = None,
     methods: Sequence[str] = ("mc", "fv", "ensemble"),
-    runs: int = 24,
+    runs: int = 20,
     max_steps: float = 6e7,
     reference: float | None = None,
     confidence: float = 0.95,
@@ -71,6 +71,7 @@ def compare(
     By `method` it holds `bias`, `variance` and `relative_rmse`, all relative to the reference;
     `coverage`, for which a run that saw nothing is a miss; `zero_share`; and `variance_time`, the
     variance × the seconds of a run. Each has a `_stderr`. `estimates` holds every run's value.
+    Pick a method by `.sel({"method": "fv"})`, since `sel` has a keyword of that name.
 
     The `reference` is by default the exact value. With `before`, the question is a hitting
     probability. The other arguments are those of `estimate`.

@@ -37,11 +37,9 @@ def on_first(action: Callable[[], Any]) -> Any:
     return result
 
 
-def share(work: Callable[[Any], Any], items: Sequence[Any], spare: int = 0) -> list[Any]:
+def share(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """`work` of every item, in every process. Several devices share each item, and cores do not."""
     count = jax.process_count()
     own = items[jax.process_index() :: count]
-    results = exchange(
-        in_threads(work, own, spare) if on_one_cpu() else [work(item) for item in own]
-    )
+    results = exchange(in_threads(work, own) if on_one_cpu() else [work(item) for item in own])
     return [results[i % count][i // count] for i in range(len(items))]

@@ -54,7 +54,7 @@ def _task(
         shared = {name: rest.pop(name, own) for name, own in _ESTIMATE_OPTIONS.items()}
         if jax.default_backend() == "cpu":  # the points fill the cores, however many there are
             rough = checks.positive("rtol", shared["rtol"] or 0.01) >= 0.1
-            rest.setdefault("populations", 16 if rough else 32)
+            rest.setdefault("populations", 12 if rough else 32)
         return (
             {name: own for name, own in given.items() if for_model(name)},
             parts,
@@ -194,7 +194,7 @@ def _fill(
     try:
         for number in sorted(set(range(-(-total // _CHUNK))) - set(chunks)):
             rows = sharing.share(
-                run, range(number * _CHUNK, min((number + 1) * _CHUNK, total)), spare=1
+                run, range(number * _CHUNK, min((number + 1) * _CHUNK, total))
             )
             if any("was interrupted" in str(row.get("warnings")) for row in rows):
                 break  # a point caught Ctrl-C, and its result must not be kept

@@ -43,7 +43,7 @@ def test_a_step_must_keep_the_state_as_it_is(step, message, key):
 
 def test_import_is_light_and_changes_no_option():
     code = (
-        "import sys, jax; before = dict(jax.config.values); import rarejax;"
+        "import sys, jax; before = dict(jax.config.values); from rarejax import *;"
         "assert before == dict(jax.config.values);"
         "heavy = {'scipy', 'matplotlib', 'optax', 'flax', 'xarray', 'tyro', 'tqdm'};"
         "assert not heavy & set(sys.modules), heavy & set(sys.modules)"
