@@ -71,7 +71,7 @@ class _Meter:
         """The flat gradient of each run, in float64."""
         signal = self._run(batch, active, self.horizon)
         blind = signal.log_mass == -np.inf
-        if self.may_switch and (blind[active].mean(axis=0).max() > 0.2 or signal.late.mean() > 0.1):
+        if self.may_switch and (blind[active].mean(axis=0).max() > 0.04 or signal.late.mean() > 0.1):
             self.plan = dataclasses.replace(self.plan, estimator="ensemble")
             self.may_switch, self.late = False, [0.0]
             self._start(batch)
@@ -221,7 +221,7 @@ def fvrl(
     iterations = checks.count("iterations", iterations)
     if optimizer is None:
         bounds = getattr(env, "bounds", getattr(policy, "bounds", (-np.inf, np.inf)))
-        optimizer = optax.chain(sign_steps(), keep_within(*bounds))
+        optimizer = optax.chain(sign_steps(settle_after=iterations // 2), keep_within(*bounds))
     shared.check_optimizer(optimizer)
     log = shared.Log(shared.initial_params(params, key, runs))
     meter = _Meter(env, policy, log.params, key, Settings(**settings))

@@ -10,27 +10,35 @@ from rarejax.core import checks
 from rarejax.core.pytree import PyTree
 
 
-def sign_steps(first: float = 1.0, smallest: float = 0.1, largest: float = 3.0) -> Any:
+def sign_steps(
+    first: float = 1.0, smallest: float = 0.1, largest: float = 3.0, settle_after: int | None = None
+) -> Any:
     """Step against the gradient's sign, whatever its size, as Rprop does.
 
     Each entry's step grows by 30% while its sign repeats and halves when it flips. An entry whose
-    gradient is 0 stays put, and remembers its last sign.
+    gradient is 0 stays put, and remembers its last sign. After `settle_after` updates the smallest
+    step shrinks by a third each time, so that a threshold comes to rest on its kink.
     """
     import optax
 
     checks.real("first", first, least=checks.positive("smallest", smallest), most=largest)
+    start = math.inf if settle_after is None else checks.count("settle_after", settle_after, 0)
 
     def init(params: PyTree) -> PyTree:
-        return jax.tree.map(jnp.zeros_like, params)  # the last step of each entry
-
-    def step(gradient: Any, last: Any) -> Any:
-        sign = -jnp.sign(gradient)
-        size = jnp.clip(jnp.abs(last) * jnp.where(sign * last > 0, 1.3, 0.5), smallest, largest)
-        return sign * jnp.where(last == 0, first, size)
+        return jnp.zeros(()), jax.tree.map(jnp.zeros_like, params)  # a count, and the last steps
 
     def update(gradients: PyTree, state: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:
-        steps = jax.tree.map(step, gradients, state)
-        return steps, jax.tree.map(lambda new, old: jnp.where(new == 0, old, new), steps, state)
+        count, lasts = state
+        floor = smallest * (2 / 3) ** jnp.clip(count - start, 0, 30)
+
+        def step(gradient: Any, last: Any) -> Any:
+            sign = -jnp.sign(gradient)
+            size = jnp.clip(jnp.abs(last) * jnp.where(sign * last > 0, 1.3, 0.5), floor, largest)
+            return sign * jnp.where(last == 0, first, size)
+
+        steps = jax.tree.map(step, gradients, lasts)
+        kept = jax.tree.map(lambda new, old: jnp.where(new == 0, old, new), steps, lasts)
+        return steps, (count + 1, kept)
 
     return optax.GradientTransformation(init, update)
 
