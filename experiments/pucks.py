@@ -10,12 +10,15 @@ from experiments.common import panels, row, save, scale
 from rarejax.cli.learn import WORLDS, train
 
 
+QUICK = {"steps": 4e7, "gradient_steps": 2**18, "chains": 128}
+
+
 def main() -> None:
     key = jax.random.key(0)
     row(["world", "runs", "median reward"], True)
     for name, number, best in (("puck", 9, -8), ("mountain", 18, 75)):
         world, runs = WORLDS[name](), scale(2, 100)
-        result = train(name, "conjpomdp", key=key, runs=runs, **scale({"steps": 4e7}, {}))
+        result = train(name, "conjpomdp", key=key, runs=runs, **scale(QUICK, {}))
         row([name, runs, float(np.median(result.reward))])
         figure, (ax,) = panels(1, 1)
         rj.plots.learning_curve(result, ax).axhline(

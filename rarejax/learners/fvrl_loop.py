@@ -49,6 +49,7 @@ class _Meter:
         self.runs = len(jax.tree.leaves(batch)[0])
         self.work, self.unmet, self.no_signal = np.zeros((3, self.runs), np.int64)
         self.pairs, self.late = 0, [0.0]
+        self.log_mass: Any = -np.inf
         self._start(batch)
 
     def _start(self, batch: PyTree) -> None:
@@ -71,7 +72,9 @@ class _Meter:
         """The flat gradient of each run, in float64."""
         signal = self._run(batch, active, self.horizon)
         blind = signal.log_mass == -np.inf
-        if self.may_switch and (blind[active].mean(axis=0).max() > 0.04 or signal.late.mean() > 0.1):
+        # Out of its depth, Fleming-Viot may still see the states, at weights that mean nothing.
+        lost, self.log_mass = blind | (signal.log_mass < self.log_mass - 10), signal.log_mass
+        if self.may_switch and (lost[active].mean(axis=0).max() > 0.04 or signal.late.mean() > 0.1):
             self.plan = dataclasses.replace(self.plan, estimator="ensemble")
             self.may_switch, self.late = False, [0.0]
             self._start(batch)

@@ -25,20 +25,23 @@ def sign_steps(
     start = math.inf if settle_after is None else checks.count("settle_after", settle_after, 0)
 
     def init(params: PyTree) -> PyTree:
-        return jnp.zeros(()), jax.tree.map(jnp.zeros_like, params)  # a count, and the last steps
+        # A count, the last steps, and the parameters that they started from.
+        return jnp.zeros(()), jax.tree.map(jnp.zeros_like, params), params
 
     def update(gradients: PyTree, state: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:
-        count, lasts = state
+        count, lasts, before = state
         floor = smallest * (2 / 3) ** jnp.clip(count - start, 0, 30)
 
-        def step(gradient: Any, last: Any) -> Any:
+        def step(gradient: Any, last: Any, move: Any) -> Any:
             sign = -jnp.sign(gradient)
-            size = jnp.clip(jnp.abs(last) * jnp.where(sign * last > 0, 1.3, 0.5), floor, largest)
+            size = jnp.clip(jnp.abs(move) * jnp.where(sign * last > 0, 1.3, 0.5), floor, largest)
             return sign * jnp.where(last == 0, first, size)
 
-        steps = jax.tree.map(step, gradients, lasts)
+        # A step that a bound cut short must not go on growing, or one wrong sign would be costly.
+        moves = lasts if params is None else jax.tree.map(jnp.subtract, params, before)
+        steps = jax.tree.map(step, gradients, lasts, moves)
         kept = jax.tree.map(lambda new, old: jnp.where(new == 0, old, new), steps, lasts)
-        return steps, (count + 1, kept)
+        return steps, (count + 1, kept, before if params is None else params)
 
     return optax.GradientTransformation(init, update)
 
