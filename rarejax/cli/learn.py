@@ -136,7 +136,9 @@ def _thresholds(env: Any, given: QueueFlags, **common: Any) -> Training:
     start = checks.each(checks.rate, "start", given.start or default, len(default))
     rate = given.learning_rate
     steps = [
-        learners.sign_steps(settle_after=given.iterations // 2) if rate is None else optax.sgd(checks.positive("learning_rate", rate))
+        learners.sign_steps(settle_after=given.iterations // 2)
+        if rate is None
+        else optax.sgd(checks.positive("learning_rate", rate))
     ]
     steps += [] if given.clip is None else [optax.clip(checks.positive("clip", given.clip))]
     return learners.fvrl(

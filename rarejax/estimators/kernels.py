@@ -149,7 +149,7 @@ def fleming_viot(
     lengths = _lengths(burn_in, size * checks.count("rounds", rounds))
     stages = {
         "cycle_steps": jnp.maximum(lengths.at[1].set(size), 1),
-        "edges": jnp.stack([0 * edges, edges]),
+        "edges": jnp.stack([edges * sampler.excursions, edges]),  # ages are counted through burn-in
     }
     segment = _run(sampler, _streams(key, populations), lengths, stages)
     result, sums = _summarise(segment), unscale(segment.sums)

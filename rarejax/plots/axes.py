@@ -10,6 +10,8 @@ def axes(ax: Any, **labels: Any) -> Any:
 
         ax = pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
     ax.set(**labels)
+    if "transitions" in ax.get_xlabel() and ax.get_xscale() == "linear":
+        ax.ticklabel_format(axis="x", scilimits=(0, 4))
     ax.grid(alpha=0.25)
     return ax
 

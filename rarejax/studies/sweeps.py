@@ -193,9 +193,7 @@ def _fill(
     )
     try:
         for number in sorted(set(range(-(-total // _CHUNK))) - set(chunks)):
-            rows = sharing.share(
-                run, range(number * _CHUNK, min((number + 1) * _CHUNK, total))
-            )
+            rows = sharing.share(run, range(number * _CHUNK, min((number + 1) * _CHUNK, total)))
             if any("was interrupted" in str(row.get("warnings")) for row in rows):
                 break  # a point caught Ctrl-C, and its result must not be kept
             if store:
