@@ -47,7 +47,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "conjpomdp": {
             "trace_decay": 0.98,
             "gradient_steps": 10**6,
-            "penalty": 0.5,
+            "penalty": 0.005,
             "first_step": 0.01,
             "baseline": True,
         },
