@@ -10,31 +10,36 @@ from experiments.common import panels, row, save
 CAPACITIES = {
     "mc": (10, 20, 25, 30),
     "fv": (10, 20, 40, 50),
-    "ensemble": (10, 20, 40, 100, 200, 400, 640),
+    "ensemble": (10, 20, 40, 100, 200, 400),
 }
 
 
-def main() -> None:
+def draw(measured: dict[str, list[tuple[float, float]]]) -> None:
+    """Plot each method's (estimate, seconds), and fit the ensemble's power."""
     figure, (ax,) = panels(1, 1)
-    print(f"the C loop takes {5e8 / c_loop_rate():.1f} s for 5e8 transitions")
-    row(["method", "K", "estimate", "steps", "seconds"], True)
-    for method, capacities in CAPACITIES.items():
-        results = []
-        for capacity in capacities:
-            results.append(
-                own := rj.estimate(
-                    rj.models.MM1K(capacity=capacity), key=jax.random.key(0), method=method
-                )
-            )
-            row([method, capacity, own.value, f"{own.steps:.1e}", f"{own.seconds:.2f}"])
-        depths, seconds = np.array([(-own.log10, own.seconds) for own in results]).T
-        ax.loglog(depths, seconds, marker="o", label=method)
-    power = np.polyfit(np.log(depths[2:]), np.log(seconds[2:]), 1)[0]
+    for method, points in measured.items():
+        values, seconds = np.transpose(points)
+        ax.loglog(-np.log10(values), seconds, marker="o", label=method)
+    values, seconds = np.transpose(measured["ensemble"][2:])
+    power = np.polyfit(np.log(-np.log(values)), np.log(seconds), 1)[0]
     print(f"from K = 40 on, the ensemble's time grows as log(1/p) to the power {power:.2f}")
     ax.set(xlabel="-log10 of the probability", ylabel="seconds to ±5%")
-    ax.set_xticks([2, 5, 10, 20, 50, 100], [2, 5, 10, 20, 50, 100])
+    ax.set_xticks([2, 5, 10, 20, 50], [2, 5, 10, 20, 50])
     ax.legend()
     save(figure, "rarity")
+
+
+def main() -> None:
+    print(f"the C loop takes {5e8 / c_loop_rate():.1f} s for 5e8 transitions")
+    row(["method", "K", "estimate", "steps", "seconds"], True)
+    measured: dict[str, list[tuple[float, float]]] = {method: [] for method in CAPACITIES}
+    for method, capacities in CAPACITIES.items():
+        for capacity in capacities:
+            queue = rj.models.MM1K(capacity=capacity)
+            own = rj.estimate(queue, key=jax.random.key(0), method=method)
+            measured[method].append((own.value, own.seconds))
+            row([method, capacity, own.value, f"{own.steps:.1e}", f"{own.seconds:.2f}"])
+    draw(measured)
 
 
 if __name__ == "__main__":
