@@ -54,7 +54,7 @@ def _task(
         shared = {name: rest.pop(name, own) for name, own in _ESTIMATE_OPTIONS.items()}
         if jax.default_backend() == "cpu":  # the points fill the cores, however many there are
             rough = checks.positive("rtol", shared["rtol"] or 0.01) >= 0.1
-            rest.setdefault("populations", 12 if rough else 32)
+            rest.setdefault("populations", 16 if rough else 32)
         return (
             {name: own for name, own in given.items() if for_model(name)},
             parts,

@@ -126,7 +126,7 @@ def test_a_users_absorption_set_with_no_level(key, agrees):
         own_queue(0.7, 20), lambda x: x == 20, absorbed=lambda x: x < 10, key=key, rtol=0.1
     )
     agrees(result, full(0.7, 20))
-    assert result.method == "fv" and result.details.stationary[10] == pytest.approx(
+    assert result.method == "fv" and result.details.stationary[0] == pytest.approx(
         0.3 * 0.7**10, rel=0.05
     )
 
