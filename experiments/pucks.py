@@ -9,7 +9,6 @@ import rarejax as rj
 from experiments.common import panels, row, save, scale
 from rarejax.cli.learn import WORLDS, train
 
-
 QUICK = {"steps": 4e7, "gradient_steps": 2**18, "chains": 128}
 
 

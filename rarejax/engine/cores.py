@@ -57,7 +57,8 @@ def _device(core: int) -> Any:
     before = os.environ.get("PJRT_NPROC")
     os.environ["PJRT_NPROC"] = "1"
     try:
-        return xla_client.make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
+        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+        return client.local_devices()[0]
     finally:
         del os.environ["PJRT_NPROC"]
         if before is not None:
