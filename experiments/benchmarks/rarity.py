@@ -25,6 +25,7 @@ def draw(measured: dict[str, list[tuple[float, float]]]) -> None:
     print(f"from K = 40 on, the ensemble's time grows as log(1/p) to the power {power:.2f}")
     ax.set(xlabel="-log10 of the probability", ylabel="seconds to ±5%")
     ax.set_xticks([2, 5, 10, 20, 50], [2, 5, 10, 20, 50])
+    ax.set_xticks([], minor=True)
     ax.legend()
     save(figure, "rarity")
 
