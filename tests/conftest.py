@@ -14,6 +14,20 @@ def key():
 
 
 @pytest.fixture
+def compilations():
+    """A list that grows with each program that XLA compiles."""
+    found = []
+
+    def listen(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            found.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield found
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
 def agrees():
     """Check that a result converged, and that it lies within four standard errors of the truth."""
 

@@ -9,8 +9,9 @@ from jax import Array
 
 from rarejax.core import checks
 from rarejax.core import noise as noises
-from rarejax.core.model import Model, as_state, conform
-from rarejax.core.pytree import PyTree, assign, function_field, struct
+from rarejax.core.model import Model, as_state, conform, show
+from rarejax.core.pytree import PyTree, assign, function_field, replaced, struct
+from rarejax.tracing.traced import checked, complaint, spoil, trace
 
 
 @struct
@@ -44,8 +45,14 @@ class Chain(Model):
         noises.check(self.noise)
         assign(self, init=as_state(self.init))
 
+    def traced(self, state: PyTree) -> "Chain":
+        given = self.params, state, noises.shapes(self.noise)
+        step = trace("step", self.step, *given, finish=lambda new, *old: conform(new, old[1]))
+        return replaced(self, step=step, event=None, level=None)
+
     def transition(self, state: PyTree, noise: PyTree) -> tuple[PyTree, Array]:
-        return conform(self.step(self.params, state, noise), state), jnp.ones(())
+        moved, flawed = checked(self.step, self.params, state, noise)
+        return conform(moved, state), spoil(jnp.ones(()), flawed)
 
     @property
     def enumerable(self) -> bool:
@@ -53,5 +60,13 @@ class Chain(Model):
 
     def successors(self, state: PyTree) -> tuple[PyTree, Array, Array]:
         values, chances = noises.support(self.noise)
-        states, _ = jax.vmap(self.transition, (None, 0), axis_size=len(chances))(state, values)
-        return states, chances, jnp.ones(())
+        states, holdings = jax.vmap(self.transition, (None, 0), axis_size=len(chances))(
+            state, values
+        )
+        return states, chances, jnp.where(chances > 0, holdings, 1).min()
+
+    def fault(self, state: PyTree) -> str:
+        return f"from state {show(state)}, {complaint(self.step)}"
+
+    def vague_fault(self) -> str:
+        return complaint(self.step)

@@ -66,6 +66,19 @@ def count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> Any:
     return _plain(array, int)
 
 
+def held(name: str, value: Any) -> Any:
+    """Refuse an integer that JAX would wrap on the way in."""
+    if isinstance(value, int | np.ndarray | np.generic) and np.asarray(value).dtype.kind in "iu":
+        array = np.asarray(value)
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+        if (lost := array.astype(dtype) != array).any():
+            raise ValueError(
+                f"{name} holds {array[lost].flat[0]}, which overflows {dtype}: make it a float, "
+                "or build and run the model under jax.enable_x64"
+            )
+    return value
+
+
 def function(name: str, value: Any, *, optional: bool = False) -> None:
     """Refuse what cannot be called."""
     if not (callable(value) or (optional and value is None)):

@@ -16,9 +16,11 @@ from rarejax.core import checks, choice
 from rarejax.core import noise as noises
 from rarejax.core.model import Model, as_state, conform, show
 from rarejax.core.problem import scalar
-from rarejax.core.pytree import PyTree, assign, function_field, static_field, struct
+from rarejax.core.pytree import PyTree, assign, function_field, replaced, static_field, struct
+from rarejax.tracing.traced import Traced, checked, complaint, spoil, trace
 
 Policy = Callable[[PyTree, PyTree], Any]
+ACTION = jax.ShapeDtypeStruct((), jnp.int32)
 
 
 class Controlled:
@@ -34,9 +36,17 @@ class Controlled:
 
         def __getattr__(self, name: str) -> Any: ...
 
+    def traced(self, state: PyTree) -> "Controlled":
+        """This environment with the user's functions traced, for states like this one."""
+        return self
+
     def move(self, state: PyTree, action: Array, noise: PyTree) -> tuple[PyTree, Array]:
         """The next state, and the reward that follows the action."""
         raise NotImplementedError
+
+    def checked_move(self, state: PyTree, action: Array, noise: PyTree) -> tuple[PyTree, Any]:
+        """The next state, and whether its computation is flawed."""
+        return self.move(state, action, noise)[0], False
 
     def observation(self, state: PyTree) -> PyTree:
         """What a policy sees of a state."""
@@ -78,6 +88,18 @@ def checked_step(result: Any, state: PyTree) -> tuple[PyTree, Array]:
     return conform(result[0], state), scalar("the reward", result[1]).astype(float)
 
 
+def trace_step(name: str, step: Any, params: PyTree, state: PyTree, *rest: PyTree) -> Any:
+    """A function that gives the next state and the reward, traced."""
+    return trace(
+        name, step, params, state, *rest, finish=lambda new, *old: checked_step(new, old[1])
+    )
+
+
+def seen_shapes(env: Controlled, state: PyTree) -> PyTree:
+    """The shapes and dtypes of what is observed in a state."""
+    return jax.eval_shape(lambda env, state: env.observation(state), env, state)
+
+
 @struct
 class Env(Controlled):
     """A controlled Markov chain on any pytree of arrays.
@@ -114,8 +136,16 @@ class Env(Controlled):
         count = checks.count("num_actions", self.num_actions)
         assign(self, init=as_state(self.init), num_actions=count)
 
+    def traced(self, state: PyTree) -> "Env":
+        step = trace_step("step", self.step, self.params, state, ACTION, noises.shapes(self.noise))
+        return replaced(self, step=step, observe=trace("observe", self.observe, self.params, state))
+
     def move(self, state: PyTree, action: Array, noise: PyTree) -> tuple[PyTree, Array]:
         return checked_step(self.step(self.params, state, action, noise), state)
+
+    def checked_move(self, state: PyTree, action: Array, noise: PyTree) -> tuple[PyTree, Any]:
+        result, flawed = checked(self.step, self.params, state, action, noise)
+        return checked_step(result, state)[0], flawed
 
     def observation(self, state: PyTree) -> PyTree:
         return state if self.observe is None else self.observe(self.params, state)
@@ -149,6 +179,11 @@ class ClosedLoop(Model):
     def level(self) -> Any:
         return self._level if hasattr(self.env, "level") else None
 
+    def traced(self, state: PyTree) -> "ClosedLoop":
+        env = self.env.traced(state)
+        policy = trace("policy", self.policy, self.params, seen_shapes(env, state))
+        return ClosedLoop(env, policy, self.params)
+
     def _level(self, state: PyTree) -> Array:
         return self.env.level(state)
 
@@ -169,13 +204,15 @@ class ClosedLoop(Model):
 
     def transition(self, state: PyTree, noise: PyTree) -> tuple[PyTree, Array]:
         chances = self.chances(state)
-        moved, _ = self.env.move(state, pick_action(chances, noise[1]), noise[0])
-        holding = _holding(chances)
+        moved, flawed = self.env.checked_move(state, pick_action(chances, noise[1]), noise[0])
+        holding = spoil(_holding(chances), flawed)
         return jax.tree.map(lambda a, b: jnp.where(holding > 0, a, b), moved, state), holding
 
     def table(self, state: PyTree) -> tuple[PyTree, Array, Array]:
         """`env.outcomes` for every action, which is the first axis."""
-        return jax.vmap(self.env.outcomes, (None, 0))(state, jnp.arange(self.env.num_actions))
+        return jax.vmap(self.env.outcomes, (None, 0))(
+            state, jnp.arange(self.env.num_actions, dtype=ACTION.dtype)
+        )
 
     def successors(self, state: PyTree) -> tuple[PyTree, Array, Array]:
         (states, _, chances), own = self.table(state), self.chances(state)
@@ -189,10 +226,17 @@ class ClosedLoop(Model):
         return jnp.where(joint > 0, joint * rewards, 0).sum()
 
     def fault(self, state: PyTree) -> str:
+        chances = self.chances(jax.tree.map(jnp.asarray, state))
+        if _holding(chances) > 0:
+            return f"from state {show(state)}, {self.vague_fault()}"
         return (
             "the policy must return probabilities that add up to 1, but in state "
-            f"{show(state)} it returns {show(self.chances(jax.tree.map(jnp.asarray, state)))}"
+            f"{show(state)} it returns {show(chances)}"
         )
+
+    def vague_fault(self) -> str:
+        step = getattr(self.env, "step", None)
+        return complaint(step) if isinstance(step, Traced) else Model.vague_fault(self)
 
 
 def pick_action(chances: Array, uniform: Array) -> Array:
@@ -221,6 +265,9 @@ class _Rewarded(Model):
     @property
     def enumerable(self) -> bool:
         return self.loop.enumerable
+
+    def traced(self, state: PyTree) -> "_Rewarded":
+        return _Rewarded(self.loop.traced(state[0]))
 
     def event(self, state: PyTree) -> Array:
         """The last reward."""

@@ -13,7 +13,7 @@ from jax import Array
 
 from rarejax.core import checks
 from rarejax.core.model import Model
-from rarejax.core.problem import Problem, StateFunction, check_model, pose, scalar
+from rarejax.core.problem import Problem, StateFunction, check_model, pose, scalar, trace_number
 from rarejax.core.pytree import PyTree, function_field, struct
 
 
@@ -52,6 +52,10 @@ class Restarted(Model):
     def enumerable(self) -> bool:
         return self.inner.enumerable
 
+    def traced(self, state: PyTree) -> "Restarted":
+        target, before = (trace_number(name, own, state) for name, own in vars(self.ends).items())
+        return Restarted(self.inner.traced(state), Ends(target, before))
+
     def transition(self, state: PyTree, noise: PyTree) -> tuple[PyTree, Array]:
         return self._restart(state, *self.inner.transition(state, noise))
 
@@ -62,6 +66,9 @@ class Restarted(Model):
 
     def fault(self, state: PyTree) -> str:
         return self.inner.fault(state)
+
+    def vague_fault(self) -> str:
+        return self.inner.vague_fault()
 
     def _final(self, state: PyTree) -> Array:
         return self.ends.over(state) | self.inner.stuck(state)

@@ -12,14 +12,17 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks, choice, noise
+from rarejax.core.lattice import Lattice, counted
 from rarejax.core.model import Model, show
-from rarejax.core.pytree import PyTree, assign, function_field, struct
+from rarejax.core.pytree import PyTree, assign, derived_field, function_field, struct
+from rarejax.tracing.traced import Traced, complaint, trace
 
 
 class JumpModel(Model):
     """A process that adds `jumps[i]` to its state at rate `jump_rates(state)[i]`."""
 
     noise = noise.uniform()
+    lattice = Lattice(None, None)
 
     def jump_rates(self, state: Array) -> Any:
         """The rate of each jump."""
@@ -33,6 +36,8 @@ class JumpModel(Model):
                 f"got shape {rates.shape}"
             )
         total = choice.total(rates)
+        if self.lattice.limit is not None:
+            total = jnp.where(self.lattice.holds(state), total, jnp.nan)
         # A state with no way out is kept for ever, so any holding time gives the same mean.
         return rates, total, 1 / jnp.where(total == 0, 1, total)
 
@@ -46,7 +51,8 @@ class JumpModel(Model):
         else:
             index = (index + 0.5) / jnp.where(holding > 0, 1.0, 0.25 / len(rates))
             index = index.astype(np.int32)
-        return state + choice.select(jnp.asarray(self.jumps, state.dtype), index), holding
+        jump = choice.select(jnp.asarray(self.jumps, state.dtype), index)
+        return self.lattice.snap(state + jump), holding
 
     @property
     def enumerable(self) -> bool:
@@ -56,7 +62,7 @@ class JumpModel(Model):
         rates, total, holding = self._rates(state)
         moves = total > 0
         states = jnp.where(moves, state + jnp.asarray(self.jumps, state.dtype), state)
-        return states, jnp.where(moves, rates / total, 1 / len(rates)), holding
+        return self.lattice.snap(states), jnp.where(moves, rates / total, 1 / len(rates)), holding
 
     def stuck(self, state: Array) -> Array:
         return self._rates(state)[1] == 0
@@ -98,7 +104,7 @@ class JumpProcess(JumpModel):
         checks.function("rates", self.rates)
         checks.function("event", self.event, optional=True)
         checks.function("level", self.level, optional=True)
-        init, jumps = jnp.asarray(self.init), jnp.asarray(self.jumps)
+        init, jumps = counted("init", self.init), counted("jumps", self.jumps)
         if jumps.ndim == 0 or len(jumps) == 0 or jumps.shape[1:] != init.shape:
             raise ValueError(
                 f"jumps must have one row of the state's shape {init.shape} for each jump, "
@@ -109,7 +115,35 @@ class JumpProcess(JumpModel):
                 f"jumps of dtype {jumps.dtype} would change the state's dtype {init.dtype}; "
                 "make init and jumps both integer or both float"
             )
+        if init.dtype.kind == "b" and not checks.is_traced(jumps) and np.min(jumps) < 0:
+            raise TypeError("a state of dtype bool cannot count down: make init integers")
         assign(self, init=init, jumps=jumps)
 
     def jump_rates(self, state: Array) -> Any:
         return self.rates(self.params, state)
+
+    def traced(self, state: Array) -> Model:
+        as_floats = lambda rates, *_: jnp.asarray(rates, float)
+        rates = trace("rates", self.rates, self.params, state, finish=as_floats)
+        lattice = Lattice.of(self.init, self.jumps, state.dtype)
+        return _TracedProcess(lattice.snap(self.init), self.jumps, rates, self.params, lattice)
+
+
+@struct
+class _TracedProcess(JumpModel):
+    init: Any
+    jumps: Any
+    rates: Traced
+    params: PyTree
+    lattice: Lattice = derived_field()
+
+    jump_rates = JumpProcess.jump_rates
+    traced = JumpProcess.traced
+
+    def fault(self, state: Array) -> str:
+        state = jnp.asarray(state)
+        if not self.lattice.holds(state):
+            return f"the state {show(state)} {self.lattice.complaint(state)}"
+        if self.rates.checked(self.params, state)[1]:
+            return f"in state {show(state)}, {complaint(self.rates)}"
+        return JumpModel.fault(self, state)

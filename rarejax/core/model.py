@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from rarejax.core.checks import held
 from rarejax.core.pytree import PyTree
 
 
@@ -25,6 +27,10 @@ class Model:
     if TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any: ...
+
+    def traced(self, state: PyTree) -> "Model":
+        """This model with the user's functions traced, for states like this one."""
+        return self
 
     def transition(self, state: PyTree, noise: PyTree) -> tuple[PyTree, Array]:
         """The next state, and the mean time spent in `state`: NaN where the model is invalid."""
@@ -47,6 +53,20 @@ class Model:
         """Say what is wrong in a state whose holding time is NaN."""
         return f"the model is not valid in state {show(state)}"
 
+    def vague_fault(self) -> str:
+        """The same when the state is not known."""
+        return "a rate or a probability of the model is negative, NaN or infinite in some state"
+
+
+def strong(state: PyTree) -> PyTree:
+    """A state as strongly typed arrays."""
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), state)
+
+
+def shaped(tree: PyTree) -> PyTree:
+    """The shapes and dtypes of a state, strongly typed, which is all that a trace needs."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), tree)
+
 
 def show(state: PyTree) -> str:
     """A state in plain numbers, for a message."""
@@ -56,7 +76,7 @@ def show(state: PyTree) -> str:
 def as_state(init: PyTree) -> PyTree:
     """Check an initial state. A flat list of numbers becomes one vector."""
     if isinstance(init, list) and init and all(isinstance(x, int | float) for x in init):
-        return jnp.asarray(init)
+        return jnp.asarray(held("init", np.asarray(init)))
     leaves = jax.tree.leaves(init)
     if not leaves:
         raise ValueError(f"init must hold at least one number, got {init!r}")
@@ -68,6 +88,7 @@ def as_state(init: PyTree) -> PyTree:
                 "init must not hold a key, since copies of a particle would share it; "
                 "declare noise=rj.noise.key() instead"
             )
+        held("init", leaf)
     return init
 
 

@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from rarejax.core import checks, choice, stream
-from rarejax.core.pytree import PyTree, static_field, struct
+from rarejax.core.pytree import PyTree, derived_field, static_field, struct
 
 Shape = int | tuple[int, ...]
 _MOST_OUTCOMES = 4096
@@ -26,6 +26,11 @@ class Noise:
     """Uniform noise, and the base of the other kinds. Values have their lanes in the last axis."""
 
     shape: tuple[int, ...] = static_field()
+
+    @property
+    def dtype(self) -> Any:
+        """That of the values."""
+        return np.float32
 
     @property
     def entries(self) -> int:
@@ -70,20 +75,27 @@ class _Normal(Noise):
 @struct
 class _Bernoulli(Noise):
     probability: Any
+    _rarer: Any = derived_field()
+    """The chance of the less likely outcome. Float32 could not take it from a chance near 1."""
+
+    dtype = np.bool_
 
     def read(self, block: Any, step: Any, lanes: int) -> Array:
         uniform, chance = super().read(block, step, lanes), jnp.asarray(self.probability)[..., None]
         # The less likely outcome takes the precise end of the uniform.
-        return jnp.where(chance <= 0.5, uniform < chance, uniform >= 1 - chance)
+        return (uniform < jnp.asarray(self._rarer)[..., None]) == (chance <= 0.5)
 
     def outcomes(self) -> tuple[Array, Array]:
         chance = jnp.asarray(self.probability)
-        return jnp.array([False, True]), jnp.stack([1 - chance, chance], axis=-1)
+        against = jnp.where(chance <= 0.5, 1 - chance, self._rarer)
+        return jnp.array([False, True]), jnp.stack([against, chance], axis=-1)
 
 
 @struct
 class _Categorical(Noise):
     weights: Any
+
+    dtype = np.int32
 
     def _transform(self, uniform: Array) -> Array:
         return jax.vmap(choice.choose, (None, 0))(jnp.asarray(self.weights), uniform)
@@ -97,6 +109,8 @@ class _Categorical(Noise):
 class _Integers(Noise):
     count: int = static_field()
 
+    dtype = np.int32
+
     def _transform(self, uniform: Array) -> Array:
         return jnp.minimum((uniform * self.count).astype(np.int32), self.count - 1)
 
@@ -106,6 +120,10 @@ class _Integers(Noise):
 
 @struct
 class _Key(Noise):
+    @property
+    def dtype(self) -> Any:
+        return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")).dtype
+
     @property
     def entries(self) -> int:
         return 0
@@ -143,7 +161,9 @@ def bernoulli(probability: Any, shape: Shape | None = None) -> Noise:
     sizes = jnp.shape(probability) if shape is None else _shape(shape)
     if np.broadcast_shapes(jnp.shape(probability), sizes) != sizes:
         raise ValueError(f"probability of shape {jnp.shape(probability)} does not fit {sizes}")
-    return _Bernoulli(sizes, probability)
+    xp: Any = jnp if checks.is_traced(probability) else np
+    rarer = xp.minimum(probability, 1 - probability)
+    return _Bernoulli(sizes, probability, float(rarer) if type(probability) is float else rarer)
 
 
 def categorical(weights: Any, shape: Shape = ()) -> Noise:
@@ -203,11 +223,15 @@ def read(noise: PyTree, blocks: list[Any], step: Any, lanes: int) -> PyTree:
     return structure.unflatten(values)
 
 
+def shapes(noise: PyTree) -> PyTree:
+    """The shapes and dtypes of one lane's noise."""
+    parts, structure = flatten(noise)
+    return structure.unflatten([jax.ShapeDtypeStruct(part.shape, part.dtype) for part in parts])
+
+
 def example(noise: PyTree) -> PyTree:
     """Zeros in the shape of one lane's noise, for results that do not depend on it."""
-    drawn = lambda: read(noise, draw(noise, jnp.zeros(3, np.uint32), 1, 1)[1], 0, 1)
-    blank = lambda x: jnp.zeros(x.shape[:-1], x.dtype)
-    return jax.tree.map(blank, jax.eval_shape(drawn))
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes(noise))
 
 
 def is_finite(noise: PyTree) -> bool:

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.model import Model
+from rarejax.core.model import Model, shaped, strong
 from rarejax.core.pytree import PyTree, function_field, static_field, struct
+from rarejax.tracing.traced import trace
 
 StateFunction = Callable[[Any], Any]
 
@@ -26,7 +26,13 @@ class Problem:
 
     def start(self) -> PyTree:
         """The initial state, as strongly typed arrays."""
-        return jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), self.model.init)
+        return strong(self.model.init)
+
+    def traced(self) -> "Problem":
+        """This problem with the user's functions as they are now. Only this may be compiled."""
+        state = shaped(self.model.init)
+        model, event = self.model.traced(state), trace_number("event", self.event, state)
+        return Problem(model, event, trace("level", self.level, state), self.collect)
 
     def value(self, state: PyTree) -> Array:
         """η in one state."""
@@ -55,6 +61,11 @@ def scalar(name: str, value: Any) -> Array:
     if value.size != 1:
         raise ValueError(f"{name} must return one number for a state, got shape {value.shape}")
     return value.reshape(())
+
+
+def trace_number(name: str, function: StateFunction | None, *args: PyTree) -> Any:
+    """A function that gives one number, traced to give it as a float."""
+    return trace(name, function, *args, finish=lambda own, *_: scalar(name, own).astype(float))
 
 
 def check_model(model: Any) -> None:

@@ -11,11 +11,20 @@ from jax import Array
 
 from rarejax.core import checks
 from rarejax.core import noise as noises
-from rarejax.core.env import Controlled, checked_step, over_support
+from rarejax.core.env import ACTION, Controlled, checked_step, over_support, trace_step
 from rarejax.core.finite import FiniteChain
 from rarejax.core.model import as_state
-from rarejax.core.problem import scalar
-from rarejax.core.pytree import PyTree, as_function, assign, function_field, static_field, struct
+from rarejax.core.problem import scalar, trace_number
+from rarejax.core.pytree import (
+    PyTree,
+    as_function,
+    assign,
+    function_field,
+    replaced,
+    static_field,
+    struct,
+)
+from rarejax.tracing.traced import trace
 
 
 class RareControlled(Controlled):
@@ -113,6 +122,20 @@ class RareEnv(RareControlled):
         chance = as_function(chance) if callable(chance) else check_chance(chance)
         count = checks.count("num_actions", self.num_actions)
         assign(self, init=as_state(self.init), rare_chance=chance, num_actions=count)
+
+    def traced(self, state: PyTree) -> "RareEnv":
+        given, noise, chance = (
+            (self.params, state),
+            noises.shapes(self.step_noise),
+            self.rare_chance,
+        )
+        return replaced(
+            self,
+            step=trace_step("step", self.step, *given, ACTION, noise),
+            rare_step=trace_step("rare_step", self.rare_step, *given, noise),
+            rare_chance=trace_number("rare_chance", chance, *given) if callable(chance) else chance,
+            observe=trace("observe", self.observe, *given),
+        )
 
     def normal(self, state: PyTree, action: Array, noise: PyTree) -> tuple[PyTree, Array]:
         return checked_step(self.step(self.params, state, action, noise), state)

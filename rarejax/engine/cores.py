@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 from rarejax.core.pytree import PyTree
+from rarejax.core.settings import ordinary_jax
 
 T = TypeVar("T")
 _local = threading.local()
@@ -38,7 +39,7 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     x64, free = jax.config.read("jax_enable_x64"), list(range(workers))
 
     def work(item: Any) -> T:
-        with jax.enable_x64(x64):  # the setting belongs to a thread
+        with jax.enable_x64(x64), ordinary_jax():  # settings belong to a thread
             return function(item)
 
     pool = ThreadPoolExecutor(workers, initializer=lambda: setattr(_local, "core", free.pop()))

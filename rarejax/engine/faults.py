@@ -31,6 +31,6 @@ def explain(status: int, problem: Problem, states: PyTree) -> str:
     if status == Status.INVALID_MODEL and flags.any():
         return problem.model.fault(state)
     if status == Status.INVALID_MODEL:
-        return "a rate or a probability of the model is negative, NaN or infinite in some state"
+        return problem.model.vague_fault()
     where = f"in state {show(state)}" if flags.any() else "in some state"
     return f"the event is NaN or infinite, or the state or its level is NaN, {where}"

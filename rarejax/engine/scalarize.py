@@ -16,10 +16,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+
+from rarejax.tracing import jaxprs
 
 _SMALL = 64
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
+_CALLS = jaxprs.CALLS | {"custom_jvp_call", "custom_vjp_call"}
 _ELEMENTWISE = frozenset(
     """abs add and atan2 ceil clamp convert_element_type copy cos div eq erf exp exp2 expm1 floor ge
     gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
@@ -83,7 +84,7 @@ def _fold(combine: Any, grid: np.ndarray, axes: Sequence[int]) -> np.ndarray:
 
 
 def _pick(index: Any, grids: Sequence[np.ndarray]) -> np.ndarray:
-    index = jnp.clip(jnp.asarray(index).astype(np.int32), 0, len(grids) - 1)
+    index = jnp.clip(index, 0, len(grids) - 1).astype(np.int32)
     return _map(lambda *options: lax.select_n(index, *options), *grids)
 
 
@@ -130,7 +131,8 @@ def _compute(eqn: Any, grids: list[np.ndarray]) -> Any:
         return _fold(_COMBINE[kind], grids[0], p["axes"])
     if name == "dynamic_slice" and grids[0].ndim == 1 and tuple(p["slice_sizes"]) == (1,):
         return _pick(grids[1].item(), np.split(grids[0], len(grids[0])))
-    if family == "scatter" and (not kind or kind in _COMBINE):
+    # A plain scatter that has a function of its own comes from `x.at[i].apply`.
+    if family == "scatter" and (kind in _COMBINE or not kind and p["update_jaxpr"] is None):
         target, index, update = grids
         if target.ndim == 1 and index.shape == (1,) and update.ndim == 0:
             place, new = index.item(), update.item()
@@ -151,17 +153,24 @@ def _compute(eqn: Any, grids: list[np.ndarray]) -> Any:
 
 def _is_small(aval: Any) -> bool:
     numeric = hasattr(aval, "dtype") and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
+    # Half-precision sums are accumulated in more bits than their terms have.
+    numeric = numeric and not (jnp.issubdtype(aval.dtype, jnp.floating) and aval.dtype.itemsize < 4)
     return numeric and 0 < math.prod(aval.shape) <= _SMALL
+
+
+def _all_may_run(cond: Any) -> bool:
+    """Whether the branches that are not taken can be run too, with no harm."""
+    return not (cond.effects or cond.params.get("branches_platforms") or jaxprs.has_loop(cond))
 
 
 def _apply(eqn: Any, inputs: list[_Value]) -> list[_Value]:
     name, avals = eqn.primitive.name, [var.aval for var in eqn.outvars]
-    if name in _CALLS or name.startswith("remat"):
+    if name in _CALLS:
         return _replay(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs)
     everything = avals + [value.aval for value in inputs]
     result: Any = None
     if all(map(_is_small, everything)) and any(aval.shape for aval in everything):
-        if name == "cond" and not eqn.effects and not eqn.params.get("branches_platforms"):
+        if name == "cond" and _all_may_run(eqn):
             branches = [_replay(branch, inputs[1:]) for branch in eqn.params["branches"]]
             options = [[value.grid for value in same] for same in zip(*branches, strict=True)]
             result = [_pick(inputs[0].whole, grids) for grids in options]
@@ -170,28 +179,17 @@ def _apply(eqn: Any, inputs: list[_Value]) -> list[_Value]:
             result = _rearrange(name, grids, eqn.params)
             result = _compute(eqn, grids) if result is None else result
     if result is None:
-        whole = eqn.primitive.bind(*(value.whole for value in inputs), **eqn.params)
-        whole = whole if eqn.primitive.multiple_results else [whole]
+        whole = jaxprs.bind(eqn, [value.whole for value in inputs])
         return [_Value(aval, whole=x) for aval, x in zip(avals, whole, strict=True)]
     result = result if eqn.primitive.multiple_results else [result]
     return [_Value(aval, grid=x) for aval, x in zip(avals, result, strict=True)]
 
 
 def _replay(closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
-    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    for var, constant in zip(jaxpr.constvars, constants, strict=True):
-        known[var] = _Value(var.aval, whole=constant)
-
-    def read(atom: Any) -> _Value:
-        if isinstance(atom, Literal):
-            aval: Any = atom.aval
-            return _Value(aval, whole=jnp.asarray(atom.val, aval.dtype))
-        return known[atom]
-
-    for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars))), strict=True))
-    return list(map(read, jaxpr.outvars))
+    code, constants = jaxprs.Code.of(closed)
+    known = [_Value(var.aval, whole=x) for x, var in zip(constants, code.inputs, strict=False)]
+    literal = lambda atom: _Value(atom.aval, whole=jnp.asarray(atom.val, atom.aval.dtype))
+    return code.run([*known, *inputs], _apply, literal)
 
 
 def scalarize(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -12,6 +12,7 @@ from rarejax.core.hitting import pose_hitting
 from rarejax.core.model import Model
 from rarejax.core.problem import Problem, StateFunction, pose
 from rarejax.core.result import ConvergenceWarning, Estimate
+from rarejax.core.settings import ordinary_jax
 from rarejax.engine.run import Job
 from rarejax.estimators.options import Options
 from rarejax.estimators.solver import Solver
@@ -114,8 +115,10 @@ def _fails_at_once(problem: Problem) -> Array:
     return ends.over(start) & ~ends.won(start)
 
 
+@ordinary_jax()
 def solve(problem: Problem, key: Array, options: Options, progress: bool = False) -> Estimate:
     """Run an estimate without issuing its warnings."""
+    problem = problem.traced()
     if checks.is_traced(problem):
         raise TypeError("this function runs on the host; under jit or vmap use rj.kernels")
     if hasattr(problem.model, "ends") and _fails_at_once(problem):

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rarejax.core.problem import Problem
+from rarejax.core.model import shaped
+from rarejax.core.problem import Problem, trace_number
 from rarejax.core.pytree import PyTree, struct
 from rarejax.engine.run import Job, Record, Run
 from rarejax.estimators.ensemble_pilot import level_shape
@@ -40,7 +41,7 @@ class Below:
 def absorption_set(problem: Problem, absorbed: Any) -> Any:
     """A function of the state, from one or from a bound on the level."""
     if callable(absorbed):
-        return absorbed
+        return trace_number("absorbed", absorbed, shaped(problem.model.init))
     if problem.level is None:
         raise ValueError("absorbed is a number, a bound on the level, so give level too")
     return Below(problem, absorbed)

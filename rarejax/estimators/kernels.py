@@ -18,6 +18,7 @@ from rarejax.core.model import Model
 from rarejax.core.problem import StateFunction, pose
 from rarejax.core.pytree import PyTree
 from rarejax.core.scaled import power_of_two, unscale
+from rarejax.core.settings import ordinary_jax
 from rarejax.core.status import Status
 from rarejax.core.stream import streams
 from rarejax.engine.replicas import map_replicas
@@ -50,6 +51,7 @@ class KernelResult(NamedTuple):
     details: Any = None
 
 
+@ordinary_jax()
 def monte_carlo(
     model: Model,
     event: StateFunction | None = None,
@@ -70,10 +72,11 @@ def monte_carlo(
         >>> print(jax.vmap(full)(jnp.array([0.5, 1.0])).value.round(2))
         [0.07 0.25]
     """
-    sampler = MonteCarlo(pose(model, event), checks.count("particles", particles))
+    sampler = MonteCarlo(pose(model, event).traced(), checks.count("particles", particles))
     return _summarise(_run(sampler, _streams(key, populations), _lengths(burn_in, steps), {}))
 
 
+@ordinary_jax()
 def weighted_ensemble(
     model: Model,
     event: StateFunction | None = None,
@@ -94,7 +97,7 @@ def weighted_ensemble(
     rounded up to a multiple of `resample_every`: by default 4, or 1 with `branching`. The
     `settings` of an `rj.estimate` result are good values for all of these.
     """
-    problem = pose(model, event, level)
+    problem = pose(model, event, level).traced()
     if problem.level is None:
         raise ValueError("the ensemble needs level, a function of the state")
     if checks.is_traced(bins):
@@ -107,6 +110,7 @@ def weighted_ensemble(
     return _summarise(_run(sampler, _streams(key, populations), lengths, {}))
 
 
+@ordinary_jax()
 def fleming_viot(
     model: Model,
     event: StateFunction | None = None,
@@ -133,7 +137,7 @@ def fleming_viot(
         resample_every: by default, so often that about half of the particles survive.
     """
     checks.one_of("survival", survival, SURVIVAL)
-    problem, size = pose(model, event, level), checks.count("cycle_steps", cycle_steps)
+    problem, size = pose(model, event, level).traced(), checks.count("cycle_steps", cycle_steps)
     edges = slot_edges(checks.count("horizon", horizon))
     sampler = FlemingViot(
         problem,
@@ -169,9 +173,24 @@ def _lengths(burn_in: Any, steps: Any) -> Array:
     return jnp.array(lengths).astype(np.int32)
 
 
+@jax.custom_jvp
+def _constant(sampler: Any) -> Any:
+    return sampler
+
+
+@_constant.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "a kernel cannot be differentiated: its paths jump as the parameters move, and the "
+        "derivative would miss that. Take a finite difference on one key, or use rj.learners"
+    )
+
+
 @jax.jit
 def _run(sampler: Any, sources: Array, lengths: Array, stages: dict[str, Array]) -> Segment:
     """Burn in and measure as two turns of one loop, so that `advance` is compiled once."""
+
+    sampler = _constant(sampler)
 
     def stage(state: PyTree, inputs: Any) -> tuple[PyTree, Segment]:
         return dataclasses.replace(sampler, **inputs[1]).advance(state, inputs[0])

@@ -1,7 +1,8 @@
 """List the states that a model can reach, and the jumps between them, in float64."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from rarejax.core.finite import FiniteChain
-from rarejax.core.model import Model
-from rarejax.core.problem import StateFunction, scalar
+from rarejax.core.model import Model, shaped
+from rarejax.core.problem import StateFunction, trace_number
 from rarejax.core.pytree import PyTree, as_function
+from rarejax.core.settings import ordinary_jax
 
 MAX_STATES = 250_000
 _MAX_JUMPS = 20_000_000
@@ -37,17 +39,29 @@ class Graph(NamedTuple):
 
     def evaluate(self, name: str, function: StateFunction) -> np.ndarray:
         """A user's function of the state, as one finite float for each state."""
-        with jax.enable_x64(True):
-            values = np.asarray(_evaluate(name, widen(as_function(function)), self.states), float)
+        with in_float64():
+            state = shaped(jax.tree.map(lambda x: x[0], self.states))
+            values = _evaluate(trace_number(name, widen(as_function(function)), state), self.states)
         if not np.isfinite(values).all():
             state = jax.tree.map(lambda x: x[np.isfinite(values).argmin()].tolist(), self.states)
             raise ValueError(f"{name} must be finite, but it is NaN or infinite in state {state}")
         return values
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _evaluate(name: str, function: StateFunction, states: PyTree) -> Array:
-    return jax.vmap(lambda state: scalar(name, function(state)))(states)
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """The settings under which the exact solver runs a model."""
+    with ordinary_jax(), jax.enable_x64(True):
+        yield
+
+
+@jax.jit
+def _for_each(function: StateFunction, states: PyTree) -> Array:
+    return jax.vmap(function)(states)
+
+
+def _evaluate(function: StateFunction, states: PyTree) -> np.ndarray:
+    return np.asarray(_for_each(function, states), float)
 
 
 def widen(tree: PyTree, kinds: tuple[Any, ...] = (np.float32,)) -> PyTree:
@@ -88,8 +102,8 @@ def _expand(model: Model, stop: Any, like: PyTree, rows: Array) -> tuple[Array, 
         holding = jnp.where((chances >= 0).all(), holding, jnp.nan)
         if stop is not None:
             chances, holding = (
-                jnp.where(stop(state), 0, chances),
-                jnp.where(stop(state), 1, holding),
+                jnp.where(stop(state) != 0, 0, chances),
+                jnp.where(stop(state) != 0, 1, holding),
             )
         return jax.vmap(_flatten)(children), chances, holding
 
@@ -113,17 +127,11 @@ def explore(
             "FiniteChain, or a Chain whose noise is bernoulli, categorical or integers with "
             "at most 4,096 joint outcomes"
         )
-    with jax.enable_x64(True):
-        model, stop = widen(model), widen(as_function(stop))
+    with in_float64():
+        model, like = _traced(widen(model))
+        stop = trace_number("the set of ends", widen(as_function(stop)), shaped(like))
         if isinstance(model, FiniteChain):
             return _of_matrix(model, stop, max_states, truncate)
-        like = jax.tree.map(np.asarray, model.init)
-        wider = widen(like, (np.int32,))  # dividing an int32 gives a float32
-        try:
-            jax.eval_shape(model.successors, wider)
-            like = wider
-        except TypeError:  # the step insists on its own dtypes
-            pass
         first = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(like)]) + 0.0
         expand = functools.partial(_expand, *jax.device_put((model, stop, like)))
         rows, chances, holding, complete = _search(expand, first.astype(float), max_states)
@@ -134,6 +142,23 @@ def explore(
     if not (complete or truncate):
         raise _too_many(max_states)
     return Graph(model, states, chances, holding, complete)
+
+
+def _traced(model: Model) -> tuple[Model, PyTree]:
+    """The model traced in 64 bits, and its initial state."""
+    narrow = jax.tree.map(np.asarray, model.init)
+    wide = widen(narrow, (np.int32,))  # dividing an int32 gives a float32
+    try:
+        traced = model.traced(shaped(wide))
+        _successors.eval_shape(traced, wide)
+    except TypeError:  # the step insists on its own dtypes
+        traced, wide = model.traced(shaped(narrow)), narrow
+    return traced, jax.tree.map(lambda x, like: np.asarray(x, like.dtype), traced.init, wide)
+
+
+@jax.jit
+def _successors(model: Model, state: PyTree) -> Any:
+    return model.successors(state)
 
 
 def _too_many(max_states: int) -> TooLarge:
@@ -148,7 +173,7 @@ def _of_matrix(model: FiniteChain, stop: Any, max_states: int, truncate: bool) -
 
     chances, holding = model.embedded()
     if stop is not None:
-        goes = ~np.asarray(_evaluate("stop", stop, np.arange(len(holding))), bool)
+        goes = _evaluate(stop, np.arange(len(holding))) == 0
         chances = sparse.csr_array(sparse.diags_array(goes.astype(float)) @ chances)
         chances.eliminate_zeros()
     order = sparse.csgraph.breadth_first_order(chances, int(model.init), return_predecessors=False)

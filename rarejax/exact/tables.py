@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 
 from rarejax.core.env import ClosedLoop, Controlled, Policy
 from rarejax.core.model import Model
-from rarejax.core.pytree import PyTree, struct
-from rarejax.exact.graph import MAX_STATES, Graph, explore, widen
+from rarejax.core.pytree import PyTree, replaced, struct
+from rarejax.exact.graph import MAX_STATES, Graph, explore, in_float64, widen
 
 
 @struct
@@ -29,6 +29,10 @@ class _Support(Model):
     @property
     def enumerable(self) -> bool:
         return self.loop.enumerable
+
+    def traced(self, state: PyTree) -> "_Support":
+        first = replaced(self.loop, params=jax.tree.map(lambda x: x[0], self.loop.params))
+        return _Support(replaced(first.traced(state), params=self.loop.params))
 
     def successors(self, state: PyTree) -> tuple[PyTree, Array, Array]:
         def used(params: PyTree) -> Array:
@@ -98,8 +102,8 @@ class Tables(NamedTuple):
         """List what the policy can reach under any parameters of `batch`, stacked in axis 0."""
         check_env(env)
         graph: Graph = explore(_Support(ClosedLoop(env, policy, batch)), max_states=max_states)
-        env, size = graph.model.loop.env, len(graph.holding)
-        with jax.enable_x64(True):
+        env, policy, size = graph.model.loop.env, graph.model.loop.policy, len(graph.holding)
+        with in_float64():
             moved, rewards, chances = _padded(_table, ClosedLoop(env, policy, None), graph.states)
         index = {key: i for i, key in enumerate(_keys(graph.states, size))}
         # An outcome that is not listed is one that no policy of the batch takes.
@@ -113,7 +117,7 @@ class Tables(NamedTuple):
     def actions(self, params: PyTree) -> np.ndarray:
         """The policy's probabilities, by state and action."""
         loop = ClosedLoop(self.env, self.policy, params)
-        with jax.enable_x64(True):
+        with in_float64():
             own = _padded(_chances, widen(loop), self.states)
             wrong = ~((own >= 0).all(axis=1) & (np.abs(own.sum(axis=1) - 1) < 1e-3))
             if wrong.any():
@@ -140,7 +144,7 @@ class Tables(NamedTuple):
 
     def pull_back(self, params: PyTree, weights: np.ndarray) -> PyTree:
         """The sum of `weights` × ∇π over states and actions."""
-        with jax.enable_x64(True):
+        with in_float64():
             loop, rows = widen(ClosedLoop(self.env, self.policy, params)), _rows(len(weights))
             weights = weights[rows] * (rows == np.arange(len(rows)))[:, None]
             states = jax.tree.map(lambda x: x[rows], self.states)

@@ -15,6 +15,7 @@ from rarejax.core import checks, choice, noise
 from rarejax.core.env import Policy
 from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.core.rare import RareControlled, check_discount
+from rarejax.core.settings import ordinary_jax
 from rarejax.engine import lockstep
 from rarejax.exact.discounted import Outcomes
 from rarejax.learners import evaluation
@@ -77,6 +78,7 @@ class _Kernel:
         )
 
 
+@ordinary_jax()
 def asa(
     env: RareControlled,
     policy: Policy | None = None,

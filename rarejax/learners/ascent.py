@@ -1,6 +1,5 @@
 """Gradient ascent with optax: in batches of GPOMDP, or at every step (OLPOMDP)."""
 
-import functools
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array, lax
 from rarejax.core import checks
 from rarejax.core.env import ClosedLoop, Controlled, Policy
 from rarejax.core.pytree import PyTree, function_field, static_field, struct
+from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
@@ -39,7 +39,6 @@ class _Learner:
         return jax.tree.map(lambda old, step: old + step.astype(old.dtype), params, updates), state
 
 
-@functools.cache
 def _adam(rate: float, updates: int) -> Any:
     import optax
 
@@ -68,6 +67,7 @@ def _batches(learner: _Learner, state: Any, updates: Array) -> tuple[Any, Any]:
     return state, (state[0], total / updates)
 
 
+@ordinary_jax()
 def gpomdp(
     env: Controlled,
     policy: Policy,
@@ -114,12 +114,10 @@ def gpomdp(
     length = checks.count("batch_steps", length)
     updates = checks.count("steps", steps, least=chains * length, most=2**62) // (chains * length)
     optimizer = _adam(0.05, updates) if optimizer is None else optimizer
-    shared.check_optimizer(optimizer)
     log = shared.Log(shared.initial_params(params, key, runs))
-    shared.check_policy(env, policy, shared.row(log.params, 0))
-    learner = _Learner(
-        env, policy, optimizer.init, optimizer.update, decay, 1.0 * baseline, chains, length
-    )
+    loop = shared.checked_loop(env, policy, shared.row(log.params, 0))
+    optimizer = shared.traced_optimizer(optimizer, loop.params)
+    learner = _Learner(loop.env, loop.policy, *optimizer, decay, 1.0 * baseline, chains, length)
     replicas = Replicas(log.runs)
     replicas.apply(_start_batches, learner, (log.params, streams(key, log.runs)))
     with log.running(updates, progress) as tick:
@@ -164,6 +162,7 @@ def _online(learner: _Learner, state: Any, steps: Array) -> tuple[Any, Any]:
     return (*own, traces.Paths(states, stream)), (own[0], mean)
 
 
+@ordinary_jax()
 def olpomdp(
     env: Controlled,
     policy: Policy,
@@ -181,11 +180,11 @@ def olpomdp(
     `optax.sgd(rate)` gives the paper's algorithm. The arguments are those of `gpomdp`.
     """
     decay, steps = check_decay(trace_decay), checks.count("steps", steps)
-    shared.check_optimizer(optimizer)
     log = shared.Log(shared.initial_params(params, key, runs))
-    shared.check_policy(env, policy, shared.row(log.params, 0))
+    loop = shared.checked_loop(env, policy, shared.row(log.params, 0))
+    optimizer = shared.traced_optimizer(optimizer, loop.params)
     groups = shared.Groups(log.runs)
-    learner = _Learner(env, policy, optimizer.init, optimizer.update, decay, 0.0, groups.lanes)
+    learner = _Learner(loop.env, loop.policy, *optimizer, decay, 0.0, groups.lanes)
     groups.replicas.apply(
         _start_online, learner, (groups.spread(log.params), streams(key, groups.count))
     )

@@ -11,6 +11,7 @@ from jax import Array
 from rarejax.core import checks
 from rarejax.core.env import ClosedLoop, Controlled, Policy
 from rarejax.core.pytree import PyTree, function_field, static_field, struct
+from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import as_key, streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
@@ -94,6 +95,7 @@ def _settings(
     }
 
 
+@ordinary_jax()
 def conjugate_ascent(
     gradient: Callable[[PyTree, Array, int], Any],
     params: PyTree,
@@ -177,6 +179,7 @@ def _estimate(estimator: _Estimator, states: PyTree, inputs: Any) -> tuple[PyTre
     return map_replicas(one, (states, inputs))
 
 
+@ordinary_jax()
 def conjpomdp(
     env: Controlled,
     policy: Policy,
@@ -218,8 +221,8 @@ def conjpomdp(
     default = 1 if settings["steps"] < 2**15 else 8 if settings["steps"] < 2**19 else 128
     chains = checks.count("chains", default if chains is None else chains, most=settings["steps"])
     log = shared.Log(shared.initial_params(params, key, runs))
-    shared.check_policy(env, policy, shared.row(log.params, 0))
-    estimator = _Estimator(env, policy, check_decay(trace_decay), 1.0 * baseline, chains)
+    loop = shared.checked_loop(env, policy, shared.row(log.params, 0))
+    estimator = _Estimator(loop.env, loop.policy, check_decay(trace_decay), 1.0 * baseline, chains)
     groups = shared.Groups(log.runs, most=1 if chains > 8 else 64)
     groups.replicas.apply(_start, estimator, groups.spread(streams(key, log.runs), 1))
 

@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.pytree import as_function, struct
+from rarejax.core.model import shaped
+from rarejax.core.pytree import struct
 from rarejax.core.stream import streams
 from rarejax.learners import runs as shared
+from rarejax.tracing.traced import trace
 
 
 class Readout(NamedTuple):
@@ -93,9 +95,9 @@ def harmonic_schedule(scale: float = 20.0, delay: float = 100.0) -> Callable[[An
 
 def check_step_size(step_size: Any) -> Any:
     """A schedule as a pytree, or a positive number."""
-    return (
-        as_function(step_size) if callable(step_size) else checks.positive("step_size", step_size)
-    )
+    if callable(step_size):
+        return trace("step_size", step_size, shaped(np.int32(0)))
+    return checks.positive("step_size", step_size)
 
 
 def step_size_at(step_size: Any, count: Array) -> Array:

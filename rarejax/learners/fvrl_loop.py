@@ -10,8 +10,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from rarejax.core import checks
-from rarejax.core.env import Controlled, Policy
-from rarejax.core.pytree import PyTree, as_function
+from rarejax.core.env import Controlled, Policy, seen_shapes
+from rarejax.core.model import shaped
+from rarejax.core.pytree import PyTree
+from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.core.training import Gradient, Training
 from rarejax.engine.replicas import Replicas
@@ -19,6 +21,7 @@ from rarejax.estimators.bins import Bins, parse_edges
 from rarejax.learners import rare_gradient as kernel
 from rarejax.learners import runs as shared
 from rarejax.learners.optimizers import keep_within, sign_steps
+from rarejax.tracing.traced import trace
 
 _BURN_IN = 2  # estimates that are thrown away
 
@@ -43,7 +46,6 @@ class _Meter:
     def __init__(
         self, env: Controlled, policy: Policy, batch: PyTree, key: Array, given: Settings
     ) -> None:
-        shared.check_policy(env, policy, shared.row(batch, 0))
         self.plan, self.may_switch = _plan(env, policy, shared.row(batch, 0), given)
         self.key, self.horizon = key, checks.count("horizon", given.horizon)
         self.runs = len(jax.tree.leaves(batch)[0])
@@ -111,6 +113,7 @@ def _plan(
     env: Controlled, policy: Policy, params: PyTree, given: Settings
 ) -> tuple[kernel.RareGradient, bool]:
     """The plan, and whether it may move on from Fleming-Viot to the ensemble."""
+    loop, state = shared.checked_loop(env, policy, params), shaped(env.init)
     checks.one_of("estimator", given.estimator, ("auto", "fv", "ensemble", "mc"))
     checks.function("level", given.level, optional=True)
     level, estimator = given.level or getattr(policy, "level", None), given.estimator
@@ -126,8 +129,9 @@ def _plan(
         )
     groups, size = 1, len(ravel_pytree(params)[0])
     if level is not None:
-        start = jax.tree.map(jnp.asarray, env.init)
-        groups = jax.eval_shape(lambda: jnp.asarray(level(params, env.observation(start)))).size
+        seen = seen_shapes(loop.env, state)
+        level = trace("level", level, params, seen, finish=lambda own, *_: jnp.asarray(own))
+        groups = jax.eval_shape(lambda *args: level(*args), params, seen).size
         if groups not in (1, size):
             raise ValueError(
                 f"level must return one number, or one per parameter ({size}), got {groups}"
@@ -140,11 +144,15 @@ def _plan(
             f"{len(edges[0]) + 1} bins need at least as many particles, got {particles}"
         )
     absorbed = 0.5 if given.absorbed is None else given.absorbed
+    if callable(absorbed):
+        absorbed = trace("absorbed", absorbed, params, state)
+    else:
+        absorbed = checks.real("absorbed", absorbed)
     plan = kernel.RareGradient(
-        env,
-        policy,
+        loop.env,
+        loop.policy,
         level,
-        as_function(absorbed) if callable(absorbed) else checks.real("absorbed", absorbed),
+        absorbed,
         Bins.build(edges, max(cells, len(edges[0]) + 1), whole=False),
         np.int32(checks.count("steps", given.steps, least=8)),
         "fv" if estimator == "auto" else estimator,
@@ -155,6 +163,7 @@ def _plan(
     return plan, estimator == "auto"
 
 
+@ordinary_jax()
 def fvrl_gradient(
     env: Controlled, policy: Policy, params: PyTree, *, key: Array, runs: int = 64, **settings: Any
 ) -> Gradient:
@@ -177,6 +186,7 @@ def fvrl_gradient(
     return Gradient(value, stderr, np.nan, int(meter.work.sum()))
 
 
+@ordinary_jax()
 def fvrl(
     env: Controlled,
     policy: Policy,

@@ -11,10 +11,11 @@ from jax import Array, lax
 from rarejax.core import checks
 from rarejax.core.env import ClosedLoop, Controlled, Policy
 from rarejax.core.pytree import PyTree
+from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.core.training import Gradient
 from rarejax.learners import traces
-from rarejax.learners.runs import announce, check_policy, plain_params
+from rarejax.learners.runs import announce, checked_loop, plain_params
 
 _BATCHES = 16
 
@@ -62,14 +63,13 @@ def _run(
     lengths: Any,
     chains: int,
 ) -> Any:
-    params = plain_params(params)
-    check_policy(env, policy, params)
-    loop, stream = ClosedLoop(env, policy, params), streams(key, 1)[0]
+    loop, stream = checked_loop(env, policy, plain_params(params)), streams(key, 1)[0]
     return _stretches(
         loop, stream, jnp.atleast_1d(jnp.asarray(decays, float)), 1.0 * baseline, lengths, chains
     )
 
 
+@ordinary_jax()
 def gpomdp_gradient(
     env: Controlled,
     policy: Policy,
@@ -141,6 +141,7 @@ class Tuning(NamedTuple):
     noise: np.ndarray
 
 
+@ordinary_jax()
 def tune_gpomdp(
     env: Controlled,
     policy: Policy,

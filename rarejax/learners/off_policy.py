@@ -14,12 +14,15 @@ from jax import Array, lax
 
 from rarejax.core import checks
 from rarejax.core.env import ClosedLoop, Controlled, Policy
-from rarejax.core.pytree import PyTree, as_function
+from rarejax.core.model import shaped
+from rarejax.core.pytree import PyTree
+from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.core.training import Gradient
 from rarejax.estimators.importance import effective_size, warn_if_few
 from rarejax.learners import traces
-from rarejax.learners.runs import check_optimizer, check_policy, plain_params
+from rarejax.learners.runs import checked_loop, plain_params, traced_optimizer
+from rarejax.tracing.traced import trace
 
 
 class Episodes(NamedTuple):
@@ -49,14 +52,14 @@ def _collect(loop: ClosedLoop, stream: Array, episodes: int, horizon: int) -> Ep
     return Episodes(seen, actions, rewards, _everywhere(loop.policy, loop.params, seen))
 
 
+@ordinary_jax()
 def collect(
     env: Controlled, policy: Policy, params: PyTree, *, key: Array, episodes: int, horizon: int
 ) -> Episodes:
     """Run `episodes` episodes of `horizon` steps from `env.init`."""
-    params = plain_params(params)
-    check_policy(env, policy, params)
+    loop = checked_loop(env, policy, plain_params(params))
     sizes = checks.count("episodes", episodes, least=2), checks.count("horizon", horizon)
-    return _collect(ClosedLoop(env, policy, params), streams(key, 1)[0], *sizes)
+    return _collect(loop, streams(key, 1)[0], *sizes)
 
 
 def _ratios(chances: Array, data: Episodes) -> Array:
@@ -64,7 +67,10 @@ def _ratios(chances: Array, data: Episodes) -> Array:
     return taken(chances) / taken(data.chances)
 
 
-def _check_support(policy: Policy, params: PyTree, data: Episodes) -> None:
+def _supported(policy: Policy, params: PyTree, data: Episodes) -> Policy:
+    """The policy, traced, unless it takes an action that the episodes could not."""
+    seen = shaped(jax.tree.map(lambda x: x[0, 0], data.observations))
+    policy = trace("policy", policy, params, seen)
     chances = jax.jit(_everywhere)(policy, params, data.observations)
     if chances.shape != np.shape(data.chances):
         raise ValueError(
@@ -77,6 +83,7 @@ def _check_support(policy: Policy, params: PyTree, data: Episodes) -> None:
             "the behaviour policy is zero where the target is not: for action {2} at step {1} "
             "of episode {0}".format(*missed[0])
         )
+    return policy
 
 
 @jax.jit
@@ -89,12 +96,13 @@ def _per_episode(policy: Policy, params: PyTree, data: Episodes, discount: Any) 
     return jax.vmap(jax.value_and_grad(one, has_aux=True), (None, 0))(params, data)
 
 
+@ordinary_jax()
 def off_policy_gradient(
     policy: Policy, params: PyTree, episodes: Episodes, *, discount: float = 1.0
 ) -> Gradient:
     """The gradient of a policy's mean discounted return (`reward`), from another's episodes."""
-    policy, params = as_function(policy), plain_params(params)
-    _check_support(policy, params, episodes)
+    params = plain_params(params)
+    policy = _supported(policy, params, episodes)
     discount = checks.real("discount", discount, least=0, most=1)
     (returns, weights), gradients = jax.device_get(_per_episode(policy, params, episodes, discount))
     warn_if_few(effective_size(weights.astype(float)), len(weights))
@@ -140,6 +148,7 @@ def _ascend(
     return new, judge(new)[0] - judge(params)[0], judge(new)[1]
 
 
+@ordinary_jax()
 def surrogate_ascent(
     policy: Policy,
     params: PyTree,
@@ -159,13 +168,9 @@ def surrogate_ascent(
     import optax
 
     optimizer = optax.adam(0.02) if optimizer is None else optimizer
-    check_optimizer(optimizer)
-    policy, params, bound = (
-        as_function(policy),
-        plain_params(params),
-        checks.positive("max_kl", max_kl),
-    )
-    _check_support(policy, params, episodes)
+    params, bound = plain_params(params), checks.positive("max_kl", max_kl)
+    optimizer = traced_optimizer(optimizer, params)
+    policy = _supported(policy, params, episodes)
     discount = checks.real("discount", discount, least=0, most=1)
     if advantages is None:
         later = traces.later_rewards(jnp.asarray(episodes.rewards, float).T, discount).T
@@ -173,9 +178,7 @@ def surrogate_ascent(
     elif np.shape(advantages) != np.shape(episodes.rewards):
         raise ValueError(f"advantages must have the rewards' shape {np.shape(episodes.rewards)}")
     steps = checks.count("iterations", iterations)
-    new, gain, kl = _ascend(
-        policy, params, episodes, advantages, *map(as_function, optimizer[:2]), bound, steps
-    )
+    new, gain, kl = _ascend(policy, params, episodes, advantages, *optimizer, bound, steps)
     if not kl <= bound * 1.001:
         raise ValueError(
             f"params are already a KL of {kl:.3g} from the behaviour policy, beyond max_kl={bound}"

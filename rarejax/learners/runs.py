@@ -12,6 +12,7 @@ from jax import Array
 
 from rarejax.core import checks
 from rarejax.core.env import ClosedLoop, Controlled, Policy
+from rarejax.core.model import shaped
 from rarejax.core.problem import Problem
 from rarejax.core.progress import progress_bar
 from rarejax.core.pytree import PyTree
@@ -21,6 +22,7 @@ from rarejax.core.training import History, Training
 from rarejax.engine.replicas import Replicas
 from rarejax.exact.tables import as_floats, check_env
 from rarejax.learners.score import score
+from rarejax.tracing.traced import trace
 
 _STARTS, _SCORE = 1001, 1002
 
@@ -116,14 +118,15 @@ def _first_holding(loop: ClosedLoop) -> Array:
     return (chances >= 0).all() & (abs(chances.sum() - 1) < 1e-3)
 
 
-def check_policy(env: Controlled, policy: Policy, params: PyTree) -> None:
-    """Refuse a policy that does not give probabilities for this environment's actions."""
+def checked_loop(env: Controlled, policy: Policy, params: PyTree) -> ClosedLoop:
+    """Both traced. Refuses a policy that does not give probabilities for these actions."""
     check_env(env)
     checks.function("policy", policy)
-    loop = ClosedLoop(env, policy, params)
+    loop = ClosedLoop(env, policy, params).traced(shaped(env.init))
     valid = _first_holding(loop)
     if not checks.is_traced(valid) and not valid:
         raise ValueError(loop.fault(env.init))
+    return loop
 
 
 def check_optimizer(optimizer: Any) -> None:
@@ -134,10 +137,19 @@ def check_optimizer(optimizer: Any) -> None:
         )
 
 
+def traced_optimizer(optimizer: Any, params: PyTree) -> tuple[Any, Any]:
+    """Its `init` and its `update`, for one run's parameters."""
+    check_optimizer(optimizer)
+    params = shaped(params)
+    init = trace("the optimizer", optimizer.init, params)
+    state = jax.eval_shape(lambda params: init(params), params)
+    return init, trace("the optimizer", optimizer.update, params, state, params)
+
+
 def announce(messages: list[str]) -> None:
     """Issue a result's warnings, as if from the user's call."""
     for message in messages:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)  # past `ordinary_jax` too
 
 
 class Log:

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from rarejax.core.env import Controlled, Policy
+from rarejax.core.env import ClosedLoop, Controlled, Policy
+from rarejax.core.model import shaped
 from rarejax.core.problem import pose
-from rarejax.core.pytree import PyTree, as_function
+from rarejax.core.pytree import PyTree
 from rarejax.engine import lockstep
 from rarejax.engine.replicas import Replicas
 from rarejax.exact.control import average_rewards
@@ -39,5 +40,6 @@ def score(env: Controlled, policy: Policy, batch: PyTree, streams: np.ndarray) -
             return average_rewards(env, policy, batch, _MOST_STATES)
         except ValueError:  # too large, or with no single stationary law
             pass
-    shared = (env, as_function(policy))
+    loop = ClosedLoop(env, policy, jax.tree.map(lambda x: x[0], batch)).traced(shaped(env.init))
+    shared = loop.env, loop.policy
     return Replicas(len(streams)).apply(_simulate, shared, (batch, streams)).astype(float)

@@ -12,9 +12,10 @@ from rarejax.core import checks
 from rarejax.core.env import ClosedLoop, Policy
 from rarejax.core.pytree import PyTree
 from rarejax.core.rare import RareControlled, check_discount, own_policy
+from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.engine import lockstep
-from rarejax.learners.runs import plain_params
+from rarejax.learners.runs import checked_loop, plain_params
 from rarejax.learners.traces import Paths
 
 
@@ -33,6 +34,7 @@ def _returns(loop: ClosedLoop, stream: Array, discount: Any, steps: Any, paths: 
     return lockstep.run_steps(body, start, stream, loop.noise, lanes=paths, steps=steps)[0][1]
 
 
+@ordinary_jax()
 def stratified_value(
     env: RareControlled,
     policy: Policy | None = None,
@@ -49,7 +51,7 @@ def stratified_value(
     environment in which a rare step changes what comes after.
     """
     discount = check_discount(discount, env)
-    loop = ClosedLoop(env, own_policy(env, policy), plain_params(params))
+    loop = checked_loop(env, own_policy(env, policy), plain_params(params))
     steps = math.ceil(math.log(1e-6) / math.log(max(discount, 1e-6)))
     returns = _returns(
         loop, streams(key, 1, 1003)[0], discount, steps, checks.count("paths", paths, 2)

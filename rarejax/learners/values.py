@@ -6,12 +6,15 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.env import ClosedLoop, Policy
+from rarejax.core.env import Policy, seen_shapes
+from rarejax.core.model import shaped
 from rarejax.core.pytree import PyTree
 from rarejax.core.rare import RareControlled, check_discount, own_policy
+from rarejax.core.settings import ordinary_jax
 from rarejax.learners import runs as shared
 from rarejax.learners.evaluation import Evaluation, check_step_size, drive, harmonic_schedule
 from rarejax.learners.weighted_td import WeightedTD
+from rarejax.tracing.traced import trace
 
 
 def check_floor(min_chance: Any) -> float:
@@ -21,6 +24,7 @@ def check_floor(min_chance: Any) -> float:
     return float(min_chance)
 
 
+@ordinary_jax()
 def reasa(
     env: RareControlled,
     policy: Policy | None = None,
@@ -72,8 +76,7 @@ def reasa(
         True
     """
     policy = own_policy(env, policy)
-    params = shared.plain_params(params)
-    shared.check_policy(env, policy, params)
+    loop = shared.checked_loop(env, policy, shared.plain_params(params))
     features = features or getattr(env, "features", None)
     checks.function("features", features, optional=True)
     table = 0 if features else getattr(env, "num_states", None)
@@ -95,8 +98,8 @@ def reasa(
     length = getattr(env, "episode_steps", 2**31 - 1) if episode_steps is None else episode_steps
     groups = shared.Groups(checks.count("runs", runs), most=256 if table else 64)
     kernel = WeightedTD(
-        ClosedLoop(env, policy, params),
-        features,
+        loop,
+        trace("features", features, seen_shapes(loop.env, shaped(env.init))),
         check_discount(discount, env),
         checks.real("trace_decay", trace_decay, least=0, most=1),
         check_step_size(step_size),

@@ -19,6 +19,7 @@ from rarejax.core import checks, choice, noise
 from rarejax.core.env import Policy
 from rarejax.core.pytree import PyTree
 from rarejax.core.rare import RareControlled, check_discount
+from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.engine import lockstep
 from rarejax.exact.discounted import Outcomes
@@ -57,6 +58,7 @@ def _counts(
     return lockstep.run_steps(body, first, stream, noise.uniform(), lanes=runs, steps=steps)[0][1]
 
 
+@ordinary_jax()
 def error_split(
     env: RareControlled,
     policy: Policy | None = None,

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import dis
 import functools
 import hashlib
 import inspect
@@ -15,7 +16,28 @@ from typing import Any
 import jax
 import numpy as np
 
-from rarejax.core.pytree import captured
+
+@functools.lru_cache(maxsize=1024)
+def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
+    """The globals that some code reads, and the outer variables that it writes."""
+    operations = list(dis.get_instructions(code))
+    read = {op.argval for op in operations if op.opname == "LOAD_GLOBAL"}
+    written = {op.argval for op in operations if op.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            inner_read, inner_written = _names(constant)
+            read, written = read | inner_read, written | inner_written
+    return frozenset(read), frozenset(written)
+
+
+def captured(function: types.FunctionType) -> tuple[Any, ...]:
+    """The globals, outer variables and defaults that a function reads."""
+    read, written = _names(function.__code__)
+    values = [function.__globals__.get(name) for name in sorted(read - written)]
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        if name not in written and cell != types.CellType():
+            values.append(cell.cell_contents)
+    return (*values, function.__defaults__, tuple((function.__kwdefaults__ or {}).items()))
 
 
 def digest(value: Any) -> str:

@@ -9,11 +9,9 @@ from scipy import stats
 import rarejax as rj
 
 M = rj.models
-traces = []
 
 
 def rates(params, x):
-    traces.append(1)
     return params[0] * jnp.array([x < params[1], x > 0])
 
 
@@ -49,16 +47,17 @@ def test_events_that_are_not_rare(method, queue, truth, key, agrees):
     agrees(rj.estimate(queue, key=key, method=method, rtol=0.1), truth)
 
 
-def test_a_new_rate_or_capacity_compiles_nothing(key, agrees):
+def test_a_new_rate_or_capacity_compiles_nothing(key, agrees, compilations):
     def run(load, capacity):
         event = jax.tree_util.Partial(jnp.equal, capacity)
         result = rj.estimate(own_queue(load, capacity), event, level=lambda x: x, key=key, rtol=0.2)
         agrees(result, full(load, capacity))
 
     run(0.5, 22)
-    traces.clear()
+    assert compilations
+    compilations.clear()
     run(0.6, 30)
-    assert not traces
+    assert not compilations
 
 
 def test_a_changed_closure_is_not_served_stale_code(key, agrees):

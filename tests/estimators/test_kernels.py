@@ -34,7 +34,37 @@ def test_lowers_for_cuda_with_no_call_to_the_host(name, key):
     exported = jax.export.export(
         jax.jit(lambda *args: blocking(name, *args).value), platforms=["cuda"]
     )(0.7, key)
-    assert exported.platforms == ("cuda",) and "custom_call" not in exported.mlir_module()
+    assert "custom_call" not in exported.mlir_module()
+
+
+def test_an_accelerator_gets_the_parallel_forms(key):
+    def lowered(name, platform):
+        function = jax.jit(lambda *args: blocking(name, *args).value)
+        return jax.export.export(function, platforms=[platform])(0.7, key).mlir_module()
+
+    assert "stablehlo.sort" in lowered("ensemble", "cuda")
+    assert "stablehlo.sort" not in lowered("ensemble", "cpu")
+    loops = {platform: lowered("mc", platform).count(".while") for platform in ("cuda", "cpu")}
+    assert loops["cuda"] == loops["cpu"] - 1  # none over the populations
+
+
+@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_a_derivative_is_refused(name, derivative, key):
+    with pytest.raises(NotImplementedError, match="cannot be differentiated"):
+        derivative(lambda load: blocking(name, load, key).value)(0.5)
+
+
+def test_a_captured_tracer_is_a_parameter(key):
+    def full(load):
+        queue = rj.JumpProcess(0, [1, -1], lambda p, x: jnp.array([load * (x < 2), x > 0]))
+        return K.monte_carlo(queue, lambda x: x == 2, key=key, steps=512, burn_in=32).value
+
+    np.testing.assert_allclose(jax.vmap(full)(jnp.array([0.5, 1.0])), [1 / 7, 1 / 3], rtol=0.01)
+    with pytest.raises(NotImplementedError, match="cannot be differentiated"):
+        jax.jvp(full, (0.5,), (1.0,))
+    kept = jax.grad(lambda load: load * full(jax.lax.stop_gradient(load)))(1.0)
+    assert kept == pytest.approx(1 / 3, rel=0.01)
 
 
 def test_log10_holds_where_float32_underflows(key):
