@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rarejax.core import checks, noise
+from rarejax.core import checks, matrices, noise
 from rarejax.core.model import Model
 from rarejax.core.pytree import function_field, static_field, struct
-
-_ROW_TOLERANCE = 1e-6  # a row written in float32 still adds up
 
 
 @struct
 class FiniteChain(Model):
     """A chain whose state is its row index. Build it with one of the two class methods.
+
+    The matrix may be dense, sparse or a labelled table, whose columns are put in the order of its
+    rows. A row may miss its sum by as much as the rounding of its entries explains.
 
     Example:
         >>> import rarejax as rj
@@ -45,12 +46,8 @@ class FiniteChain(Model):
         """A continuous-time chain. Rates are off the diagonal, and each row sums to 0."""
         from scipy import sparse
 
-        matrix = _square("generator", generator)
-        diagonal = matrix.diagonal()
-        rates = sparse.csr_array(matrix - sparse.diags_array(diagonal))
-        _refuse_negative("generator", rates, "off the diagonal")
+        rates = matrices.rates(generator)
         out = rates.sum(axis=1)
-        _refuse_rows("generator", out + diagonal, 0, _ROW_TOLERANCE * out)
         rates = rates + sparse.diags_array((out == 0).astype(float))
         return cls._build(rates, 1 / np.where(out == 0, 1, out), init, event, level)
 
@@ -59,9 +56,7 @@ class FiniteChain(Model):
         cls, matrix: Any, init: int = 0, *, event: Any = None, level: Any = None
     ) -> "FiniteChain":
         """A discrete-time chain. Each row holds probabilities that sum to 1."""
-        chances = _square("transition matrix", matrix)
-        _refuse_negative("transition matrix", chances, "anywhere")
-        _refuse_rows("transition matrix", chances.sum(axis=1), 1, _ROW_TOLERANCE)
+        chances = matrices.chances(matrix)
         return cls._build(chances, np.ones(chances.shape[0]), init, event, level)
 
     @classmethod
@@ -123,36 +118,3 @@ class FiniteChain(Model):
 
 def _at(table: Any, index: Array) -> Array:
     return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)
-
-
-def _square(name: str, matrix: Any) -> Any:
-    from scipy import sparse
-
-    if not sparse.issparse(matrix):
-        matrix = np.asarray(matrix, float)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
-        raise ValueError(f"a {name} must be a square matrix, got shape {matrix.shape}")
-    matrix = sparse.csr_array(matrix, dtype=float, copy=True)
-    matrix.sum_duplicates()
-    if not np.isfinite(matrix.data).all():
-        raise ValueError(f"a {name} must be finite, but this one holds NaN or infinity")
-    return matrix
-
-
-def _refuse_negative(name: str, matrix: Any, where: str) -> None:
-    entries = matrix.tocoo()
-    if (entries.data < 0).any():
-        i = entries.data.argmin()
-        raise ValueError(
-            f"a {name} must not be negative {where}, "
-            f"but entry ({entries.row[i]}, {entries.col[i]}) is {entries.data[i]}"
-        )
-
-
-def _refuse_rows(name: str, sums: np.ndarray, wanted: int, tolerance: Any) -> None:
-    wrong = np.flatnonzero(np.abs(sums - wanted) > tolerance)
-    if len(wrong):
-        raise ValueError(
-            f"each row of a {name} must sum to {wanted}, "
-            f"but row {wrong[0]} sums to {sums[wrong[0]]:.9g}"
-        )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rarejax.core import checks
+from rarejax.core import checks, matrices
 from rarejax.core import noise as noises
 from rarejax.core.env import ACTION, Controlled, checked_step, over_support, trace_step
 from rarejax.core.finite import FiniteChain
@@ -181,14 +181,12 @@ class FiniteRareEnv(RareControlled):
     num_actions = 1
 
     def __post_init__(self) -> None:
-        assign(self, rewards=checks.real("rewards", self.rewards))
+        assign(self, rewards=checks.real("rewards", matrices.aligned("rewards", self.rewards)))
         shape = (len(np.atleast_1d(self.rewards)),) * 2
         for name in ("normal_chances", "rare_chances"):
-            own = checks.rate(name, getattr(self, name))
-            if np.shape(own) != shape or self.rewards.shape != shape:
+            own = matrices.chances(getattr(self, name), name).toarray()
+            if own.shape != shape or self.rewards.shape != shape:
                 raise ValueError(f"{name} and rewards must be square matrices of one size")
-            if np.abs(own.sum(axis=1) - 1).max() > 1e-6:
-                raise ValueError(f"each row of {name} must sum to 1, got {own.sum(axis=1)}")
             assign(self, **{name: own})
         chance = check_chance(self.rare_chance)
         if np.shape(chance) not in ((), shape[:1]):

@@ -21,6 +21,7 @@ UNSEEN_JUMP = 1e-6
 so that they live long enough to show whether it matters."""
 _MOST_LISTED = 64
 _TAIL = 1 / 8
+_ABSURD = 1e-9  # the share of a draw beyond the 1e-13 that plain noise resolves
 
 
 @jax.jit
@@ -73,40 +74,69 @@ def two_draws(
 ) -> tuple[PyTree, Array, Array, Array]:
     """Two children, their shares of the weight, the holding times and the advanced stream.
 
-    One entry of the noise is picked at random. The first child's uniform for it is v⁴/8, which is
-    below 1e-10 once in 200 draws, and its share is the likelihood ratio v³/2. The second child's
-    uniform lies above 1/8 and it takes the rest of the weight, whose mean is 7/8 as it should be.
+    Of the n uniforms behind the noise, let m be the least, and F(m) = 1 - (1 - m)ⁿ its rank, which
+    is uniform itself. The first child stands for F < 1/8. It takes F = v⁴/8, which is below 1e-10
+    once in 200 draws, and its share is the likelihood ratio: v³/2, times that of `_beside`. The
+    second child has F > 1/8 and the rest of the weight, whose mean is 7/8 as it should be. So no
+    draw in which any entry is far out is left to plain sampling.
 
     `one` is a traced 1. A loop of that length keeps XLA from fusing the generator into each use.
     """
-    lanes = 2 * lockstep.lane_count(states)
-    stream, extra = UniformBlock.draw(stream, 2, lanes)
-    stream, blocks = noises.draw(model.noise, stream, 1, lanes)
+    half = lockstep.lane_count(states)
+    stream, extra = UniformBlock.draw(stream, 2, 2 * half)
+    stream, blocks = noises.draw(model.noise, stream, 1, 2 * half)
 
     def draw(index: Array, _: Any) -> Any:
-        root = extra.read(index, lanes)
-        return _stretch(model, blocks, index, root, extra.read(index + 1, lanes)), root
+        root, pick = extra.read(index, 2 * half), extra.read(index + 1, 2 * half)
+        return _stretch(model, blocks, index, root, pick)
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, np.int32(0), None))
-    rows, root = lax.fori_loop(np.int32(0), one, draw, empty)
+    rows, share = lax.fori_loop(np.int32(0), one, draw, empty)
     twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), states)
-    noise = noises.read(model.noise, rows, 0, lanes)
+    noise = noises.read(model.noise, rows, 0, 2 * half)
     step = lambda _, carry: lockstep.over_lanes(model.transition)(carry[0], noise)
-    children, holding = lax.fori_loop(np.int32(0), one, step, (twice, jnp.zeros(lanes)))
-    share = 4 * _TAIL * root[: lanes // 2] ** 3
-    return children, jnp.concatenate([share, 1 - share]), holding, stream
+    children, holding = lax.fori_loop(np.int32(0), one, step, (twice, jnp.zeros(2 * half)))
+    shares, ordinary = jnp.concatenate([share, 1 - share]), jnp.tile(holding[half:], 2)
+    # A heavy tail overflows any dtype in the end. So far out, that is no fault of the model's.
+    absurd = jnp.isnan(holding) & (shares < _ABSURD)
+    return (
+        lockstep.where(absurd, twice, children),
+        shares,
+        jnp.where(absurd, ordinary, holding),
+        stream,
+    )
 
 
-def _stretch(model: Model, blocks: list[Any], index: Array, root: Array, pick: Array) -> list[Any]:
+def _stretch(
+    model: Model, blocks: list[Any], index: Array, root: Array, pick: Array
+) -> tuple[list[Any], Array]:
+    """The uniforms of both children, as blocks, and the first child's share."""
     parts, rows, lanes = noises.flatten(model.noise)[0], list(blocks), len(root)
-    pick = (pick * sum(part.entries for part in parts)).astype(np.int32)
-    first, far = jnp.arange(lanes) < lanes // 2, jnp.maximum(_TAIL * root**4, 1e-36)
+    count, first = sum(part.entries for part in parts), jnp.arange(lanes) < lanes // 2
+    rank = jnp.where(first, _TAIL * root**4, _TAIL)
+    least = jnp.maximum(-jnp.expm1(jnp.log1p(-rank) / count) if count > 1 else rank, 1e-36)
+    pick, share = jnp.minimum((pick * count).astype(np.int32), count - 1), 4 * _TAIL * root**3
     for i, part in enumerate(parts):
         if part.entries:
             plain, coins = blocks[i].signed(index, part.entries * lanes)
             plain = plain.reshape(part.entries, lanes)
-            special = jnp.where(first, far, _TAIL + (1 - _TAIL) * plain)
             picked = jnp.arange(part.entries)[:, None] == pick
-            rows[i] = _Row(jnp.where(picked, special, plain).reshape(-1), coins)
+            if count > 1:
+                drawn, ratio = _beside(plain, 0.5 / (count - 1))
+                plain = jnp.where(first, drawn, plain)
+                share *= jnp.where(picked, 1, ratio).prod(axis=0)
+            uniforms = least + (1 - least) * jnp.where(first & picked, 0, plain)
+            rows[i] = _Row(uniforms.reshape(-1), coins)
             pick = pick - part.entries
-    return rows
+    return rows, share[: lanes // 2]
+
+
+def _beside(uniform: Array, chance: float) -> tuple[Array, Array]:
+    """An entry other than the least, and its likelihood ratio.
+
+    With some chance it is a fourth power too, so that two rare draws can meet in one step. The
+    chances add up to 1/2, which keeps the product of the ratios below 2 and the share below 1.
+    """
+    stretched = jnp.maximum((uniform / chance) ** 4, 1e-36)
+    drawn = jnp.where(uniform <= chance, stretched, (uniform - chance) / (1 - chance))
+    return drawn, 1 / (1 - chance + chance / (4 * drawn**0.75))
