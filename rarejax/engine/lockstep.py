@@ -83,11 +83,6 @@ def take(states: PyTree, index: Array) -> PyTree:
     return jax.tree.map(pick, states)
 
 
-def sample(states: PyTree) -> PyTree:
-    """64 evenly spaced lanes, in the user's form."""
-    return join(take(states, jnp.arange(64) * lane_count(states) // 64))
-
-
 def total(rows: Array) -> Array:
     """The sum over the axis before the lanes. On a CPU, XLA's own reduction is ten times slower."""
     count = rows.shape[-2]

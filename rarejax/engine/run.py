@@ -4,8 +4,9 @@ Each call does a bounded amount of work, so memory stays flat, Ctrl-C is answere
 sum or int32 counter sees a whole run. The host adds the calls up in float64.
 """
 
+import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -21,7 +22,7 @@ from rarejax.core.stream import key_words, streams
 from rarejax.engine import lockstep
 from rarejax.engine.faults import explain
 from rarejax.engine.replicas import Advance, Replicas
-from rarejax.engine.segment import Segment
+from rarejax.engine.segment import Sample, Segment
 
 _CHUNK = 2**22  # transitions of one population in one call
 
@@ -45,6 +46,7 @@ class Job:
 
     def __init__(self, key: Any, limit: int, progress: bool = False) -> None:
         self.limit, self.used, self.compile_seconds = limit, 0, 0.0
+        self.reserved = 0
         self._key, self._runs = key_words(key), 0
         if not isinstance(self._key, np.ndarray):
             raise TypeError("this function runs on the host; under jit or vmap use rj.kernels")
@@ -53,7 +55,16 @@ class Job:
     @property
     def left(self) -> int:
         """The transitions that may still be computed."""
-        return self.limit - self.used
+        return self.limit - self.reserved - self.used
+
+    @contextlib.contextmanager
+    def with_reserve(self) -> Iterator[None]:
+        """Let the transitions that were kept back be spent."""
+        reserved, self.reserved, before = self.reserved, 0, self.used
+        try:
+            yield
+        finally:
+            self.reserved = max(reserved - (self.used - before), 0)
 
     def streams(self, count: int) -> np.ndarray:
         """Random streams that no earlier run has used."""
@@ -77,7 +88,9 @@ class Record(NamedTuple):
     exponent: int
     time: np.ndarray
     status: int
+    peak: float
     spread: np.ndarray
+    sample: Sample
     sums: PyTree
     snapshot: PyTree
 
@@ -93,8 +106,13 @@ def merge(records: Sequence[Record]) -> Record:
         exponent=top,
         time=add(*(record.time for record in records)),
         status=max(record.status for record in records),
+        peak=max(record.peak for record in records),
         sums=jax.tree.map(add, *(record.sums for record in records)),
     )
+
+
+def _pooled(rows: np.ndarray) -> np.ndarray:
+    return np.concatenate(rows, axis=-1)
 
 
 def _start(sampler: Sampler, _: None, stream: Array) -> tuple[PyTree, tuple[()]]:
@@ -129,6 +147,19 @@ class Run:
     def length(self) -> int:
         """The steps taken so far."""
         return self.records[-1].end if self.records else 0
+
+    def typical(self, count: int) -> PyTree:
+        """States as the chain is found in now, in the first axis and in no order."""
+        states = self.records[-1].sample.typical
+        size = jax.tree.leaves(states)[0].shape[-1] * self.populations
+        places = np.resize(np.random.default_rng(0).permutation(size), count)
+        return jax.tree.map(lambda x: np.moveaxis(_pooled(x), -1, 0)[places], states)
+
+    def sample(self) -> tuple[PyTree, np.ndarray]:
+        """Particles from all over the run, in the last axis, and the logarithms of their shares."""
+        sample = self.records[-1].sample
+        log_weights = _pooled(sample.log_weights).astype(float)
+        return jax.tree.map(_pooled, sample.states), log_weights - np.logaddexp.reduce(log_weights)
 
     def cost(self, steps: int) -> int:
         """The transitions that all populations compute in `steps` steps."""
@@ -177,7 +208,9 @@ class Run:
             top,
             np.ldexp(elapsed.high.astype(float) + elapsed.low, elapsed.exponent),
             status,
+            float(segment.tally.peak.max()),
             segment.spread.astype(float),
+            segment.sample,
             unscale(segment.sums),
             segment.snapshot,
         )

@@ -13,8 +13,10 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.scaled import Scaled, Sum, power_of_two
 from rarejax.core.status import Status
 from rarejax.engine.influence import influential
-from rarejax.engine.lockstep import lane_count, where
+from rarejax.engine.lockstep import join, lane_count, take, where
 from rarejax.engine.reservoir import Pool, Reservoir, lottery
+
+_SPACED, _TYPICAL = 64, 8  # enough that eight populations give a scout each
 
 
 class Fault(NamedTuple):
@@ -42,12 +44,16 @@ class Tally(NamedTuple):
     fault: Fault
     pool: Any
     """A `Pool` of states, if the problem collects them."""
+    peak: Any
+    """The most that one lane earned in one block of steps, whatever its weight."""
 
     @staticmethod
     def empty(problem: Problem, states: PyTree) -> "Tally":
         """Nothing counted yet."""
         pool = Pool.empty(states, lane_count(states)) if problem.collect else None
-        return Tally(Sum.zero(), Sum.zero(), Fault(jnp.int32(Status.OK), states), pool)
+        return Tally(
+            Sum.zero(), Sum.zero(), Fault(jnp.int32(Status.OK), states), pool, jnp.zeros(())
+        )
 
     def collect(self, gain: Reservoir, weight: Scaled | None, stream: Array) -> "Tally":
         """Offer the states that earned `gain` to the pool, if there is one."""
@@ -66,15 +72,28 @@ class Tally(NamedTuple):
             gains = self.gain.add(gain * weight.mantissa, weight.exponent)
             times = self.time.add_plain(time * weight.mantissa * power_of_two(weight.exponent))
         status = jnp.maximum(_status(gains.high, times.high), status)
-        return Tally(gains, times, self.fault.note(status, states), self.pool)
+        return Tally(gains, times, self.fault.note(status, states), self.pool, self._peak(gain))
 
     def earn(
         self, states: PyTree, gain: Array, time: Array, weight: Scaled, status: Any
     ) -> "Tally":
-        """Count a total of ∫η dt. The time is only checked."""
-        gains = self.gain.add(gain * weight.mantissa, weight.exponent)
+        """Count each lane's ∫η dt, with one weight for all. The time is only checked."""
+        gains = self.gain.add(gain.sum() * weight.mantissa, weight.exponent)
         status = jnp.maximum(_status(gains.high, time), status)
-        return Tally(gains, self.time, self.fault.note(status, states), self.pool)
+        return Tally(gains, self.time, self.fault.note(status, states), self.pool, self._peak(gain))
+
+    def _peak(self, gain: Array) -> Array:
+        return jnp.maximum(self.peak, jnp.abs(gain).max())
+
+
+class Sample(NamedTuple):
+    """Some particles of a population, in the user's form, with the lanes in the last axis."""
+
+    states: PyTree
+    """Evenly spaced ones."""
+    log_weights: Any
+    typical: PyTree
+    """A few, drawn by weight."""
 
 
 class Segment(NamedTuple):
@@ -83,6 +102,7 @@ class Segment(NamedTuple):
     tally: Tally
     spread: Any
     """The variance over particles of each number in the state that matters, at the end."""
+    sample: Sample
     sums: PyTree
     """The method's own figures that add up over segments."""
     snapshot: PyTree
@@ -93,7 +113,7 @@ def close(
     problem: Problem,
     tally: Tally,
     states: PyTree,
-    weights: Any = None,
+    weight: Scaled | None = None,
     sums: PyTree = (),
     snapshot: PyTree = (),
 ) -> Segment:
@@ -104,9 +124,15 @@ def close(
         [jnp.zeros((1, lanes)), *(leaf.reshape(-1, lanes) for leaf in leaves)]
     )
     fault = tally.fault.note(jnp.isnan(numbers).any() * Status.NOT_FINITE, states)
-    weights = jnp.full(lanes, 1 / lanes) if weights is None else weights
+    weight = (
+        Scaled(jnp.full(lanes, 1 / lanes), jnp.zeros(lanes, np.int32)) if weight is None else weight
+    )
+    weights = weight.mantissa * power_of_two(weight.exponent)
     numbers = jnp.where(jnp.isfinite(numbers), numbers, 0)
     numbers = numbers - numbers[:, weights.argmax(), None]  # so that a constant has no spread
     centred = numbers - (numbers * weights).sum(axis=1, keepdims=True)
     spread = (centred**2 * weights).sum(axis=1)
-    return Segment(tally._replace(fault=fault), spread, sums, snapshot)
+    spaced = np.arange(_SPACED, dtype=np.int32) * lanes // _SPACED
+    drawn = Reservoir(None, weights).lanes(_TYPICAL, 0.5)
+    sample = Sample(join(take(states, spaced)), weight.log()[spaced], join(take(states, drawn)))
+    return Segment(tally._replace(fault=fault), spread, sample, sums, snapshot)

@@ -55,21 +55,27 @@ class _Table:
         return levels[jnp.where(hashes[place] == own, place + 1, 0)]
 
 
-def with_level(problem: Problem) -> Problem:
-    """The problem with an automatic level, unless it has its own."""
+def with_level(problem: Problem, bars: tuple[float, ...] = (0.0,)) -> Problem:
+    """The problem with an automatic level, unless it has its own.
+
+    The level has a coordinate for each bar, toward the states in which a visit earns that much.
+    """
     if problem.level is not None:
         return problem
     if not problem.model.enumerable:
         raise ValueError(f"this method needs a level: {NEEDS_LEVEL}")
     for limit in (10_000, 250_000):
         graph = explore(problem.model, max_states=limit, truncate=True)
-        earns = graph.evaluate("event", problem.event) != 0
+        earnings = np.abs(graph.evaluate("event", problem.event)) * graph.holding
+        targets = [earnings > 0.99 * bar for bar in bars]  # a bar may come from float32
+        earns = targets[-1]
         # An endless model is listed only until well past the first states of the event.
         if graph.complete or earns[: len(earns) // 4].any():
             break
     if not (graph.complete or earns.any()):
         raise ValueError(f"the event is not among the first {limit:,} states, so {NEEDS_LEVEL}")
-    return dataclasses.replace(problem, level=_tabulate(graph, -_costs(graph, earns)))
+    levels = np.stack([-_costs(graph, own) for own in targets], axis=1)
+    return dataclasses.replace(problem, level=_tabulate(graph, levels))
 
 
 def _costs(graph: Graph, earns: np.ndarray) -> np.ndarray:
@@ -87,7 +93,7 @@ def _costs(graph: Graph, earns: np.ndarray) -> np.ndarray:
 def _tabulate(graph: Graph, levels: np.ndarray) -> _Table:
     model = graph.model.inner if isinstance(graph.model, Restarted) else graph.model
     if isinstance(model, FiniteChain):
-        table = np.full(model.embedded()[0].shape[0] + 1, levels.min())
+        table = np.tile(levels.min(axis=0), (model.embedded()[0].shape[0] + 1, 1))
         table[graph.states + 1] = levels
         return _Table(None, table)
     # Padded to a few sizes, so that a new capacity rarely compiles.
@@ -95,4 +101,4 @@ def _tabulate(graph: Graph, levels: np.ndarray) -> _Table:
     padded = np.arange(size) % len(levels)
     hashes = np.asarray(_fingerprints(jax.tree.map(lambda x: x[padded], graph.states)))
     order = np.argsort(hashes)
-    return _Table(hashes[order], np.r_[levels.min(), levels[padded][order]])
+    return _Table(hashes[order], np.vstack([levels.min(axis=0), levels[padded][order]]))

@@ -9,6 +9,7 @@ from rarejax.core.result import Checkpoint
 from rarejax.engine.run import Run
 from rarejax.estimators.options import Options
 from rarejax.estimators.verdict import Verdict, judge
+from rarejax.scouting.inspection import Inspector, Report
 
 _MARGIN = 0.9  # of rtol, so that an error beyond rtol is rarer than a miss of the interval
 Review = Callable[[Verdict], dict[str, str]]
@@ -17,15 +18,28 @@ Review = Callable[[Verdict], dict[str, str]]
 class Driver:
     """The main run of an estimate. `review` adds the method's own doubts."""
 
-    def __init__(self, run: Run, options: Options, review: Review = lambda _: {}) -> None:
-        self.run, self.options, self.review = run, options, review
+    def __init__(self, run: Run, options: Options, inspector: Inspector, review: Review) -> None:
+        self.run, self.options, self.inspector, self.review = run, options, inspector, review
+        self.report = Report()
         self.history: list[Checkpoint] = []
         self.verdict = judge([], options)
 
     def finish(self, leave: Callable[[Verdict], bool] = lambda _: False) -> None:
-        """Run to the end, or until `leave` says so."""
-        while self._extend() and not (self._precise() or self._hopeless() or leave(self.verdict)):
-            pass
+        """Run to the end, or until `leave` says so. A run is inspected before it is believed."""
+        while self._extend():
+            if leave(self.verdict):
+                return
+            if self._hopeless():
+                break
+            if self._precise() and self._inspect().lasting:
+                return
+        if self.verdict.kept:
+            self._inspect()
+
+    def _inspect(self) -> Report:
+        with self.run.job.with_reserve():
+            self.report = self.inspector.inspect(self.run, self.verdict)
+        return self.report
 
     def refresh(self) -> None:
         """Judge the records as they stand."""
@@ -42,6 +56,7 @@ class Driver:
         if run.extend(min(steps, 2**40), stagger=not run.length and not burn_in) is None:
             return False
         self.refresh()
+        self.report = Report()
         value, half_width = self.verdict.value, self.verdict.half_width
         self.history.append(Checkpoint(run.job.used, value, abs(value) * half_width or math.inf))
         run.job.bar.set_postfix_str(f"{value:.3g} ± {half_width:.1%}" if value else "not seen yet")
@@ -67,6 +82,8 @@ class Driver:
     def complaints(self) -> list[str]:
         """Every reason why the run has not converged."""
         found, rtol = list(self.verdict.doubts.values()), self.options.rtol
+        if self.report.doubt:
+            found.insert(0, self.report.doubt)
         half_width = self.verdict.half_width
         if rtol and rtol < half_width < math.inf:
             found.append(

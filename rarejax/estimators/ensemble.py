@@ -19,7 +19,7 @@ from jax import Array, lax
 from rarejax.core import stream as streams
 from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree, static_field, struct
-from rarejax.core.scaled import Scaled, normalise, power_of_two
+from rarejax.core.scaled import Scaled, normalise
 from rarejax.core.status import Status
 from rarejax.engine import lockstep, resampling
 from rarejax.engine.lockstep import over_lanes, take
@@ -51,7 +51,6 @@ class Snapshot(NamedTuple):
     origins: Any
     log_weights: Any
     gain: Any
-    states: PyTree
 
 
 @struct
@@ -97,13 +96,9 @@ class Ensemble:
         start = (particles, Tally.empty(self.problem, particles.states))
         rounds = steps // self.resample_every
         end, tally = lax.fori_loop(0, rounds, lambda _, carry: self._round(*carry), start)
-        log_weights = Scaled(end.mantissa, end.exponent).log()
-        sample = lockstep.sample(end.states)
-        snapshot = Snapshot(
-            jnp.stack(end.levels), jnp.stack(end.origins), log_weights, end.gain, sample
-        )
-        weights = end.mantissa * power_of_two(end.exponent)
-        return end, close(self.problem, tally, end.states, weights, snapshot=snapshot)
+        weight = Scaled(end.mantissa, end.exponent)
+        snapshot = Snapshot(jnp.stack(end.levels), jnp.stack(end.origins), weight.log(), end.gain)
+        return end, close(self.problem, tally, end.states, weight, snapshot=snapshot)
 
     def _round(self, old: Particles, tally: Tally) -> tuple[Particles, Tally]:
         stream, uniform = streams.uniforms(old.stream, 1)

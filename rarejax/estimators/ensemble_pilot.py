@@ -20,6 +20,7 @@ from rarejax.estimators.ensemble import Ensemble
 from rarejax.estimators.options import Options
 from rarejax.estimators.tails import Survey, at_rest
 from rarejax.estimators.unlikely import has_unlikely_jumps, tail_noise
+from rarejax.scouting.findings import HiddenCost
 
 _SIZES = (256, 1024, 4096, 32768)  # a few only, since each is a compilation
 _CROWD = 10  # particles that a bin of the coarsest useful size should get
@@ -91,22 +92,27 @@ def _affordable(particles: int, options: Options) -> int:
     )[1]
 
 
-def choose(problem: Problem, options: Options, job: Job, branching: bool) -> Plan:
-    """Run the pilot, unless the user left it nothing to choose."""
+def choose(
+    problem: Problem, options: Options, job: Job, branching: bool, cost: HiddenCost | None = None
+) -> Plan:
+    """Run the pilot, unless the user left it nothing to choose. It climbs to any known `cost`."""
     plan = first_plan(problem, options, branching)
     if options.bins is not None and (options.resample_every or plan.branching):
         return plan
     floor = job.left - job.limit * (0.1 if options.max_steps is None else 0.35)
     finished = False
     while not finished:
-        plan, finished = _Climb(problem, options, job, plan).until(floor)
+        plan, finished = _Climb(problem, options, job, plan, cost).until(floor)
     return plan
 
 
 class _Climb:
     """The pilot at one population size."""
 
-    def __init__(self, problem: Problem, options: Options, job: Job, plan: Plan) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, job: Job, plan: Plan, cost: HiddenCost | None
+    ) -> None:
+        self.least_depth, self.least_gain = (cost.depth, cost.least) if cost else (0.0, 0.0)
         self.problem, self.options, self.plan = problem, options, plan
         self.run = Run(plan.sampler(problem), 4 if plan.particles <= 1024 else 2, job)
         self.surveys: list[Survey] = []
@@ -123,22 +129,34 @@ class _Climb:
                 return self.plan._replace(branching=True, resample_every=1), False
             resting = len(self.surveys) > 1 and at_rest(self.surveys[-2].bulk(), survey.bulk())
             deepest = max(tail.depths[-1] for tail in survey.tails)
-            if (resting and (self._steady() or self.stalled > 8)) or deepest > _DEEPEST:
+            done = self._steady() and (deepest >= self.least_depth or self._at_top())
+            if (resting and (done or self.stalled > 8)) or deepest > _DEEPEST:
                 break
             self._adapt_interval()
             if options.bins is None:
-                edges, step = survey.edges(self.plan.capacity, survey.event_depth(), self._extra())
+                edges, step = survey.edges(self.plan.capacity, self._depth(survey), self._extra())
                 self.plan = self.plan._replace(edges=edges)
                 if resting and step > 3 * self._coarsest() and self._larger():
                     return self.plan._replace(particles=self._larger()), False
             run.use(self.plan.sampler(self.problem))
         return self._final(), True
 
+    def _depth(self, survey: Survey) -> float:
+        """How deep the bins have to go."""
+        return max(survey.event_depth(), self.least_depth)
+
+    def _has_earned(self) -> bool:
+        """Whether a particle has seen the event, or the cost that the climb is for."""
+        return bool((self.surveys[-1].gain > 0.99 * self.least_gain).any())
+
+    def _at_top(self) -> bool:
+        return self.stalled > 1 and self._has_earned()
+
     def _needs_branching(self) -> bool:
-        problem, sample = self.problem, self.run.records[-1].snapshot.states
+        problem, sample = self.problem, self.run.records[-1].sample.states
         if not branch_count(problem.model):
             return False
-        if self.stalled > 4 and math.isinf(self.surveys[-1].event_depth()):
+        if self.stalled > 4 and not self._has_earned():
             return True
         if lists_jumps(problem.model):
             return has_unlikely_jumps(problem, sample)
@@ -194,11 +212,11 @@ class _Climb:
         if self.options.bins is not None or not self.surveys:
             return self.plan
         survey = self.surveys[-1]
-        deepest = min(own.event_depth() for own in self.surveys[-2:])
+        deepest = min(self._depth(own) for own in self.surveys[-2:])
         extra = self._extra() if math.isinf(deepest) else [0.0] * len(survey.tails)
         while True:
             edges, _ = survey.edges(self.plan.capacity, deepest, extra)
-            _, step = survey.edges(self.plan.particles // _CROWD, deepest, extra)
+            _, step = survey.edges(max(self.plan.particles // _CROWD, 1), deepest, extra)
             if step <= self._coarsest() or math.isinf(deepest) or not self._larger():
                 return self.plan._replace(edges=edges)
             self.plan = self.plan._replace(particles=self._larger())

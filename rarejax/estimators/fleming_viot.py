@@ -230,7 +230,7 @@ class FlemingViot:
             earns = over_lanes(self.problem.value)(states) != 0
             weight = Scaled(each * credit.mantissa, credit.exponent)
             refusal = self._refusal(earns & ~alive)
-            tally = cloud.tally.earn(states, gain.sum(), time.sum(), weight, refusal)
+            tally = cloud.tally.earn(states, gain, time.sum(), weight, refusal)
             tally = tally.collect(earned, weight, stream)
 
             stream, uniforms = streams.uniforms(stream, self.particles)

@@ -199,7 +199,7 @@ def _run(sampler: Any, sources: Array, lengths: Array, stages: dict[str, Array])
         both = lax.scan(stage, sampler.start(source), (lengths, stages))[1]
         last = jax.tree.map(lambda x: x[1], both)
         fault = last.tally.fault._replace(status=both.tally.fault.status.max())
-        return last._replace(tally=last.tally._replace(fault=fault), snapshot=())
+        return last._replace(tally=last.tally._replace(fault=fault), sample=(), snapshot=())
 
     return map_replicas(population, sources)
 

@@ -20,12 +20,6 @@ class Chains(NamedTuple):
     stream: Array
 
 
-class Sample(NamedTuple):
-    """Some of the states at the end of a segment."""
-
-    states: PyTree
-
-
 @struct
 class MonteCarlo:
     """A population of `particles` independent chains."""
@@ -58,5 +52,4 @@ class MonteCarlo:
         chains, tally = lockstep.in_blocks(
             block, (chains, Tally.empty(self.problem, chains.states)), steps
         )
-        sample = lockstep.sample(chains.states)
-        return chains, close(self.problem, tally, chains.states, snapshot=Sample(sample))
+        return chains, close(self.problem, tally, chains.states)

@@ -21,8 +21,12 @@ from rarejax.estimators.options import Options
 from rarejax.estimators.profile import LevelProfile
 from rarejax.estimators.unlikely import has_unlikely_jumps
 from rarejax.estimators.verdict import Verdict, judge
+from rarejax.scouting.findings import HiddenCost
+from rarejax.scouting.grain import USE_NOISE, has_key
+from rarejax.scouting.inspection import Inspector
 
 _PLAIN_WORK = 1e8  # Monte Carlo is kept if it needs no more transitions than this at 1,024 lanes
+_PURSUITS = 2  # the second is for a cost that only shows beside the first
 _BLIND_WORK = 3e8  # and, with no level, given up if it sees nothing in this many
 
 
@@ -37,6 +41,7 @@ class Solver:
         self.problem, self.options, self.job = problem, options, job
         self.method = "mc" if options.method == "auto" else options.method
         self.driver: Driver | None = None
+        self.inspector = Inspector(problem, job, options.tolerance)
         self.settings: dict[str, Any] = {}
         self.details: Callable[[Verdict], Any] = lambda _: None
 
@@ -45,7 +50,9 @@ class Solver:
         began, notes = time.perf_counter(), []
         methods = {"mc": self._plain, "fv": self._fleming_viot, "ensemble": self._ensemble}
         try:
+            self.job.reserved = self.inspector.reserve
             methods.get(self.options.method, self._automatic)()
+            notes = self._pursue_cost()
         except KeyboardInterrupt:
             notes = [INTERRUPTED]
             if self.driver:
@@ -53,6 +60,25 @@ class Solver:
         finally:
             self.job.bar.close()
         return self.report(notes, time.perf_counter() - began)
+
+    def _pursue_cost(self) -> list[str]:
+        """Send the ensemble after a rare cost that the run missed. Returns what is left of it."""
+        assert self.driver is not None
+        for _ in range(_PURSUITS):
+            if not (cost := self.driver.report.cost):
+                return []
+            if self.options.method in ("mc", "fv") or self.options.bins is not None:
+                return [cost.message('Use method="ensemble", and leave its bins to the pilot')]
+            if self.problem.level is None and not self.problem.model.enumerable:
+                return [cost.message(f"To reach it, {NEEDS_LEVEL}")]
+            if cost.depth <= self.inspector.measured_to or self.job.left < self.job.used:
+                break
+            self.inspector.measured_to = cost.depth
+            self._ensemble(self.settings.get("branching", False), cost)
+        cost = self.driver.report.cost
+        return (
+            [cost.message("Give a level that grows toward it, or raise max_steps")] if cost else []
+        )
 
     def _automatic(self) -> None:
         problem = self.problem
@@ -69,7 +95,7 @@ class Solver:
         if not run.records:
             return self._plain()
         last = run.records[-1]
-        branching = has_unlikely_jumps(problem, last.snapshot.states)
+        branching = has_unlikely_jumps(problem, last.sample.states)
         seen = (last.gain != 0).all()
         spread = last.gain.std(ddof=1) / abs(last.gain.mean() or math.nan) if seen else math.inf
         work = (2.5 * spread / self.options.tolerance) ** 2 * sampler.work(last.end - last.start)
@@ -93,6 +119,7 @@ class Solver:
             raise ValueError(
                 f"plain Monte Carlo did not see the event in {self.job.used:.0e} steps: "
                 + NEEDS_LEVEL
+                + f". {USE_NOISE}" * has_key(self.problem.model)
             )
 
     def _plain(self, leave: Callable[[Verdict], bool] = lambda _: False) -> Any:
@@ -102,7 +129,8 @@ class Solver:
             'Monte Carlo. Give level and use method="ensemble", or raise max_steps'
         )
         run = Run(MonteCarlo(self.problem, particles), populations, self.job)
-        self.driver = Driver(run, self.options, lambda verdict: _if_unseen(verdict, unseen))
+        review = lambda verdict: _if_unseen(verdict, unseen)
+        self.driver = Driver(run, self.options, self.inspector, review)
         self.driver.finish(leave)
         return self.driver
 
@@ -136,18 +164,22 @@ class Solver:
                 "resample_every": options.resample_every,
             }
             run = Run(sampler, populations, self.job)
-            self.driver = Driver(run, options, review)
+            self.driver = Driver(run, options, self.inspector, review)
             self.driver.finish(too_short)
             if not too_short(self.driver.verdict):
                 return
             sampler = dataclasses.replace(sampler, edges=slot_edges(2 * int(sampler.edges[-1])))
 
-    def _ensemble(self, branching: bool = False) -> None:
+    def _ensemble(self, branching: bool = False, cost: HiddenCost | None = None) -> None:
         if self.options.bins is not None and self.problem.level is None:
             raise ValueError("bins are edges on the level, so give level too")
+        # An event that was rare already keeps its own way, beside that to the cost.
+        bars = (0.0,) * (cost is None or self.method == "ensemble") + (
+            (cost.least,) if cost else ()
+        )
         self.method, self.driver = "ensemble", None
-        problem = with_level(self.problem)
-        plan = ensemble_pilot.choose(problem, self.options, self.job, branching)
+        problem = with_level(self.problem, bars)
+        plan = ensemble_pilot.choose(problem, self.options, self.job, branching, cost)
         self.settings = {
             "bins": [own.tolist() for own in plan.edges],
             "resample_every": plan.resample_every,
@@ -173,7 +205,7 @@ class Solver:
             return found
 
         self.details = lambda _: LevelProfile.of([run.records[-1].snapshot], plan.edges)
-        self.driver = Driver(run, self.options, review)
+        self.driver = Driver(run, self.options, self.inspector, review)
         self.driver.finish()
 
     def report(self, notes: list[str], seconds: float) -> Estimate:

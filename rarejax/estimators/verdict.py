@@ -79,7 +79,8 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
         doubts["burn-in"] = (
             f"burn-in is unfinished: the start still shows after {length} steps of each particle. "
             "Raise max_steps or burn_in, use fewer particles, or start from a more typical state; "
-            "a chain that is not stable never settles"
+            "a chain that is not stable never settles, and one with a second mode or a trap is "
+            "slow to"
         )
     carriers = np.abs(total.gain).sum() ** 2 / (total.gain**2).sum()
     if carriers < _LEAST_CARRIERS * len(residuals):

@@ -78,8 +78,7 @@ def hitting_probability(
     jumps = graph.chances[going].tocoo()
     rows, columns = np.r_[jumps.row, size - 2, size - 1], np.r_[merged[jumps.col], 0, 0]
     loop = sparse.csr_array((np.r_[jumps.data, 1, 1], (rows, columns)), shape=(size, size))
-    visits = _visits(loop)
-    return _mean(np.array([1.0, 0.0]), Scaled(visits.mantissa[-2:], visits.exponent[-2:]), log10)
+    return _mean(np.array([1.0, 0.0]), Scaled(*(x[-2:] for x in visits(loop))), log10)
 
 
 def distances(lengths: Any, sources: np.ndarray, **options: Any) -> np.ndarray:
@@ -93,9 +92,9 @@ def distances(lengths: Any, sources: np.ndarray, **options: Any) -> np.ndarray:
 
 def time_shares(graph: Graph) -> Scaled:
     """Weights in proportion to the time spent in each state."""
-    visits = _visits(graph.chances)
-    mantissa, exponent = np.frexp(visits.mantissa * graph.holding)
-    return Scaled(mantissa, exponent + visits.exponent)
+    counts = visits(graph.chances)
+    mantissa, exponent = np.frexp(counts.mantissa * graph.holding)
+    return Scaled(mantissa, exponent + counts.exponent)
 
 
 def probabilities(graph: Graph) -> np.ndarray:
@@ -105,20 +104,28 @@ def probabilities(graph: Graph) -> np.ndarray:
     return shares / shares.sum()
 
 
-def _visits(chances: Any) -> Scaled:
+def closed_classes(chances: Any) -> list[np.ndarray]:
+    """The states of each class that the chain can enter and never leave."""
     from scipy.sparse import csgraph
 
-    count, classes = csgraph.connected_components(chances, connection="strong")
+    classes = csgraph.connected_components(chances, connection="strong")[1]
     jumps = chances.tocoo()
     leaky = classes[jumps.row[classes[jumps.row] != classes[jumps.col]]]
-    closed = np.setdiff1d(np.arange(count), leaky)
+    inside = np.flatnonzero(~np.isin(classes, leaky))
+    inside = inside[np.argsort(classes[inside], kind="stable")]
+    return np.split(inside, np.flatnonzero(np.diff(classes[inside])) + 1)
+
+
+def visits(chances: Any) -> Scaled:
+    """Weights in proportion to the visits that each state gets in the long run."""
+    closed = closed_classes(chances)
     if len(closed) > 1:
         raise ValueError(
             f"the chain can be trapped in any of {len(closed)} closed classes of states, so it has "
             "no single stationary law; for the chance of each, use hitting_probability"
         )
-    inside = np.flatnonzero(classes == closed[0])
-    mantissa, exponent = np.zeros(len(classes)), np.full(len(classes), EMPTY, np.int64)
+    inside, size = closed[0], chances.shape[0]
+    mantissa, exponent = np.zeros(size), np.full(size, EMPTY, np.int64)
     mantissa[inside], exponent[inside] = stationary_law(chances[inside][:, inside])
     return Scaled(mantissa, exponent)
 
