@@ -6,7 +6,9 @@ import warnings
 from collections.abc import Sequence
 
 from rarejax._version import __version__
+from rarejax.cli import model_file
 from rarejax.core.result import ConvergenceWarning
+from rarejax.tracing.mistakes import described, users_line
 
 _COMMANDS = {
     "estimate": "estimate a rare probability, with an interval",
@@ -36,11 +38,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"rarejax: unknown command {command!r}\n" * bool(command) + _USAGE, file=sys.stderr)
         return 2
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), model_file.neighbours_first():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the command prints them itself
             return int(importlib.import_module(f"rarejax.cli.{command}").run(rest))
-    except (ValueError, TypeError, OSError) as error:
-        print(f"rarejax: error: {error}", file=sys.stderr)
+    except Exception as error:
+        in_model = users_line(error) is not None
+        if not (in_model or isinstance(error, ValueError | TypeError | OSError)):
+            raise
+        print(f"rarejax: error: {described(error) if in_model else error}", file=sys.stderr)
         return 2
     except SystemExit as stop:  # from --help, or from a flag that was refused
         return int(stop.code or 0)

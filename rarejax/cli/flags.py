@@ -9,15 +9,20 @@ from typing import Annotated, Any
 
 import tyro
 
+from rarejax.cli.numbers import KINDS, REGISTRY, Number, mind_percentages
+
 
 def pick(command: str, arguments: Sequence[str], choices: Mapping[str, Any], files: bool) -> str:
     """The model named first among the arguments. `files` allows FILE.py:NAME."""
     name = arguments[0] if arguments else ""
-    if name in choices or (files and (":" in name or name.endswith(".py"))):
+    if files and (":" in name or name.lower().endswith(".py")):
         return name
+    letters = lambda text: re.sub(r"[-_/ ]", "", text.lower())  # M/M/1/K is mm1k
+    if known := [own for own in choices if letters(own) == letters(name)]:
+        return known[0]
     if name not in ("-h", "--help"):
-        known = ", ".join([*choices, *["FILE.py:NAME"] * files])
-        raise ValueError(f"{command} needs a model, one of {known}; got {name!r}")
+        names = ", ".join([*choices, *["FILE.py:NAME"] * files])
+        raise ValueError(f"{command} needs a model, one of {names}; got {name!r}")
     print(f"usage: rarejax {command} MODEL [options]\n")
     for own, build in choices.items():
         print(f"  {own:20}{_summary(build)}")
@@ -30,6 +35,28 @@ def _summary(build: Callable[..., Any]) -> str:
     return (inspect.getdoc(build) or "").partition("\n")[0]
 
 
+def _kind(default: Any) -> Any:
+    """The type of a parameter with no annotation. Whoever writes `rate=1` may mean any number."""
+    if type(default) in (tuple, list) and default and all(type(x) in (int, float) for x in default):
+        entry = Number if any(type(x) is int for x in default) else float
+        return tuple[entry, ...] if type(default) is tuple else list[entry]  # type: ignore[valid-type]
+    return Number if type(default) is int else type(default)
+
+
+def _lower_choices(words: Sequence[str], fields: list[Any]) -> list[str]:
+    """The words, with a choice such as MC in the case that its flag lists."""
+    listed = {
+        name: re.findall(r"'(\w+)'", str(typing.get_args(kind)[0])) for name, kind, _ in fields
+    }
+    found, choices = [], []
+    for word in words:
+        flag, equals, value = word.partition("=") if word.startswith("--") else ("", "", word)
+        choices = listed.get(flag[2:].replace("-", "_"), []) if flag else choices
+        mended = value not in choices and value.lower() in choices
+        found.append(flag + equals + (value.lower() if mended else value))
+    return found
+
+
 def _fields(build: Callable[..., Any], swept: bool) -> list[Any]:
     entries = r"^ +(\w+): (.*(?:\n {8,}.*)*)"
     helps = dict(re.findall(entries, inspect.getdoc(build) or "", re.MULTILINE))
@@ -39,21 +66,25 @@ def _fields(build: Callable[..., Any], swept: bool) -> list[Any]:
             continue
         required = parameter.default is parameter.empty
         default: Any = dataclasses.MISSING if required else parameter.default
-        kind: Any = hints.get(name, float if required or default is None else type(default))
-        if swept and kind in (int, float):
+        kind: Any = hints.get(name, float if required or default is None else _kind(default))
+        if swept and kind in KINDS:
             kind, default = tuple[kind, ...], default if required else (default,)
         elif default is None:
             kind = kind | None
         note = tyro.conf.arg(help=" ".join(helps.get(name, "").split()))
-        fields.append((name, Annotated[kind, note], dataclasses.field(default=default)))
+        fields.append((name, Annotated[kind, note], _defaulting_to(default)))
     return fields
+
+
+def _defaulting_to(value: Any) -> Any:
+    if isinstance(value, list):  # a dataclass refuses a default that can change
+        return dataclasses.field(default_factory=value.copy)
+    return dataclasses.field(default=value)
 
 
 def numbers(build: Callable[..., Any]) -> list[str]:
     """The parameters that are single numbers, which a sweep turns into lists."""
-    return [
-        name for name, kind, _ in _fields(build, False) if typing.get_args(kind)[0] in (int, float)
-    ]
+    return [name for name, kind, _ in _fields(build, False) if typing.get_args(kind)[0] in KINDS]
 
 
 def parse(
@@ -73,10 +104,13 @@ def parse(
     values: Any = vars(
         tyro.cli(
             flags,
-            args=list(arguments[1:]),
+            args=_lower_choices(arguments[1:], own + shared),
             prog=f"rarejax {command} {arguments[0]}",
             config=(tyro.conf.FlagCreatePairsOff,),
+            registry=REGISTRY,
         )
     )
     parameters = {name: values.pop(name) for name in names}
-    return parameters, options(**values)
+    given = options(**values)
+    mind_percentages(given)
+    return parameters, given

@@ -1,6 +1,7 @@
 """`rarejax sweep`."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Literal
 
@@ -8,8 +9,10 @@ import jax
 
 from rarejax import plots
 from rarejax.cli import flags, output, targets
-from rarejax.studies.dataset import to_rows
+from rarejax.studies.dataset import field, free_name, to_rows
 from rarejax.studies.sweeps import complaints, sweep
+
+_SHOWN = ("value", "low", "high", "method", "converged")
 
 
 @dataclasses.dataclass
@@ -60,18 +63,21 @@ def run(arguments: Sequence[str]) -> int:
         **fixed,
         **options,
     )
-    rows = to_rows(result)
-    if "value" not in result and rows[0]["error"] != "interrupted":
-        raise ValueError(f"every point failed. The first: {rows[0]['error']}")
-    for row in rows:
-        row["interval"] = [row.get("low"), row.get("high")]
+    rows, named = to_rows(result), functools.partial(field, result)
+    errors = [{name: row.get(named(name)) for name in ("error", "warnings")} for row in rows]
+    answered = named("value") in result.data_vars
+    if not answered and errors[0]["error"] != "interrupted":
+        # A mistake in the model itself is best shown where it arises.
+        ask(**fixed, **{name: own[0] for name, own in grid.items()}).pose().traced()
+        raise ValueError(f"every point failed. The first: {errors[0]['error']}")
     shown = [name for name in (*grid, "seed") if result.sizes[name] > 1]
-    shown += [name for name in ("value", "low", "high", "method", "converged") if name in result]
+    shown += [own for own in map(named, _SHOWN) if own in result.data_vars]
     text = output.table(shown, [[row[name] for name in shown] for row in rows])
-    warnings = complaints(rows)
-    for row in rows:
-        row["warnings"] = row.get("warnings", "").splitlines()
-    code = output.report(given.json, {"rows": rows}, text, warnings)
-    if "value" in result:
+    interval = free_name("interval", set(rows[0]))
+    for row, own in zip(rows, errors, strict=True):
+        row[interval] = [row.get(named("low")), row.get(named("high"))]
+        row[named("warnings")] = (own["warnings"] or "").splitlines()
+    code = output.report(given.json, {"rows": rows}, text, complaints(errors))
+    if answered:
         output.save_plot(given.plot, lambda ax: plots.sweep(result, ax))
     return code

@@ -1,12 +1,10 @@
 """The models that a command can name: built in, or in the user's file."""
 
-import importlib.util
-import pathlib
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from rarejax import models
+from rarejax.cli import model_file
 from rarejax.cli.flags import pick
 from rarejax.core.model import Model
 from rarejax.core.question import Question
@@ -47,18 +45,8 @@ def load(spec: str) -> tuple[Any, dict[str, Any]]:
     file, _, name = spec.rpartition(":")
     if not (file and name.isidentifier()):
         raise ValueError(f"name the model in the file, as FILE.py:NAME; got {spec!r}")
-    path = pathlib.Path(file).expanduser()
-    found = importlib.util.spec_from_file_location("rarejax_user_model", path)
-    if not (path.is_file() and found and found.loader):
-        raise ValueError(f"there is no Python file {file}")
-    module = sys.modules[found.name] = importlib.util.module_from_spec(found)
-    sys.path.append(str(path.resolve().parent))  # so that it can import its neighbours
-    try:
-        # From the source, since cached byte code can miss an edit made within the second.
-        exec(compile(path.read_bytes(), file, "exec"), vars(module))
-    except Exception as error:
-        raise ValueError(f"{file} failed to load: {type(error).__name__}: {error}") from error
-    if not hasattr(module, name):
-        known = [key for key, value in vars(module).items() if isinstance(value, Model)]
+    names = model_file.run(file)
+    if name not in names:
+        known = [key for key, value in names.items() if isinstance(value, Model)]
         raise ValueError(f"{file} has no {name}; its models are: {', '.join(known) or 'none'}")
-    return getattr(module, name), vars(module)
+    return names[name], names

@@ -9,7 +9,7 @@ from collections.abc import Callable
 def write_atomically(path: pathlib.Path, write: Callable[[pathlib.Path], object]) -> None:
     """Have `write` fill a file beside `path`, and put that in its place once it is on the disk."""
     path = path.resolve()
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    draft = path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex}.tmp")
     try:
         write(draft)
         with draft.open("rb+") as file:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rarejax.plots.axes import axes, mark_exact
+from rarejax.studies.dataset import field
 
 
 def sweep(result: Any, ax: Any = None, *, x: str | None = None) -> Any:
@@ -14,8 +15,9 @@ def sweep(result: Any, ax: Any = None, *, x: str | None = None) -> Any:
     Each combination of the others has a line, through the mean over seeds. The bars are the
     estimates' intervals.
     """
-    name = next((own for own in ("value", "reward") if own in result), None)
-    names = [own for own in result["error"].dims if own != "seed"]
+    named = lambda own: field(result, own)
+    name = next((own for own in map(named, ("value", "reward")) if own in result.data_vars), None)
+    names = [own for own in result[named("error")].dims if own != "seed"]
     if name is None or not names or (x is not None and x not in names):
         raise ValueError(f"this plot needs a value or a reward, and x among the parameters {names}")
     x = x or max(names, key=result.sizes.get)
@@ -25,13 +27,11 @@ def sweep(result: Any, ax: Any = None, *, x: str | None = None) -> Any:
     combinations = list(itertools.product(*(result[own].values for own in others)))
     for values in combinations:
         line = result.sel(dict(zip(others, values, strict=True)))
-        rows = lambda field, line=line: (
-            line[field].transpose(x, ...).values.reshape(line.sizes[x], -1)
-        )
+        rows = lambda own, line=line: line[own].transpose(x, ...).values.reshape(line.sizes[x], -1)
         count = rows(name).shape[1]
         bars = (
-            (rows("high") - rows(name)).mean(axis=1)
-            if "high" in line
+            (rows(named("high")) - rows(name)).mean(axis=1)
+            if named("high") in line.data_vars
             else 2 * rows(name).std(axis=1)
         )
         bars = np.where(np.isfinite(bars), bars / count**0.5, np.nan)

@@ -1,11 +1,9 @@
-"""Rows of results as an xarray Dataset, and that as a file."""
+"""Rows of results as an xarray Dataset."""
 
-import csv
 import dataclasses
 import importlib.metadata
 import itertools
 import json
-import pathlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,7 +11,6 @@ import jax
 import numpy as np
 
 from rarejax._version import __version__
-from rarejax.core.files import write_atomically
 from rarejax.core.result import Estimate
 from rarejax.core.training import Training
 from rarejax.learners.evaluation import Evaluation
@@ -25,6 +22,19 @@ _KEPT = {
     Training: "reward steps method warnings seconds",
     Evaluation: "value proposal steps method warnings seconds",
 }
+
+
+def free_name(name: str, taken: set[str]) -> str:
+    """The name or, if it is taken, the name with "_result" added. It then counts as taken."""
+    while name in taken:
+        name += "_result"
+    taken.add(name)
+    return name
+
+
+def field(dataset: Any, name: str) -> str:
+    """The variable that holds a field of the results. A parameter may have taken its name."""
+    return next((k for k, own in dataset.items() if own.attrs.get("field") == name), name)
 
 
 def as_row(result: Any) -> Row:
@@ -46,15 +56,16 @@ def as_row(result: Any) -> Row:
         )
     else:
         fields = {"value": result}
-    row = {}
-    for path, leaf in jax.tree_util.tree_leaves_with_path(
-        dict(fields), is_leaf=lambda x: isinstance(x, list)
-    ):
-        if np.asarray(leaf).dtype.kind not in "biufU":
+    leaves = jax.tree.leaves_with_path(dict(fields), is_leaf=lambda x: isinstance(x, list))
+    names = [jax.tree_util.keystr(path, simple=True, separator="_") for path, _ in leaves]
+    row, taken = {}, {*names, "error"}
+    for name, (_, leaf) in zip(names, leaves, strict=True):
+        if np.asarray(leaf).dtype.kind not in "biufU" and not isinstance(leaf, int):
             raise TypeError(
                 f"a result must hold numbers, arrays and strings, but it holds {leaf!r}"
             )
-        row[jax.tree_util.keystr(path, simple=True, separator="_")] = np.asarray(leaf).tolist()
+        clashes = name in row or name == "error"  # which is for the message of a failed point
+        row[free_name(name, taken) if clashes else name] = np.asarray(leaf).tolist()
     return row
 
 
@@ -65,6 +76,12 @@ def _column(values: list[Any]) -> np.ndarray:
         {own.dtype.kind for own in arrays.values()},
         max(own.ndim for own in arrays.values()),
     )
+    whole = [own for own in arrays.values() if own.dtype.kind in "iuO"]
+    if any(np.abs(own).max(initial=0) > 2**53 for own in whole):  # a float would round it
+        regular = kinds == {"i"} and len({own.shape for own in whole}) == 1
+        if regular and len(whole) == len(values):
+            return np.array(values)
+        kinds = {"U"}
     if "U" in kinds:
         return np.array(["" if own is None else str(own) for own in values], object)
     arrays = {i: own.reshape(own.shape + (1,) * (depth - own.ndim)) for i, own in arrays.items()}
@@ -95,12 +112,15 @@ def assemble(rows: list[Row], axes: dict[str, list[Any]], attrs: dict[str, Any])
     import xarray
 
     shape, variables = [len(own) for own in axes.values()], {}
-    for name in dict.fromkeys(itertools.chain.from_iterable(rows)):
+    names = dict.fromkeys(itertools.chain.from_iterable(rows))
+    taken = {*axes, *names}
+    for name in names:
         column = _column([row.get(name) for row in rows])
-        extra = [f"{name}_axis{i}" for i in range(column.ndim - 1)]
-        variables[name + "_" * (name in axes) + "result" * (name in axes)] = (
+        extra = [free_name(f"{name}_axis{i}", taken) for i in range(column.ndim - 1)]
+        variables[free_name(name, taken) if name in axes else name] = (
             [*axes, *extra],
             column.reshape(*shape, *column.shape[1:]),
+            {"field": name} if name in axes else {},
         )
     plain = lambda own: (
         own
@@ -122,19 +142,3 @@ def to_rows(dataset: Any) -> list[Row]:
         dict(zip(axes, point, strict=True)) | {name: own[i] for name, own in columns.items()}
         for i, point in enumerate(points)
     ]
-
-
-def export(dataset: Any, out: pathlib.Path) -> None:
-    """Write netCDF or CSV, by the file's ending."""
-
-    def write_csv(draft: pathlib.Path) -> None:
-        rows = [
-            row | {"format_version": dataset.attrs["format_version"]} for row in to_rows(dataset)
-        ]
-        with draft.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, list(rows[0]))
-            writer.writeheader()
-            writer.writerows(rows)
-
-    write_netcdf = lambda draft: draft.write_bytes(dataset.to_netcdf(engine="scipy"))
-    write_atomically(out, write_csv if out.suffix.lower() == ".csv" else write_netcdf)

@@ -1,4 +1,7 @@
-"""Describe the settings of a study in plain values that are the same in every process."""
+"""Describe the settings of a study in plain values that are the same in every process.
+
+Saved sweeps are known by these descriptions, so what `describe` gives must never change.
+"""
 
 import ast
 import dataclasses
@@ -45,9 +48,10 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
-def _installed(value: Any) -> bool:
-    """Whether a function or a class belongs to a library, whose upgrades do not change a study."""
-    home = str(getattr(value, "__module__", "")).partition(".")[0]
+def installed(value: Any) -> bool:
+    """Whether a function, class or module is a library's, whose upgrades do not change a study."""
+    name = "__name__" if isinstance(value, types.ModuleType) else "__module__"
+    home = str(getattr(value, name, "")).partition(".")[0]
     file = str(getattr(sys.modules.get(home), "__file__", ""))
     return (
         home == "rarejax"
@@ -64,7 +68,15 @@ def _code(code: types.CodeType) -> Any:
     return [code.co_code.hex(), code.co_names, constants]
 
 
-def _source(value: Any) -> Any:
+def given_fields(value: Any) -> dict[str, Any]:
+    """An object's attributes, without those that the library derived from the others."""
+    fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+    derived = {own.name for own in fields if own.metadata.get("derived")}
+    return {k: v for k, v in getattr(value, "__dict__", {}).items() if k not in derived}
+
+
+def source(value: Any) -> Any:
+    """The text of a function or a class without its layout, or else its byte code."""
     try:
         text = textwrap.dedent(inspect.getsource(value))
         if value.__name__ != "<lambda>":  # the line of a lambda holds other things too
@@ -105,22 +117,16 @@ def describe(value: Any, seen: tuple[int, ...] = ()) -> Any:
     if hasattr(value, "__wrapped__") and not isinstance(value, type):
         return inner(value.__wrapped__)
     if isinstance(value, types.FunctionType):
-        if _installed(value):  # an optax transform is a closure over its settings
+        if installed(value):  # an optax transform is a closure over its settings
             cells = [
                 cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()
             ]
             return [value.__qualname__, digest(inner(cells))] if cells else value.__qualname__
-        return f"{value.__name__} {digest([_source(value), inner(captured(value))])[:16]}"
+        return f"{value.__name__} {digest([source(value), inner(captured(value))])[:16]}"
     if isinstance(value, type):
         return (
-            value.__name__
-            if _installed(value)
-            else f"{value.__name__} {digest(_source(value))[:16]}"
+            value.__name__ if installed(value) else f"{value.__name__} {digest(source(value))[:16]}"
         )
-    if (
-        dataclasses.is_dataclass(value)
-        or hasattr(value, "__dict__")
-        and not _installed(type(value))
-    ):
-        return [inner(type(value)), inner(dict(vars(value)))]
+    if dataclasses.is_dataclass(value) or hasattr(value, "__dict__") and not installed(type(value)):
+        return [inner(type(value)), inner(given_fields(value))]
     return getattr(value, "__name__", type(value).__name__)

@@ -1,7 +1,8 @@
 """The finished chunks of a sweep, in the folder `OUT.parts` beside its result.
 
 `settings.json` and each `chunk-N.json` hold {"format": "rarejax.sweep", "version": 1, "sha256",
-"content"}. A chunk's content is the hash of the settings, its number and its rows.
+"content"}. A chunk's content is the hash of the settings, its number, its rows and, in all but the
+oldest, their "provenance": see `provenance.py`.
 """
 
 import contextlib
@@ -13,8 +14,11 @@ from typing import Any
 
 from rarejax.core.files import write_atomically
 from rarejax.studies.identity import digest
+from rarejax.studies.provenance import Witness
 
 FORMAT, VERSION = "rarejax.sweep", 1
+CHUNK = 32
+"""The points of a chunk, which is part of the format."""
 
 
 def _write(path: pathlib.Path, content: Any) -> None:
@@ -38,15 +42,14 @@ def _read(path: pathlib.Path) -> Any:
 class Store:
     """One sweep's files. Opening it refuses a result that other settings made."""
 
-    def __init__(self, out: pathlib.Path, settings: dict[str, Any]) -> None:
+    def __init__(self, out: pathlib.Path, settings: dict[str, Any], witness: Witness) -> None:
+        self._witness = witness
         self.out, self.folder = out, out.with_name(out.name + ".parts")
         self._settings, self._owner = json.loads(json.dumps(settings)), digest(settings)
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
         """Check the settings, and keep any other sweep out until the block ends."""
-        if self.out.suffix.lower() not in (".nc", ".csv"):
-            raise ValueError(f"out must end in .nc (netCDF) or .csv, got {self.out}")
         if self.out.exists() and not self.folder.exists():
             raise ValueError(
                 f"{self.out} exists and has no {self.folder.name} to resume from: "
@@ -104,12 +107,17 @@ class Store:
                 )
             if content["settings"] != self._owner:
                 raise ValueError(f"{path} belongs to a sweep with other settings: move it away")
+            if not self._witness.agrees(content["number"] * CHUNK, content.get("provenance")):
+                raise ValueError(
+                    f"{self.out} belongs to a sweep with other settings: the target, or a value "
+                    f"that it reads, has changed. Choose another name, or remove it and "
+                    f"{self.folder.name}"
+                )
             found[content["number"]] = content["rows"]
         return found
 
-    def save(self, number: int, rows: Any) -> None:
+    def save(self, number: int, rows: Any, traces: list[str | None]) -> None:
         """Keep a finished chunk."""
-        _write(
-            self.folder / f"chunk-{number:06}.json",
-            {"settings": self._owner, "number": number, "rows": rows},
-        )
+        content = {"settings": self._owner, "number": number, "rows": rows}
+        content["provenance"] = self._witness.record(traces)
+        _write(self.folder / f"chunk-{number:06}.json", content)

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import itertools
+import math
 import os
 import pathlib
 import warnings
@@ -17,13 +18,16 @@ from rarejax.core import checks
 from rarejax.core.progress import progress_bar
 from rarejax.core.question import Question
 from rarejax.core.result import ConvergenceWarning
+from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import as_key, key_words
 from rarejax.estimators.estimate import make_options, solve
-from rarejax.studies import dataset, sharing
+from rarejax.estimators.options import Options
+from rarejax.studies import dataset, export, provenance, sharing
 from rarejax.studies.identity import describe, digest
-from rarejax.studies.store import FORMAT, VERSION, Store
+from rarejax.studies.store import CHUNK, FORMAT, VERSION, Store
 
-_CHUNK = 32  # part of the stored format
+Point = dict[str, Any]
+_PARTS = ("event", "level", "before")
 _ESTIMATE_OPTIONS = {"method": "auto", "rtol": 0.05, "confidence": 0.95, "max_steps": None}
 
 
@@ -34,43 +38,50 @@ def point_key(words: Any, point: Any) -> Array:
     return as_key(np.array([int(own[:8], 16), int(own[8:16], 16)], np.uint32))
 
 
-def _task(
-    target: Callable[..., Any], names: list[str], options: dict[str, Any]
-) -> Callable[..., Any]:
-    """`task(key, **point)`. Arguments that nothing would take are refused here."""
-    signature = inspect.signature(target)
-    if "key" in signature.parameters:
-        signature.bind(key=None, **dict.fromkeys(names), **options)
-        return lambda key, **point: target(key=key, **point, **options)
-    open_ended = any(own.kind == own.VAR_KEYWORD for own in signature.parameters.values())
-    is_option = lambda name: name in (*_ESTIMATE_OPTIONS, "event", "level", "before")
-    for_model = lambda name: name in signature.parameters or (open_ended and not is_option(name))
+class _Calls:
+    """A target that takes `key`, and does all the work itself."""
 
-    def settle(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], Any]:
-        rest = {name: own for name, own in given.items() if not for_model(name)}
-        parts: dict[str, Any] = {
-            name: rest.pop(name) for name in ("event", "level", "before") if name in rest
-        }
+    def __init__(self, target: Callable[..., Any], first: Point, options: dict[str, Any]) -> None:
+        inspect.signature(target).bind(key=None, **first, **options)
+        self.target, self.options = target, options
+
+    def prepare(self, point: Point) -> tuple[Callable[[Array], Any], str | None]:
+        """The work of a point, as a function of its key. It has no trace."""
+        return lambda key: self.target(key=key, **point, **self.options), None
+
+
+class _Estimates:
+    """A target that builds a model. Arguments that nothing would take are refused at once."""
+
+    def __init__(self, target: Callable[..., Any], first: Point, options: dict[str, Any]) -> None:
+        self.target, self.options, self.signature = target, options, inspect.signature(target)
+        self.signature.bind(**self._settle(first)[0])
+
+    def _for_model(self, name: str) -> bool:
+        parameters = self.signature.parameters
+        open_ended = any(own.kind == own.VAR_KEYWORD for own in parameters.values())
+        return name in parameters or (open_ended and name not in (*_ESTIMATE_OPTIONS, *_PARTS))
+
+    def _settle(self, point: Point) -> tuple[Point, dict[str, Any], Options]:
+        """The model's parameters, the parts of the question, and the options of the estimate."""
+        given = self.options | point
+        rest = {name: own for name, own in given.items() if not self._for_model(name)}
+        parts = {name: rest.pop(name) for name in _PARTS if name in rest}
         shared = {name: rest.pop(name, own) for name, own in _ESTIMATE_OPTIONS.items()}
         if jax.default_backend() == "cpu":  # the points fill the cores, however many there are
             rough = checks.positive("rtol", shared["rtol"] or 0.01) >= 0.1
             rest.setdefault("populations", 16 if rough else 32)
-        return (
-            {name: own for name, own in given.items() if for_model(name)},
-            parts,
-            make_options(**shared, settings=rest),
-        )
+        parameters = {name: own for name, own in given.items() if self._for_model(name)}
+        return parameters, parts, make_options(**shared, settings=rest)
 
-    def task(key: Array, **point: Any) -> Any:
-        parameters, parts, settings = settle(options | point)
-        question = Question.of(target(**parameters))
-        question = question._replace(
-            **({"level": None, "before": None} if "event" in parts else {}) | parts
-        )
-        return solve(question.pose(), key, settings)
-
-    vars(task)["check"] = lambda point: signature.bind(**settle(options | point)[0])
-    return task
+    def prepare(self, point: Point) -> tuple[Callable[[Array], Any], str | None]:
+        """The work of a point, as a function of its key, and what its model traces to."""
+        parameters, parts, settings = self._settle(point)
+        question = Question.of(self.target(**parameters))
+        changes = ({"level": None, "before": None} if "event" in parts else {}) | parts
+        with ordinary_jax():
+            problem = question._replace(**changes).pose().traced()
+        return lambda key: solve(problem, key, settings), provenance.trace_of(problem)
 
 
 def _axes(grid: Mapping[str, Any], seeds: int, options: dict[str, Any]) -> dict[str, list[Any]]:
@@ -78,6 +89,8 @@ def _axes(grid: Mapping[str, Any], seeds: int, options: dict[str, Any]) -> dict[
         raise TypeError(f"grid must map each parameter's name to its values, got {grid!r}")
     axes = {}
     for name, values in grid.items():
+        if not isinstance(name, str):
+            raise TypeError(f"the grid's keys must be the names of parameters, got {name!r}")
         if name in ("seed", "key") or name in options:
             raise ValueError(f"{name} cannot be in the grid: it is given another way")
         single = isinstance(values, str) or not np.iterable(values)
@@ -126,9 +139,16 @@ def sweep(
     """
     checks.function("target", target)
     axes, words = _axes(grid, seeds, options), np.asarray(key_words(key))
-    task, labels = _task(target, list(grid), options), describe(axes)
-    if hasattr(task, "check"):
-        task.check({name: own[0] for name, own in axes.items() if name != "seed"})
+    shape, labels = [len(own) for own in axes.values()], describe(axes)
+    total = math.prod(shape)
+
+    def point_at(index: int, values: dict[str, list[Any]]) -> Point:
+        places = zip(values.items(), np.unravel_index(index, shape), strict=False)
+        return {name: own[place] for (name, own), place in places}
+
+    parameters = {name: own for name, own in axes.items() if name != "seed"}
+    kind = _Calls if "key" in inspect.signature(target).parameters else _Estimates
+    task = kind(target, point_at(0, parameters), options)
     x64 = bool(jax.config.read("jax_enable_x64"))
     settings = {
         "target": describe(target),
@@ -137,19 +157,28 @@ def sweep(
         "key": words.tolist(),
         "x64": x64,
     }
-    shape = [len(own) for own in axes.values()]
-    total = int(np.prod(shape))
 
-    def run(index: int) -> dataset.Row:
-        places = dict(zip(axes, np.unravel_index(index, shape), strict=True))
-        point = {name: axes[name][place] for name, place in places.items() if name != "seed"}
-        own = point_key(words, {name: labels[name][place] for name, place in places.items()})
+    def run(index: int) -> tuple[dataset.Row, str | None]:
+        trace = None
         try:
-            return dataset.as_row(task(own, **point)) | {"error": ""}
+            work, trace = task.prepare(point_at(index, parameters))
+            result = work(point_key(words, point_at(index, labels)))
+            return dataset.as_row(result) | {"error": ""}, trace
         except Exception as error:
-            return {"error": f"{type(error).__name__}: {error}"}
+            return {"error": f"{type(error).__name__}: {error}"}, trace
 
-    store = None if out is None else Store(pathlib.Path(out), settings)
+    def trace_at(index: int) -> str | None:
+        try:
+            return task.prepare(point_at(index, parameters))[1]
+        except Exception:  # as it did when the point was run
+            return None
+
+    store = None
+    if out is not None:
+        export.check_saveable(labels, pathlib.Path(out))
+        reads = provenance.reads(target, axes, options)
+        witness = provenance.Witness(reads, trace_at if kind is _Estimates else None)
+        store = Store(pathlib.Path(out), settings, witness)
     with contextlib.ExitStack() as stack:
         chunks: dict[int, Any] = {}
         if store:
@@ -161,7 +190,7 @@ def sweep(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # each row keeps its own
             _fill(chunks, total, run, store, progress)
-        missing = [{"error": "interrupted"}] * _CHUNK
+        missing = [{"error": "interrupted"}] * CHUNK
         rows = list(
             itertools.islice(
                 itertools.chain.from_iterable(chunks.get(n, missing) for n in itertools.count()),
@@ -173,8 +202,8 @@ def sweep(
             labels,
             dataset.attributes(settings, words) | {"format": FORMAT, "format_version": VERSION},
         )
-        if store and len(chunks) * _CHUNK >= total:
-            sharing.on_first(lambda: dataset.export(result, store.out))
+        if store and len(chunks) * CHUNK >= total:
+            sharing.on_first(lambda: export.export(result, labels, rows, store.out))
     for message in complaints(rows):
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
@@ -192,12 +221,13 @@ def _fill(
         progress, total=total, initial=sum(map(len, chunks.values())), unit=" points"
     )
     try:
-        for number in sorted(set(range(-(-total // _CHUNK))) - set(chunks)):
-            rows = sharing.share(run, range(number * _CHUNK, min((number + 1) * _CHUNK, total)))
+        for number in sorted(set(range(-(-total // CHUNK))) - set(chunks)):
+            points = range(number * CHUNK, min((number + 1) * CHUNK, total))
+            rows, traces = map(list, zip(*sharing.share(run, points), strict=True))
             if any("was interrupted" in str(row.get("warnings")) for row in rows):
                 break  # a point caught Ctrl-C, and its result must not be kept
             if store:
-                sharing.on_first(lambda: store.save(number, rows))  # noqa: B023
+                sharing.on_first(lambda: store.save(number, rows, traces))  # noqa: B023
             chunks[number] = rows
             bar.update(len(rows))
     except KeyboardInterrupt:

@@ -1,6 +1,7 @@
 """Say where a user's function went wrong, and what to write in its place."""
 
 import contextlib
+import functools
 import linecache
 import pathlib
 import sysconfig
@@ -43,15 +44,26 @@ _REMEDIES = (
 _LOOKUP = "uses the state as the key of a dict or a set. Write jnp.asarray(table)[index]"
 
 
+@functools.lru_cache(maxsize=4096)
+def is_users(file: str) -> bool:
+    """Whether a source file is outside every library."""
+    installed = any(pathlib.Path(file).is_relative_to(folder) for folder in _LIBRARIES)
+    return not (installed or "-packages" in file or file.startswith("<frozen"))
+
+
 def users_line(error: BaseException) -> str | None:
     """The innermost place of an error that is outside every library, with its text."""
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        path = pathlib.Path(frame.filename)
-        installed = any(path.is_relative_to(folder) for folder in _LIBRARIES)
-        if not (installed or "site-packages" in path.parts or frame.filename.startswith("<frozen")):
+        if is_users(frame.filename):
             text = linecache.getline(frame.filename, frame.lineno or 0).strip()
             return f"{frame.filename}, line {frame.lineno}" + (f":\n    {text}" if text else "")
     return None
+
+
+def described(error: BaseException) -> str:
+    """An error in one piece of text, with the user's line if it arose in the user's code."""
+    line = users_line(error)
+    return f"{type(error).__name__}: {error}" + (f". See {line}" if line else "")
 
 
 @contextlib.contextmanager

@@ -72,3 +72,31 @@ def test_estimating_a_users_file(cli, file):
 def test_bad_input_has_exit_code_2(line, message, cli):
     code, out, err = cli(line)
     assert code == 2 and message in err and not out
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "exact MM1K --capacity 1e1 --arrival-rate 1",
+        "exact M/M/1/K --capacity 10.0 --arrival_rate=100%",
+        "exact mm1k --capacity 10 --arrival-rate 1/3 --service-rate 2/6",
+        "estimate mm1k --capacity 10 --arrival-rate 1 --rtol 1% --confidence 99% --method MC",
+    ],
+)
+def test_flags_as_people_type_them(line, cli):
+    code, out, err = cli(line + " --json")
+    assert code == 0 and not err and out["value"] == pytest.approx(1 / 11, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "flags, code, message",
+    [
+        ("--rtol 5", 0, "write 0.05 or 5%"),
+        ("--confidence 95", 2, "write 0.95 or 95%"),
+        ("--arrival-rate 0,7", 2, "no commas"),
+        ("--particles 2.5", 2, "not a whole number"),
+    ],
+)
+def test_flags_that_are_probably_a_slip(flags, code, message, cli):
+    found, _, err = cli("estimate mm1k --capacity 3 " + flags)
+    assert found == code and message in " ".join(err.replace("│", "").split())

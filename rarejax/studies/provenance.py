@@ -1,0 +1,173 @@
+"""Tell whether the chunks of a saved sweep came from the code and the numbers of this one.
+
+A model is known best by what it traces to. That changes with JAX and with rarejax, and a function
+that takes `key` has no trace. So there is a second witness: everything that the target can be seen
+to read, through attributes, modules and containers.
+"""
+
+import argparse
+import collections
+import dataclasses
+import datetime
+import dis
+import enum
+import functools
+import hashlib
+import numbers
+import pathlib
+import types
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from rarejax.core.problem import Problem
+from rarejax.studies.identity import captured, describe, digest, given_fields, installed, source
+from rarejax.tracing import jaxprs
+from rarejax.tracing.traced import Traced
+
+_PLAIN = (numbers.Number, bytes, pathlib.PurePath, datetime.date, datetime.timedelta, enum.Enum)
+_RECORDS = (types.SimpleNamespace, argparse.Namespace)
+
+
+def trace_of(problem: Problem) -> str:
+    """A hash of a traced problem's programs and numbers."""
+    parts = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))
+    programs = [jaxprs.portable(own.program.signature) for own in parts if isinstance(own, Traced)]
+    return digest([programs, list(map(_numbers, jax.tree.leaves(problem)))])[:16]
+
+
+def _numbers(array: Any) -> str:
+    if isinstance(array, jax.Array) and not isinstance(array.dtype, np.dtype):
+        array = jax.random.key_data(array)
+    shape, dtype, raw = jaxprs.contents(array)
+    return f"{shape} {dtype} {hashlib.sha256(raw).hexdigest()}"
+
+
+@functools.cache
+def _tracer() -> str:
+    """Traces can be compared only if this is the same."""
+    files = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
+    code = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    return f"jax {jax.__version__}, rarejax {code[:16]}"
+
+
+def _operations(code: types.CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _operations(constant)
+
+
+class _Reads:
+    """Describes a value by what the user's code can read of it."""
+
+    def __init__(self) -> None:
+        self.names = {"__call__", "__init__", "__getitem__"}
+        """Attributes that some function reads. Of a module or a class, only those count."""
+        self.written: set[str] = set()
+        """Attributes that some function sets, such as a count of its calls."""
+
+    def of(self, value: Any, seen: tuple[int, ...] = ()) -> Any:
+        if id(value) in seen:
+            return "itself"
+        inner = functools.partial(self.of, seen=(*seen, id(value)))
+        if isinstance(value, Mapping):
+            return {str(key): inner(own) for key, own in value.items()}
+        if isinstance(value, list | tuple | collections.deque):
+            return list(map(inner, value))
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            return inner(value.tolist())
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+            return _numbers(value)
+        if isinstance(value, functools.partial):
+            return inner([value.func, value.args, value.keywords])
+        if isinstance(value, types.MethodType):
+            return inner([value.__func__, value.__self__])
+        if isinstance(value, property | staticmethod | classmethod):
+            return inner(value.fget if isinstance(value, property) else value.__func__)
+        if isinstance(value, types.ModuleType):
+            names = set() if installed(value) else self.names
+            return self._attributes({k: v for k, v in vars(value).items() if k in names}, inner)
+        if hasattr(value, "__wrapped__") and not isinstance(value, type):
+            return inner(value.__wrapped__)
+        if isinstance(value, types.FunctionType):
+            return self._function(value, inner)
+        return self._object(value, inner)
+
+    def _function(self, function: types.FunctionType, inner: Callable[[Any], Any]) -> Any:
+        if "source" in vars(function):
+            return inner(vars(function)["source"])
+        if installed(function):
+            cells = [own for own in function.__closure__ or () if own != types.CellType()]
+            return [inner(own.cell_contents) for own in cells] if _wraps_model(function) else None
+        operations = list(_operations(function.__code__))
+        named = lambda *kinds: {own.argval for own in operations if own.opname in kinds}
+        self.names |= named("LOAD_ATTR", "LOAD_METHOD")
+        self.written |= set() if function.__name__.startswith("__") else named("STORE_ATTR")
+        return [source(function), inner(captured(function))]
+
+    def _object(self, value: Any, inner: Callable[[Any], Any]) -> Any:
+        library = type(value).__module__.partition(".")[0]
+        if isinstance(value, _PLAIN) and not isinstance(value, int | float | np.generic):
+            return str(value)
+        if isinstance(value, type):
+            classes = [vars(own) for own in value.__mro__ if not installed(own)]
+            used = collections.ChainMap(*map(dict, classes)).items()
+            return self._attributes({k: v for k, v in used if k in self.names}, inner)
+        if library == "scipy" and hasattr(value, "tocoo"):
+            entries = value.tocoo()
+            return inner([entries.shape, *entries.coords, entries.data])
+        if library == "scipy" and hasattr(value, "kwds"):  # a frozen distribution
+            return inner([value.dist.name, value.args, value.kwds])
+        if library in ("pandas", "xarray") and hasattr(value, "to_dict"):
+            return inner(value.to_dict())
+        if library == "networkx" and hasattr(value, "adj"):
+            return inner([value.adj, value.nodes])
+        if (
+            isinstance(value, _RECORDS)
+            or dataclasses.is_dataclass(value)
+            or not installed(type(value))
+        ):
+            slots = {name: getattr(value, name, None) for name in getattr(value, "__slots__", ())}
+            return [inner(type(value)), self._attributes(given_fields(value) | slots, inner)]
+        return describe(value)
+
+    def _attributes(self, values: Mapping[str, Any], inner: Callable[[Any], Any]) -> Any:
+        return {name: inner(own) for name, own in values.items() if name not in self.written}
+
+
+def _wraps_model(function: types.FunctionType) -> bool:
+    """Whether it is the function that the command puts around a file's model."""
+    return function.__module__ == "rarejax.cli.targets"
+
+
+def reads(*values: Any) -> str:
+    """A hash of all that can be seen to be read through these values."""
+    reader, known = _Reads(), -1
+    while known < len(reader.names) + len(reader.written):  # one name may lead to more
+        known = len(reader.names) + len(reader.written)
+        found = reader.of(values)
+    return digest(found)[:16]
+
+
+@dataclasses.dataclass
+class Witness:
+    """What this sweep's target is, to be kept with each chunk."""
+
+    reads: str
+    trace_at: Callable[[int], str | None] | None
+    """The trace of a point, if the target builds models."""
+
+    def record(self, traces: list[str | None]) -> dict[str, Any]:
+        """For a chunk whose points had these traces."""
+        return {"reads": self.reads, "tracer": _tracer(), "traces": traces}
+
+    def agrees(self, first: int, record: dict[str, Any] | None) -> bool:
+        """Whether a saved chunk, from point `first` on, is this sweep's. Some have no record."""
+        if record is None:
+            return True
+        if self.trace_at is None or record["tracer"] != _tracer():
+            return bool(record["reads"] == self.reads)
+        return all(self.trace_at(i) == own for i, own in enumerate(record["traces"], first))
