@@ -66,6 +66,14 @@ def second_mode(state: PyTree) -> str:
     )
 
 
+def off_level(state: PyTree) -> str:
+    """The warning for a part of the answer that lies where the level does not lead."""
+    return (
+        f"the event also has a rare part near state {show(state)}, which may be much of the mean, "
+        "and which the level does not lead to. Give a level that grows toward every rare cost"
+    )
+
+
 UNEQUAL_TIMES = (
     "the populations keep different holding times however long they run, so the chain has several "
     "closed classes or modes, and no single long run. Start it inside one of them"

@@ -4,10 +4,13 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
 from rarejax.core.hitting import Restarted
 from rarejax.core.problem import Problem
+from rarejax.core.pytree import PyTree
 from rarejax.engine.run import Job, Run, merge
 from rarejax.estimators.verdict import Verdict
 from rarejax.scouting import findings, grain, walk
@@ -20,6 +23,7 @@ _STEPS_PER_STATE = 40_000  # listing and solving a state takes as long as about 
 _LISTED = 256, 10_000  # the states that are always listed, and the most that ever are
 _ROUGH = 2.0  # scouts may overrate a depth by this factor
 _MARGIN = 5.0  # the depth past which a cost adds under 1%, a tenth of a rough tolerance
+_MET = 30  # visits to a place, in all the steps so far, below which a run may have missed it
 _PERSISTENT = 3.0  # standard errors of Fisher's z beyond a correlation of one half
 
 
@@ -69,15 +73,16 @@ class Inspector:
             if doubt := unfilled(run.length):
                 longest = run.length + run.affordable(self.job.left)
                 return Report(doubt, lasting=unfilled(longest // 32 + 1) is not None)
-            return Report(cost=self._hidden(listing.places, verdict))
+            return self._missed(run, verdict, listing.places, listing.places)
         if _unequal_times(verdict):
             self._unequal_since = min(self._unequal_since, run.length)
             return Report(findings.UNEQUAL_TIMES, lasting=run.length > 16 * self._unequal_since)
-        if self._scout(run, verdict) is None or self._stray:
+        expedition = self._scout(run, verdict)
+        if expedition is None or self._stray:
             return Report(self._stray)
-        assert self._expedition is not None
-        return Report(
-            cost=self._hidden(self._expedition.places(1 if self.measured_to else _ROUGH), verdict)
+        likely = expedition.places(1)
+        return self._missed(
+            run, verdict, likely, likely if self.measured_to else expedition.places(_ROUGH)
         )
 
     def _explain(self, run: Run, verdict: Verdict) -> str | None:
@@ -102,25 +107,57 @@ class Inspector:
             self._stray = self._expedition.doubt(verdict.value or 1e-300, self.tolerance)
         return self._expedition
 
-    def _hidden(self, places: Places, verdict: Verdict) -> HiddenCost | None:
-        """The places that earn more than the run ever saw, if they add up to something."""
-        peak = max(record.peak for record in verdict.kept)
-        beyond = np.flatnonzero(places.earnings > 2 * peak)
-        if not len(beyond) or not verdict.mantissa:
-            return None
+    def _missed(self, run: Run, verdict: Verdict, likely: Places, possible: Places) -> Report:
+        """Rare places that add up to something. Looking into a `possible` one costs only time."""
         log_value = math.log(abs(verdict.mantissa)) + verdict.exponent * math.log(2)
-        shares = np.log(places.earnings[beyond]) + places.log_visits[beyond] - log_value
-        bar = math.log(findings.NEGLIGIBLE * self.tolerance)
-        if np.logaddexp.reduce(shares) < bar:
-            return None
-        earnings = places.earnings[beyond[shares >= min(bar - _MARGIN, shares.max())]]
-        total = merge(verdict.kept)
+        bar, total = math.log(findings.NEGLIGIBLE * self.tolerance), merge(verdict.kept)
         holding = total.time.sum() / total.steps.sum()
-        return HiddenCost(
-            at(places.states, beyond[shares.argmax()]),
-            float(earnings.min()),
-            math.log(earnings.max() / holding) - log_value + _MARGIN,
-        )
+        with np.errstate(divide="ignore"):
+            shares = [
+                np.log(own.earnings) + own.log_visits - log_value for own in (likely, possible)
+            ]
+
+        unseen = np.where(possible.earnings > 2 * total.peak, shares[1], -np.inf)
+        if np.logaddexp.reduce(unseen) > bar:
+            earnings = possible.earnings[unseen >= min(bar - _MARGIN, unseen.max())]
+            depth = math.log(earnings.max() / holding) - log_value + _MARGIN
+            return Report(
+                cost=HiddenCost(at(possible.states, unseen.argmax()), earnings.min(), depth)
+            )
+
+        rare = likely.log_visits + math.log(holding * self.job.used) < math.log(_MET)
+        aside = np.where(rare, shares[0], -np.inf)
+        if np.logaddexp.reduce(aside) > bar and self.problem.level is not None:
+            aside = np.where(_below_the_climb(run, likely.states), aside, -np.inf)
+            if np.logaddexp.reduce(aside) > bar:
+                return Report(findings.off_level(at(likely.states, aside.argmax())))
+        return Report()
+
+
+@jax.jit
+def _levels(problem: Problem, states: PyTree) -> Array:
+    return jax.vmap(problem.coordinates)(states)
+
+
+def _below_the_climb(run: Run, states: PyTree) -> np.ndarray:
+    """Which states are no higher on the level than the run's typical ones."""
+    problem, count = run.sampler.problem, len(jax.tree.leaves(states)[0])
+    if problem.level is None:
+        return np.zeros(count, bool)
+    # Padded to a few sizes, since each is a compilation.
+    typical = run.typical(4 ** math.ceil(math.log(max(count + walk.SCOUTS, 1024), 4)) - count)
+    both = jax.tree.map(
+        lambda own, usual: np.concatenate([own, usual], dtype=usual.dtype, casting="unsafe"),
+        states,
+        typical,
+    )
+    levels = np.asarray(_levels(problem, both))
+    middle = np.median(levels[count:], axis=0)
+    # Branching reaches what lies one unlikely step from a typical state.
+    below = (
+        levels[:count] < middle if getattr(run.sampler, "branches", 0) else levels[:count] <= middle
+    )
+    return below.all(axis=1)
 
 
 def _ends_dwindle(run: Run) -> bool:

@@ -33,6 +33,8 @@ class Suspect(NamedTuple):
     scout: int
     step: int
     """Where on its way out it was let go."""
+    leaving: bool = False
+    """Whether it is still moving away."""
 
 
 class Expedition:
@@ -75,11 +77,12 @@ class Expedition:
                 return whole, found
 
     def places(self, caution: float) -> Places:
-        """The state that earns the most at each depth, with the depths divided by `caution`."""
+        """The state that earns most at each depth of each heading. Depths are over `caution`."""
         cells = np.floor(np.maximum(self.depths, 0) / caution).ravel()
         earnings = np.nan_to_num(self.trail.earnings.astype(float), posinf=0).ravel()
-        order = np.lexsort((-earnings, cells))
-        best = order[np.unique(cells[order], return_index=True)[1]]
+        order = np.argsort(-earnings, kind="stable")
+        keys = cells * SCOUTS + np.resize(self.groups, len(cells))
+        best = order[np.unique(keys[order], return_index=True)[1]]
         states = at(self.trail.states, *np.unravel_index(best, self.depths.shape))
         return Places(states, earnings[best], -cells[best] - np.log(self.holding))
 
@@ -145,16 +148,16 @@ class Expedition:
             kept = []
             for number, suspect in enumerate(suspects):
                 own = np.flatnonzero(owners == number)
-                coming = falls[own].mean() > 3 * falls[own].std() / np.sqrt(len(own) - 1)
-                if home[own].mean() < 0.25 and not coming:
+                fall, noise = falls[own].mean(), 3 * falls[own].std() / np.sqrt(len(own) - 1)
+                if home[own].mean() < 0.25 and not fall > noise:
                     middle = own[np.argsort(heights[-1, own])[len(own) // 2]]
-                    kept.append(suspect._replace(state=at(states, middle)))
+                    kept.append(suspect._replace(state=at(states, middle), leaving=fall < -noise))
             suspects, done, steps = kept, done + steps, min(2 * steps, _LONGEST_WALK)
         return suspects
 
     def _weigh(self, suspect: Suspect, value: float, tolerance: float) -> str | None:
         """Push scouts from a suspect toward home, and compare the climbs out and back."""
-        if not self.party.affords(STRIDE):
+        if suspect.leaving or not self.party.affords(STRIDE):
             return findings.second_mode(suspect.state)
         scouts, scout = np.arange(SCOUTS), suspect.scout
         states = jax.tree.map(lambda x: np.stack([x] * SCOUTS), suspect.state)
