@@ -1,6 +1,6 @@
 """How often the 95% interval holds the truth. Name cases to run only those.
 
-Exits with 1 if a case covers in under 90% of its runs, or if over 10% of the runs with a poor level
+Exits with 1 if a case covers in under 92% of its runs, or if over 8% of the runs with a poor level
 claim convergence and miss.
 """
 
@@ -16,6 +16,7 @@ import rarejax as rj
 from experiments.common import row
 from rarejax.core.question import Question
 from rarejax.exact.answer import answer
+from tests import zoo
 
 M = rj.models
 
@@ -33,16 +34,18 @@ def tandem_overflow(capacity: int) -> Question:
     return Question(model, tandem.event, lambda x: x[1], lambda x: x[1] == 0)
 
 
+ZOO = {"heavy-tail": zoo.lomax_queue(top=100), "vector-noise": zoo.gaussian_triple()}
 CASES: dict[str, tuple[Question, int, dict[str, Any]]] = {
     "mm1k-15-mc": (Question(M.MM1K(capacity=15)), 200, {"method": "mc"}),
     "mm1k-30-fv": (Question(M.MM1K(capacity=30)), 200, {"method": "fv"}),
-    "mm1k-100": (Question(M.MM1K(capacity=100)), 100, {}),
-    "tandem-21": (Question(M.Tandem(capacity=21)), 100, {}),
-    "erlang-180": (Question(M.ErlangLoss()), 100, {}),
-    "ou": (Question(M.OrnsteinUhlenbeck()), 100, {}),
-    "stiff": (repair_shop(), 100, {}),
-    "tandem-hitting": (tandem_overflow(14), 100, {}),
-    "breakdown-80": (Question.of(M.BreakdownQueue(80)), 100, {}),
+    "mm1k-100": (Question(M.MM1K(capacity=100)), 200, {}),
+    "tandem-21": (Question(M.Tandem(capacity=21)), 200, {}),
+    "erlang-180": (Question(M.ErlangLoss()), 200, {}),
+    "ou": (Question(M.OrnsteinUhlenbeck()), 200, {}),
+    "stiff": (repair_shop(), 200, {}),
+    "tandem-hitting": (tandem_overflow(14), 200, {}),
+    "breakdown-80": (Question.of(M.BreakdownQueue(80)), 200, {}),
+    **{name: (Question(*case[:3]), 200, {}) for name, case in ZOO.items()},
     "poor-level": (
         Question(M.Tandem(1, (2, 4), 20), level=lambda x: x[1]),
         40,
@@ -65,7 +68,7 @@ def main() -> int:
     failed = False
     for name in sys.argv[1:] or CASES:
         question, seeds, options = CASES[name]
-        truth = answer(question)
+        truth = ZOO[name].truth if name in ZOO else answer(question)
         results = [solve(question, seed, **{"rtol": 0.1} | options) for seed in range(seeds)]
         covered = np.array([r.interval[0] <= truth <= r.interval[1] for r in results])
         converged = np.array([r.converged for r in results])
@@ -73,7 +76,7 @@ def main() -> int:
         bias = f"{errors.mean():+.2%} ± {errors.std(ddof=1) / np.sqrt(seeds):.2%}"
         fooled = converged & ~covered
         row([name, truth, seeds, converged.sum(), covered.sum(), fooled.sum(), bias])
-        failed |= (fooled if name == "poor-level" else ~covered).mean() > 0.1
+        failed |= (fooled if name == "poor-level" else ~covered).mean() > 0.08
     return int(failed)
 
 

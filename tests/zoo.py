@@ -78,11 +78,11 @@ def waiting_tail(excess, load, top, cells=4000):
 # Heavy tails
 
 
-def lomax_queue(draw=same, cause=None):
+def lomax_queue(draw=same, cause=None, top=300):
     step = lambda p, w, z: jnp.maximum(w + draw(z["size"]) ** (-1 / 3) - 1 - z["gap"], 0)
     model = rj.Chain(0.0, step, {"size": N.uniform(), "gap": N.exponential()})
-    truth = waiting_tail(lambda x: (1 + x) ** -2.0, 0.5, 300)
-    return Case(model, lambda w: w > 300, same, truth, cause)
+    truth = waiting_tail(lambda x: (1 + x) ** -2.0, 0.5, top)
+    return Case(model, lambda w: w > top, same, truth, cause)
 
 
 def lomax_queue_from_the_coarse_end():
@@ -400,6 +400,17 @@ def two_queues_near_saturation():
     rates = lambda p, x: jnp.array([0.9, x[0] > 0, 1.1 * (x[1] > 0)])
     model = rj.JumpProcess([0, 0], [[1, 0], [-1, 1], [0, -1]], rates)
     return Case(model, jnp.sum, None, 9 + 4.5)
+
+
+def daily_cycle_on_a_clock():
+    """The clock never comes back, and is no second mode. Nor is the count that nothing reads."""
+
+    def step(p, x, z):
+        level = 0.5 * x["level"] + z * (1 + x["hour"] % 2)
+        return {"level": level, "hour": x["hour"] + 1, "peaks": x["peaks"] + (level > 0)}
+
+    model = rj.Chain({"level": 0.0, "hour": 0, "peaks": 0}, step, N.normal())
+    return Case(model, lambda x: x["level"] ** 2, None, 2.5 / 0.75)
 
 
 HELPERS = {"ladder", "birth_death", "lattice_mean", "waiting_tail", "same"}

@@ -48,7 +48,8 @@ def _lower_choices(words: Sequence[str], fields: list[Any]) -> list[str]:
     listed = {
         name: re.findall(r"'(\w+)'", str(typing.get_args(kind)[0])) for name, kind, _ in fields
     }
-    found, choices = [], []
+    found = []
+    choices: list[str] = []
     for word in words:
         flag, equals, value = word.partition("=") if word.startswith("--") else ("", "", word)
         choices = listed.get(flag[2:].replace("-", "_"), []) if flag else choices

@@ -15,7 +15,7 @@ from rarejax.core import checks, choice, noise
 from rarejax.core.lattice import Lattice, counted
 from rarejax.core.model import Model, show
 from rarejax.core.pytree import PyTree, assign, derived_field, function_field, struct
-from rarejax.tracing.traced import Traced, complaint, trace
+from rarejax.tracing.traced import Traced, complaint, spoil, trace
 
 
 class JumpModel(Model):
@@ -37,7 +37,7 @@ class JumpModel(Model):
             )
         total = choice.total(rates)
         if self.lattice.limit is not None:
-            total = jnp.where(self.lattice.holds(state), total, jnp.nan)
+            total = spoil(total, ~self.lattice.holds(state))
         # A state with no way out is kept for ever, so any holding time gives the same mean.
         return rates, total, 1 / jnp.where(total == 0, 1, total)
 

@@ -21,7 +21,7 @@ from rarejax.core.settings import ordinary_jax
 
 T = TypeVar("T")
 _local = threading.local()
-_lock, _lookup = threading.RLock(), threading.Lock()
+_lock, _lookup = threading.Lock(), threading.Lock()
 
 
 def core_count() -> int:
@@ -31,20 +31,39 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
+def _as_here(function: Callable[..., T]) -> Callable[..., T]:
+    """For another thread, since JAX's settings belong to a thread."""
+    x64 = jax.config.read("jax_enable_x64")
+
+    def work(*args: Any) -> T:
+        with jax.enable_x64(x64), ordinary_jax():
+            return function(*args)
+
+    return work
+
+
+def meanwhile(function: Callable[[], T]) -> Callable[[], T]:
+    """Start work on a spare core, and return a function that waits for it.
+
+    Where no core is spare, the work is left until its result is asked for.
+    """
+    if core_count() < 2 or hasattr(_local, "core"):
+        return functools.cache(function)
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_as_here(function))
+    pool.shutdown(wait=False)
+    return future.result
+
+
 def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """`[function(item) for item in items]` on all cores. Nested calls stay on their thread."""
     workers = min(core_count(), len(items))
     if workers < 2 or hasattr(_local, "core"):
         return [function(item) for item in items]
-    x64, free = jax.config.read("jax_enable_x64"), list(range(workers))
-
-    def work(item: Any) -> T:
-        with jax.enable_x64(x64), ordinary_jax():  # settings belong to a thread
-            return function(item)
-
+    free = list(range(workers))
     pool = ThreadPoolExecutor(workers, initializer=lambda: setattr(_local, "core", free.pop()))
     try:
-        return list(pool.map(work, items))
+        return list(pool.map(_as_here(function), items))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -74,12 +93,14 @@ class _Program:
         self._shared = jax.jit(self._flat)
         self._loaded: dict[int, Any] = {}
         self._saved: Any = None
+        self._building = threading.Lock()
 
     def load(self, leaves: list[Any]) -> Callable[..., Any]:
         core = getattr(_local, "core", 0)
         if core not in self._loaded:
-            with _lock:
-                self._loaded[core] = self._build(core, leaves)
+            with self._building:
+                if core not in self._loaded:
+                    self._loaded[core] = self._build(core, leaves)
         return self._loaded[core]
 
     def _build(self, core: int, leaves: list[Any]) -> Any:
@@ -89,7 +110,8 @@ class _Program:
         on_host = not any(isinstance(leaf, jax.Array) for leaf in leaves)
         if core_count() > 1 and on_host and not traced.jaxpr.effects:
             try:
-                device = _device(core)
+                with _lock:
+                    device = _device(core)
                 if self._saved is not None:
                     return saving.deserialize_and_load(*self._saved, device.client, [device])  # type: ignore[call-arg]
                 here = jax.sharding.SingleDeviceSharding(device)

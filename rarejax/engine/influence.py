@@ -13,6 +13,7 @@ from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree
 from rarejax.engine import lockstep
 from rarejax.engine.scalarize import scalarize
+from rarejax.tracing.traced import FLAW
 
 
 def influential(problem: Problem) -> list[bool]:
@@ -24,7 +25,7 @@ def influential(problem: Problem) -> list[bool]:
         return lockstep.split(moved), problem.value(state) * holding
 
     state = lockstep.split(problem.start())
-    given = jax.eval_shape(noise.example, problem.model.noise)
+    given = noise.shapes(problem.model.noise)
     program = jax.make_jaxpr(scalarize(step))(state, given).jaxpr
     inputs = program.invars[: len(jax.tree.leaves(state))]
     *outputs, gain = program.outvars
@@ -34,7 +35,7 @@ def influential(problem: Problem) -> list[bool]:
     while fresh := {var for var in wanted if not isinstance(var, Literal)} - needed:
         needed |= fresh
         for equation in reversed(program.eqns):
-            if needed.intersection(equation.outvars):
+            if needed.intersection(equation.outvars) and equation.params.get("name") != FLAW:
                 needed.update(var for var in equation.invars if not isinstance(var, Literal))
         wanted = [new for old, new in zip(inputs, outputs, strict=True) if old in needed]
     return [var in needed for var in inputs]

@@ -77,7 +77,7 @@ def lane_count(states: PyTree) -> int:
     return jax.tree.leaves(states)[0].shape[-1]
 
 
-def take(states: PyTree, index: Array) -> PyTree:
+def take(states: PyTree, index: Any) -> PyTree:
     """The lanes at `index`, which must be in range."""
     pick = lambda x: x.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return jax.tree.map(pick, states)

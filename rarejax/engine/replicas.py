@@ -60,6 +60,18 @@ def _sharded(function: Advance, devices: tuple[Any, ...]) -> Any:
     )
 
 
+def compile_single(function: Callable[..., Any], *args: PyTree) -> Callable[..., Any]:
+    """Compile work that one core or device does. The result maps such arguments to host values."""
+    if on_one_cpu():
+        call = compile_for_cores(function, *to_host(args))
+        return lambda *args: call(*to_host(args))
+    compiled = _jitted(function).lower(*args).compile()
+    return lambda *args: to_host(compiled(*args))
+
+
+_jitted = functools.cache(jax.jit)
+
+
 class Replicas:
     """Independent states that stay on their devices between calls.
 

@@ -23,7 +23,7 @@ class Reservoir(NamedTuple):
         total = self.weight + weight
         return Reservoir(_replace(uniform * total < weight, states, self.states), total)
 
-    def lanes(self, size: int, uniform: Any) -> Array:
+    def lanes(self, size: int, uniform: Array) -> Array:
         """`size` lanes in proportion to their weights, by systematic resampling."""
         running = jnp.cumsum(self.weight)
         points = jnp.minimum((jnp.arange(size) + uniform) / size, BELOW_ONE) * running[-1]

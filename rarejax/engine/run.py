@@ -6,6 +6,7 @@ sum or int32 counter sees a whole run. The host adds the calls up in float64.
 
 import contextlib
 import functools
+import time
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -66,6 +67,13 @@ class Job:
         finally:
             self.reserved = max(reserved - (self.used - before), 0)
 
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Count the time of a block as compilation."""
+        began = time.perf_counter()
+        yield
+        self.compile_seconds += time.perf_counter() - began
+
     def streams(self, count: int) -> np.ndarray:
         """Random streams that no earlier run has used."""
         self._runs += 1
@@ -111,6 +119,11 @@ def merge(records: Sequence[Record]) -> Record:
     )
 
 
+def _together(particles: int) -> int:
+    """The populations of one call. More would leave a core idle in a pilot."""
+    return 4 if particles <= 256 else 2 if particles <= 1024 else 1
+
+
 def _pooled(rows: np.ndarray) -> np.ndarray:
     return np.concatenate(rows, axis=-1)
 
@@ -129,7 +142,7 @@ class Run:
     def __init__(self, sampler: Sampler, populations: int, job: Job) -> None:
         self.populations, self.job = populations, job
         self.records: list[Record] = []
-        self._replicas = Replicas(populations, 4 if sampler.particles <= 256 else 1)
+        self._replicas = Replicas(populations, _together(sampler.particles))
         self.use(sampler)
         self._apply(_start, job.streams(populations))
 
@@ -148,9 +161,9 @@ class Run:
         """The steps taken so far."""
         return self.records[-1].end if self.records else 0
 
-    def typical(self, count: int) -> PyTree:
-        """States as the chain is found in now, in the first axis and in no order."""
-        states = self.records[-1].sample.typical
+    def typical(self, count: int, record: Record | None = None) -> PyTree:
+        """States as the chain is found in now, or after `record`. They are in the first axis."""
+        states = (record or self.records[-1]).sample.typical
         size = jax.tree.leaves(states)[0].shape[-1] * self.populations
         places = np.resize(np.random.default_rng(0).permutation(size), count)
         return jax.tree.map(lambda x: np.moveaxis(_pooled(x), -1, 0)[places], states)
@@ -160,6 +173,11 @@ class Run:
         sample = self.records[-1].sample
         log_weights = _pooled(sample.log_weights).astype(float)
         return jax.tree.map(_pooled, sample.states), log_weights - np.logaddexp.reduce(log_weights)
+
+    def holding(self, record: Record) -> float:
+        """The mean time of one step."""
+        weight = getattr(self.sampler, "weight", self.sampler.particles)
+        return float(record.time.sum() / record.steps.sum() / weight)
 
     def cost(self, steps: int) -> int:
         """The transitions that all populations compute in `steps` steps."""

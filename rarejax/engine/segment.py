@@ -45,14 +45,18 @@ class Tally(NamedTuple):
     pool: Any
     """A `Pool` of states, if the problem collects them."""
     peak: Any
-    """The most that one lane earned in one block of steps, whatever its weight."""
+    """The most that each lane earned in one block of steps, whatever its weight."""
 
     @staticmethod
     def empty(problem: Problem, states: PyTree) -> "Tally":
         """Nothing counted yet."""
         pool = Pool.empty(states, lane_count(states)) if problem.collect else None
         return Tally(
-            Sum.zero(), Sum.zero(), Fault(jnp.int32(Status.OK), states), pool, jnp.zeros(())
+            Sum.zero(),
+            Sum.zero(),
+            Fault(jnp.int32(Status.OK), states),
+            pool,
+            jnp.zeros(lane_count(states)),
         )
 
     def collect(self, gain: Reservoir, weight: Scaled | None, stream: Array) -> "Tally":
@@ -83,7 +87,7 @@ class Tally(NamedTuple):
         return Tally(gains, self.time, self.fault.note(status, states), self.pool, self._peak(gain))
 
     def _peak(self, gain: Array) -> Array:
-        return jnp.maximum(self.peak, jnp.abs(gain).max())
+        return jnp.maximum(self.peak, jnp.abs(gain))
 
 
 class Sample(NamedTuple):
@@ -118,7 +122,7 @@ def close(
     snapshot: PyTree = (),
 ) -> Segment:
     """Finish a segment from the particles at its end and their weights, which add up to 1."""
-    lanes = lane_count(states)
+    lanes, equal = lane_count(states), weight is None
     leaves = itertools.compress(jax.tree.leaves(states), influential(problem))
     numbers = jnp.concatenate(
         [jnp.zeros((1, lanes)), *(leaf.reshape(-1, lanes) for leaf in leaves)]
@@ -133,6 +137,9 @@ def close(
     centred = numbers - (numbers * weights).sum(axis=1, keepdims=True)
     spread = (centred**2 * weights).sum(axis=1)
     spaced = np.arange(_SPACED, dtype=np.int32) * lanes // _SPACED
-    drawn = Reservoir(None, weights).lanes(_TYPICAL, 0.5)
+    drawn: Any = spaced[:: _SPACED // _TYPICAL]
+    if not equal:
+        points = (np.arange(_TYPICAL, dtype=np.float32)[:, None] + 0.5) / _TYPICAL
+        drawn = (jnp.cumsum(weights)[:-1] < points).sum(axis=1, dtype=np.int32)
     sample = Sample(join(take(states, spaced)), weight.log()[spaced], join(take(states, drawn)))
     return Segment(tally._replace(fault=fault), spread, sample, sums, snapshot)

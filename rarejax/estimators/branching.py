@@ -56,11 +56,11 @@ def all_jumps(model: Model, states: PyTree) -> tuple[PyTree, Array, Array]:
     return children, flat(chances), jnp.tile(holding, len(chances))
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
     """Stands in for a `UniformBlock` of one step."""
 
-    uniforms: Array
-    coins: Array
+    uniforms: Any
+    coins: Any
 
     def read(self, step: int, width: int) -> Array:
         return jnp.minimum(self.uniforms, BELOW_ONE)
@@ -88,7 +88,7 @@ def two_draws(
 
     def draw(index: Array, _: Any) -> Any:
         root, pick = extra.read(index, 2 * half), extra.read(index + 1, 2 * half)
-        return _stretch(model, blocks, index, root, pick)
+        return stretch(model, blocks, index, root, pick)
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, np.int32(0), None))
     rows, share = lax.fori_loop(np.int32(0), one, draw, empty)
@@ -107,8 +107,8 @@ def two_draws(
     )
 
 
-def _stretch(
-    model: Model, blocks: list[Any], index: Array, root: Array, pick: Array
+def stretch(
+    model: Model, blocks: list[Any], index: Any, root: Array, pick: Array
 ) -> tuple[list[Any], Array]:
     """The uniforms of both children, as blocks, and the first child's share."""
     parts, rows, lanes = noises.flatten(model.noise)[0], list(blocks), len(root)
@@ -126,7 +126,7 @@ def _stretch(
                 plain = jnp.where(first, drawn, plain)
                 share *= jnp.where(picked, 1, ratio).prod(axis=0)
             uniforms = least + (1 - least) * jnp.where(first & picked, 0, plain)
-            rows[i] = _Row(uniforms.reshape(-1), coins)
+            rows[i] = Row(uniforms.reshape(-1), coins)
             pick = pick - part.entries
     return rows, share[: lanes // 2]
 
@@ -139,4 +139,4 @@ def _beside(uniform: Array, chance: float) -> tuple[Array, Array]:
     """
     stretched = jnp.maximum((uniform / chance) ** 4, 1e-36)
     drawn = jnp.where(uniform <= chance, stretched, (uniform - chance) / (1 - chance))
-    return drawn, 1 / (1 - chance + chance / (4 * drawn**0.75))
+    return drawn, 1 / (1 - chance + chance / 4 * lax.rsqrt(jnp.sqrt(drawn)) ** 3)

@@ -64,6 +64,9 @@ class Ensemble:
     branches: int = static_field(default=0)
     """The children of a particle at each step, when branching; otherwise 0."""
 
+    weight = 1.0
+    """That of all the particles together."""
+
     @property
     def _listed(self) -> bool:
         return self.branches > 0 and lists_jumps(self.problem.model)

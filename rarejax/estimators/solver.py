@@ -41,7 +41,6 @@ class Solver:
         self.problem, self.options, self.job = problem, options, job
         self.method = "mc" if options.method == "auto" else options.method
         self.driver: Driver | None = None
-        self.inspector = Inspector(problem, job, options.tolerance)
         self.settings: dict[str, Any] = {}
         self.details: Callable[[Verdict], Any] = lambda _: None
 
@@ -50,6 +49,7 @@ class Solver:
         began, notes = time.perf_counter(), []
         methods = {"mc": self._plain, "fv": self._fleming_viot, "ensemble": self._ensemble}
         try:
+            self.inspector = Inspector(self.problem, self.job, self.options.tolerance)
             self.job.reserved = self.inspector.reserve
             methods.get(self.options.method, self._automatic)()
             notes = self._pursue_cost()

@@ -61,16 +61,27 @@ def _for_each(function: StateFunction, states: PyTree) -> Array:
 
 
 def _evaluate(function: StateFunction, states: PyTree) -> np.ndarray:
-    return np.asarray(_for_each(function, states), float)
+    size = len(jax.tree.leaves(states)[0])
+    return np.asarray(_for_each(function, jax.tree.map(lambda x: x[padding(size)], states)), float)[
+        :size
+    ]
+
+
+def padding(size: int) -> np.ndarray:
+    """Indices padded to a power of 4, so that a new number of states rarely compiles."""
+    return np.minimum(np.arange(max(4 ** -(-(size - 1).bit_length() // 2), 256)), size - 1)
 
 
 def widen(tree: PyTree, kinds: tuple[Any, ...] = (np.float32,)) -> PyTree:
-    """The same pytree with its 32-bit arrays in 64 bits."""
+    """The same pytree with its 32-bit arrays in 64 bits.
+
+    The others are copied, since JAX would reuse the 32-bit form that another thread has of them.
+    """
 
     def wide(leaf: Any) -> Any:
         if getattr(leaf, "dtype", object) in kinds:
             return np.asarray(leaf).astype(f"{leaf.dtype.kind}8")
-        return leaf
+        return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
     return jax.tree.map(wide, tree)
 

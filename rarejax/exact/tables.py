@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from rarejax.core.env import ClosedLoop, Controlled, Policy
 from rarejax.core.model import Model
 from rarejax.core.pytree import PyTree, replaced, struct
-from rarejax.exact.graph import MAX_STATES, Graph, explore, in_float64, widen
+from rarejax.exact.graph import MAX_STATES, Graph, explore, in_float64, padding, widen
 
 
 @struct
@@ -145,7 +145,7 @@ class Tables(NamedTuple):
     def pull_back(self, params: PyTree, weights: np.ndarray) -> PyTree:
         """The sum of `weights` × ∇π over states and actions."""
         with in_float64():
-            loop, rows = widen(ClosedLoop(self.env, self.policy, params)), _rows(len(weights))
+            loop, rows = widen(ClosedLoop(self.env, self.policy, params)), padding(len(weights))
             weights = weights[rows] * (rows == np.arange(len(rows)))[:, None]
             states = jax.tree.map(lambda x: x[rows], self.states)
             return jax.tree.map(np.asarray, _pull_back(loop, states, weights))
@@ -159,14 +159,9 @@ def check_env(env: Any) -> None:
         )
 
 
-def _rows(size: int) -> np.ndarray:
-    """Indices padded to a power of 4, so that a new threshold rarely compiles."""
-    return np.minimum(np.arange(max(4 ** -(-(size - 1).bit_length() // 2), 256)), size - 1)
-
-
 def _padded(function: Callable[..., Any], loop: ClosedLoop, states: PyTree) -> Any:
     size = len(jax.tree.leaves(states)[0])
-    results = function(loop, jax.tree.map(lambda x: x[_rows(size)], states))
+    results = function(loop, jax.tree.map(lambda x: x[padding(size)], states))
     return jax.tree.map(lambda x: np.asarray(x)[:size], results)
 
 

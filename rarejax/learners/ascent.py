@@ -116,8 +116,8 @@ def gpomdp(
     optimizer = _adam(0.05, updates) if optimizer is None else optimizer
     log = shared.Log(shared.initial_params(params, key, runs))
     loop = shared.checked_loop(env, policy, shared.row(log.params, 0))
-    optimizer = shared.traced_optimizer(optimizer, loop.params)
-    learner = _Learner(loop.env, loop.policy, *optimizer, decay, 1.0 * baseline, chains, length)
+    init, update = shared.traced_optimizer(optimizer, loop.params)
+    learner = _Learner(loop.env, loop.policy, init, update, decay, 1.0 * baseline, chains, length)
     replicas = Replicas(log.runs)
     replicas.apply(_start_batches, learner, (log.params, streams(key, log.runs)))
     with log.running(updates, progress) as tick:
@@ -182,9 +182,9 @@ def olpomdp(
     decay, steps = check_decay(trace_decay), checks.count("steps", steps)
     log = shared.Log(shared.initial_params(params, key, runs))
     loop = shared.checked_loop(env, policy, shared.row(log.params, 0))
-    optimizer = shared.traced_optimizer(optimizer, loop.params)
+    init, update = shared.traced_optimizer(optimizer, loop.params)
     groups = shared.Groups(log.runs)
-    learner = _Learner(loop.env, loop.policy, *optimizer, decay, 0.0, groups.lanes)
+    learner = _Learner(loop.env, loop.policy, init, update, decay, 0.0, groups.lanes)
     groups.replicas.apply(
         _start_online, learner, (groups.spread(log.params), streams(key, groups.count))
     )

@@ -20,7 +20,7 @@ from rarejax.core.model import Model, shaped, show
 from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree
 from rarejax.engine import lockstep
-from rarejax.engine.replicas import Replicas
+from rarejax.engine.replicas import compile_single
 from rarejax.engine.run import Run, merge
 from rarejax.estimators.verdict import Verdict
 from rarejax.exact.graph import in_float64, widen
@@ -137,13 +137,14 @@ def _uniforms(model: Model) -> int:
     )
 
 
-def _probe(problem: Problem, _: None, inputs: Any) -> tuple[None, Any]:
+def _probe(
+    problem: Problem, states: PyTree, marks: Array, inner: Any, steps: Any, stream: Array
+) -> Array:
     """Step with some draws in the last cell, and with the same draws a few cells further in.
 
     Returns by how much the two paths then differ, in what they earn and in their time above each
-    mark, as a share of a step whose draws are left to chance. For `Replicas`.
+    mark, as a share of a step whose draws are left to chance.
     """
-    states, marks, inner, steps, stream = inputs
     model, lanes = problem.model, lockstep.lane_count(states)
     code, constants, structure = _step_code(model, shaped(problem.start()))
     words = (
@@ -178,7 +179,7 @@ def _probe(problem: Problem, _: None, inputs: Any) -> tuple[None, Any]:
     first = jax.vmap(jax.vmap(forced, (-1, -1, None), -1), (None, None, 0))
     start = first(states, noise, jnp.stack([0 * inner, inner])), jnp.zeros((_MARKS + 1, lanes))
     end = lockstep.run_steps(follow, start, stream, model.noise, lanes=lanes, steps=steps, block=2)
-    return None, jnp.abs(end[0][1]) * 2 * _CELL * 2**rarity
+    return jnp.abs(end[0][1]) * 2 * _CELL * 2**rarity
 
 
 def _last_cells(run: Run, verdict: Verdict, tolerance: float) -> float:
@@ -186,7 +187,7 @@ def _last_cells(run: Run, verdict: Verdict, tolerance: float) -> float:
     problem, job, total = run.sampler.problem, run.job, merge(verdict.kept)
     if not (has_key(problem.model) or _uniforms(problem.model)):
         return 0.0
-    holding = total.time.sum() / total.steps.sum()
+    holding = run.holding(total)
     log_mean = math.log(abs(verdict.mantissa) * holding) + verdict.exponent * math.log(2)
     deepest = math.log(total.peak) - log_mean
     if deepest + math.log(_CELL * run.length) < math.log(tolerance / 10):
@@ -210,11 +211,9 @@ def _last_cells(run: Run, verdict: Verdict, tolerance: float) -> float:
         ]
         log_tails = tails[np.searchsorted(-heights[order], -marks, side="right") - 1]
     inputs = states, marks, np.int32(2 / tolerance + 1), np.int32(steps), job.streams(1)[0]
-    replicas = Replicas(1)
-    changes = replicas.apply(_probe, problem, jax.tree.map(lambda x: np.asarray(x)[None], inputs))[
-        0
-    ]
-    job.compile_seconds += replicas.compile_seconds
+    with job.compiling():
+        probe = compile_single(_probe, problem, *inputs)
+    changes = probe(problem, *inputs)
     job.spend(2 * steps * len(log_weights))
     with np.errstate(divide="ignore"):
         logs = np.log(np.nan_to_num(changes.astype(float), posinf=0)) + log_weights

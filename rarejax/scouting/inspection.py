@@ -11,16 +11,17 @@ from jax import Array
 from rarejax.core.hitting import Restarted
 from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree
+from rarejax.engine.cores import meanwhile
 from rarejax.engine.run import Job, Run, merge
 from rarejax.estimators.verdict import Verdict
 from rarejax.scouting import findings, grain, walk
 from rarejax.scouting.findings import HiddenCost, Places
 from rarejax.scouting.listing import Listing
 from rarejax.scouting.modes import LEAST_WALK, Expedition
-from rarejax.scouting.party import Party, at, directions
+from rarejax.scouting.party import Party, at
 
-_STEPS_PER_STATE = 40_000  # listing and solving a state takes as long as about 8,000 transitions
-_LISTED = 256, 10_000  # the states that are always listed, and the most that ever are
+_ALWAYS_LISTED, _MOST_LISTED = 500, 10_000  # states, which take 0.03 s and 1 s to solve
+_STEPS_PER_STATE = 200_000  # so that a longer listing takes under a tenth of the run's time
 _ROUGH = 2.0  # scouts may overrate a depth by this factor
 _MARGIN = 5.0  # the depth past which a cost adds under 1%, a tenth of a rough tolerance
 _MET = 30  # visits to a place, in all the steps so far, below which a run may have missed it
@@ -41,6 +42,7 @@ class Inspector:
 
     def __init__(self, problem: Problem, job: Job, tolerance: float) -> None:
         self.problem, self.job, self.tolerance = problem, job, tolerance
+        self._equipment = meanwhile(self._equip)
         self._expedition: Expedition | None = None
         self._stray: str | None = None
         self._unequal_since = math.inf
@@ -53,9 +55,22 @@ class Inspector:
         usual = 4 * LEAST_WALK // walk.STRIDE * walk.cost(self.problem)
         return min(usual, self.job.limit // 20)
 
+    def _equip(self) -> tuple[Listing | None, Party | None]:
+        """What the model alone decides. It is done while the run compiles."""
+        if isinstance(self.problem.model, Restarted):
+            return None, None
+        listing = Listing.of(self.problem, _ALWAYS_LISTED)
+        party = None if listing and listing.places else Party(self.problem, self.job)
+        return listing, party
+
     @functools.cached_property
     def _listing(self) -> Listing | None:
-        return Listing.of(self.problem, int(np.clip(self.job.used // _STEPS_PER_STATE, *_LISTED)))
+        with self.job.compiling():
+            listing = self._equipment()[0]
+        earned = min(self.job.used // _STEPS_PER_STATE, _MOST_LISTED)
+        if (listing is None or not listing.places) and earned > 2 * _ALWAYS_LISTED:
+            return Listing.of(self.problem, earned) or listing
+        return listing
 
     def inspect(self, run: Run, verdict: Verdict) -> Report:
         """Look for a reason to doubt a run or, if it is doubted already, for the cause."""
@@ -80,10 +95,11 @@ class Inspector:
         expedition = self._scout(run, verdict)
         if expedition is None or self._stray:
             return Report(self._stray)
-        likely = expedition.places(1)
-        return self._missed(
-            run, verdict, likely, likely if self.measured_to else expedition.places(_ROUGH)
-        )
+        likely = possible = expedition.places
+        if not self.measured_to:
+            bulk = -math.log(expedition.holding)
+            possible = likely._replace(log_visits=bulk + (likely.log_visits - bulk) / _ROUGH)
+        return self._missed(run, verdict, likely, possible)
 
     def _explain(self, run: Run, verdict: Verdict) -> str | None:
         if "unseen" in verdict.doubts and grain.has_key(self.problem.model):
@@ -97,13 +113,9 @@ class Inspector:
         return findings.UNEQUAL_TIMES if _unequal_times(verdict) else None
 
     def _scout(self, run: Run, verdict: Verdict) -> Expedition | None:
-        party = Party(self.problem, self.job)
-        if (
-            self._expedition is None
-            and party.affords(walk.STRIDE)
-            and len(directions(self.problem))
-        ):
-            self._expedition = Expedition(party, run.typical(walk.SCOUTS), run.length)
+        party = self._equipment()[1]
+        if party and not self._expedition and party.affords(walk.STRIDE) and len(party.directions):
+            self._expedition = Expedition(party, run)
             self._stray = self._expedition.doubt(verdict.value or 1e-300, self.tolerance)
         return self._expedition
 
@@ -111,7 +123,7 @@ class Inspector:
         """Rare places that add up to something. Looking into a `possible` one costs only time."""
         log_value = math.log(abs(verdict.mantissa)) + verdict.exponent * math.log(2)
         bar, total = math.log(findings.NEGLIGIBLE * self.tolerance), merge(verdict.kept)
-        holding = total.time.sum() / total.steps.sum()
+        holding = run.holding(total)
         with np.errstate(divide="ignore"):
             shares = [
                 np.log(own.earnings) + own.log_visits - log_value for own in (likely, possible)
@@ -157,12 +169,12 @@ def _below_the_climb(run: Run, states: PyTree) -> np.ndarray:
     below = (
         levels[:count] < middle if getattr(run.sampler, "branches", 0) else levels[:count] <= middle
     )
-    return below.all(axis=1)
+    return np.asarray(below.all(axis=1))
 
 
 def _ends_dwindle(run: Run) -> bool:
     """Whether attempts end ever more seldom. Time passes only where one ends."""
-    rates = [record.time.sum() / record.steps.sum() for record in run.records]
+    rates = list(map(run.holding, run.records))
     return rates[-1] <= max(rates) / 2
 
 

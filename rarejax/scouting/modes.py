@@ -3,24 +3,29 @@
 A scout is home once its height is back at the median of the run's own states.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from rarejax.core.pytree import PyTree
+from rarejax.engine.run import Run
 from rarejax.estimators.branching import lists_jumps
 from rarejax.scouting import findings, walk
 from rarejax.scouting.findings import Places
-from rarejax.scouting.party import Party, at, directions, joined
+from rarejax.scouting.party import Party, at, joined
 from rarejax.scouting.trails import depths
 from rarejax.scouting.walk import SCOUTS, STRIDE, Trail
 
 LEAST_WALK = 4 * STRIDE
 _FARTHEST = 100.0  # a walk is made longer while it is not yet this deep, which is 1e-43
 _LONGEST_WALK = 64 * STRIDE
+_EARNED = 40_000
+"""The run's transitions for each further step of the scouts, who then take a tenth of its time."""
 _RELEASED = 60.0  # the depth up to which scouts are let go even where nothing looks wrong
 _WELL = 2.0  # a fall in depth that chance does not explain
+_BOTTOMLESS = 2000  # a depth at which nothing matters, even if it is twice too large
 _SUSPECTS = 8
 _WIDE = 2.0**16  # times the run's own floats: beyond, a step may be too small to count
 _TINY = 1e-25  # a float that has shrunk to this is about to be 0, by rounding alone
@@ -40,10 +45,13 @@ class Suspect(NamedTuple):
 class Expedition:
     """One walk out from the run's `typical` states, and from the initial one."""
 
-    def __init__(self, party: Party, typical: PyTree, run_length: int) -> None:
-        self.party, self.run_length = party, run_length
+    def __init__(self, party: Party, run: Run) -> None:
+        self.party, self.run_length, typical = party, run.length, run.typical(SCOUTS)
+        self.earlier = run.typical(
+            SCOUTS, next(own for own in run.records if 3 * own.end > run.length)
+        )
         self.drawn = not lists_jumps(party.problem.model)
-        ways, scouts = directions(party.problem), np.arange(SCOUTS)
+        ways, scouts = party.directions, np.arange(SCOUTS)
         self.groups, turns = scouts % len(ways), scouts // len(ways)
         self.headings = ways[self.groups]
         # A branch that the start leaves behind can be found only from there.
@@ -56,7 +64,8 @@ class Expedition:
         self.trail, self.depths = self._climb(starts, self.headings, turns % 2 == 0, self.groups)
         usual = ~self.from_start
         first = self.trail.heights[0]
-        self.homes = np.array([np.median(first[usual & (self.groups == g)]) for g in self.groups])
+        homes = [np.median(first[usual & (self.groups == own)]) for own in range(len(ways))]
+        self.homes = np.array(homes)[self.groups]
         self.holding = float(np.nanmean(self.trail.holding[0, usual]))
 
     def _climb(
@@ -71,27 +80,42 @@ class Expedition:
             whole, length = joined(trails), length + steps
             found, steps = depths(whole, groups, self.drawn), length
             rising = whole.heights[-STRIDE:].max(axis=0) > whole.heights[: length // 2].max(axis=0)
-            longest = min(max(self.run_length // 4, 4 * LEAST_WALK), _LONGEST_WALK)
+            longest = min(self.party.job.used // _EARNED, _LONGEST_WALK)
             wanted = (rising & greedy & (found.max(axis=0) < _FARTHEST)).any()
-            if not wanted or length >= longest or not self.party.affords(4 * steps):
+            if not wanted or 2 * length > longest or not self.party.affords(4 * steps):
                 return whole, found
 
-    def places(self, caution: float) -> Places:
-        """The state that earns most at each depth of each heading. Depths are over `caution`."""
-        cells = np.floor(np.maximum(self.depths, 0) / caution).ravel()
-        earnings = np.nan_to_num(self.trail.earnings.astype(float), posinf=0).ravel()
-        order = np.argsort(-earnings, kind="stable")
-        keys = cells * SCOUTS + np.resize(self.groups, len(cells))
-        best = order[np.unique(keys[order], return_index=True)[1]]
+    @functools.cached_property
+    def places(self) -> Places:
+        """The state that earns most at each whole depth of each heading."""
+        depth = np.clip(self.depths, 0, _BOTTOMLESS).astype(int).ravel()
+        cells = depth * SCOUTS + np.resize(self.groups, len(depth))
+        earnings = np.nan_to_num(self.trail.earnings, posinf=0).ravel()
+        most, best = np.zeros(cells.max() + 1, earnings.dtype), np.zeros(cells.max() + 1, int)
+        np.maximum.at(most, cells, earnings)
+        winners = np.flatnonzero(earnings == most[cells])
+        best[cells[winners]] = winners
+        best = best[(most > 0) | (np.arange(len(most)) == cells[0])]
         states = at(self.trail.states, *np.unravel_index(best, self.depths.shape))
-        return Places(states, earnings[best], -cells[best] - np.log(self.holding))
+        return Places(states, earnings[best].astype(float), -depth[best] - np.log(self.holding))
 
     def doubt(self, value: float, tolerance: float) -> str | None:
         """The warning, if the chain can stay away in a place that would change the value."""
-        for suspect in self._confirm(self._let_go()):
+        suspects = [own for own in self._let_go() if not self._is_clock(own.scout)]
+        for suspect in self._confirm(suspects):
             if message := self._weigh(suspect, value, tolerance):
                 return message
         return None
+
+    def _is_clock(self, scout: int) -> bool:
+        """Whether the run's own states keep moving along a scout's heading, as a clock does."""
+        if not self.party.affords(2 * STRIDE):
+            return False
+        orders = walk.free(np.stack([self.headings[scout]] * SCOUTS))
+        before, now = (
+            self.party.send(own, orders, 1)[1].heights[0] for own in (self.earlier, self.typical)
+        )
+        return bool(now.mean() - before.mean() > 5 * np.sqrt((now.var() + before.var()) / SCOUTS))
 
     def _releases(self) -> np.ndarray:
         """The step at which each scout is let go."""
@@ -114,7 +138,8 @@ class Expedition:
     def _let_go(self) -> list[Suspect]:
         """The scouts that come to rest far from home."""
         steps = max(LEAST_WALK, self.run_length // 16)
-        releases, trails = self._releases(), []
+        releases = self._releases()
+        trails: list[np.ndarray] = []
         states, away = at(self.trail.states, releases, np.arange(SCOUTS)), np.ones(SCOUTS, bool)
         while len(trails) * STRIDE < steps and self.party.affords(STRIDE) and away.any():
             states, trail = self.party.send(states, walk.free(self.headings), STRIDE)
@@ -176,7 +201,7 @@ class Expedition:
         back = max(back, np.median(found[arrived.argmax(axis=0), scouts][arrived[-1]]))
         out = self.depths[: suspect.step + 1, scout].max()
         # The event may be as common there as anywhere. Each barrier is taken to be a third off.
-        worth = max(self.places(1).earnings.max() / abs(value), np.nanmean(trail.holding[0]))
+        worth = max(self.places.earnings.max() / abs(value), np.nanmean(trail.holding[0]))
         log_share = 4 / 3 * back - 2 / 3 * out + np.log(worth / self.holding)
         matters = log_share > np.log(findings.NEGLIGIBLE * tolerance)
         return findings.second_mode(suspect.state) if matters else None

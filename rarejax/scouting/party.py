@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from rarejax.core.model import shaped
 from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree
-from rarejax.engine.replicas import Replicas
+from rarejax.engine.replicas import compile_single
 from rarejax.engine.run import Job
 from rarejax.scouting import walk
 from rarejax.scouting.walk import SCOUTS, STRIDE, Orders, Trail
@@ -20,7 +21,7 @@ def _marks(problem: Problem) -> Any:
     return walk.marks(problem, start), [] if problem.level is None else problem.coordinates(start)
 
 
-def directions(problem: Problem) -> np.ndarray:
+def _directions(problem: Problem) -> np.ndarray:
     """A heading for each group of scouts: both ways along the level, and along each mark."""
     marks, level = _marks.eval_shape(problem)
     count, levels = marks.shape[0], 0 if problem.level is None else level.shape[0]
@@ -28,7 +29,8 @@ def directions(problem: Problem) -> np.ndarray:
     if len(own) > SCOUTS // 2 - 2:  # a wide state is sampled evenly
         own = own[np.linspace(0, len(own) - 1, SCOUTS // 2 - 2).astype(int)]
     whole = [np.arange(count) < levels] if levels else [np.ones(count)] * (count > 1)
-    return np.array([sign * row for row in (*whole, *own) for sign in (1.0, -1.0)])
+    rows = [sign * row for row in (*whole, *own) for sign in (1.0, -1.0)]
+    return np.reshape(rows, (len(rows), count))
 
 
 def at(states: PyTree, *index: Any) -> PyTree:
@@ -40,8 +42,19 @@ class Party:
     """The scouts of one estimate."""
 
     def __init__(self, problem: Problem, job: Job) -> None:
+        """Compile the walk."""
         self.problem, self.job, self._cost = problem, job, walk.cost(problem)
-        self._replicas = Replicas(1)
+        self.directions = _directions(problem)
+        states = jax.tree.map(
+            lambda x: np.zeros((SCOUTS, *x.shape), x.dtype), shaped(problem.model.init)
+        )
+        orders = walk.free(np.zeros((SCOUTS, self.directions.shape[1])))
+        self._walk = compile_single(
+            walk.walk, *self._inputs(states, orders, np.zeros(3, np.uint32))
+        )
+
+    def _inputs(self, states: PyTree, orders: Orders, stream: np.ndarray) -> tuple[Any, ...]:
+        return self.problem, states, orders, walk.Draws.of(self.problem.model, stream)
 
     def affords(self, steps: float) -> bool:
         """Whether the budget covers so many steps."""
@@ -49,14 +62,11 @@ class Party:
 
     def send(self, states: PyTree, orders: Orders, steps: float) -> tuple[PyTree, Trail]:
         """Walk for `steps` steps, rounded up to the stride."""
-        trails, before = [], self._replicas.compile_seconds
+        trails = []
         for _ in range(math.ceil(steps / STRIDE)):
-            inputs = states, orders, self.job.streams(1)[0], np.int32(1)
-            inputs = jax.tree.map(lambda x: np.asarray(x)[None], inputs)
-            states, trail = at(self._replicas.apply(walk.walk, self.problem, inputs), 0)
+            states, trail = self._walk(*self._inputs(states, orders, self.job.streams(1)[0]))
             trails.append(trail)
             self.job.spend(self._cost)
-        self.job.compile_seconds += self._replicas.compile_seconds - before
         return states, joined(trails)
 
 

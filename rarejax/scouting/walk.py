@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rarejax.core import stream as streams
+from rarejax.core import noise as noises
+from rarejax.core.model import Model
 from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree
 from rarejax.engine import lockstep
 from rarejax.engine.influence import influential
-from rarejax.estimators.branching import branch_count, lists_jumps, two_draws
+from rarejax.estimators.branching import Row, branch_count, lists_jumps, stretch
 
 SCOUTS = 64
 STRIDE = 128
@@ -62,26 +63,48 @@ def cost(problem: Problem) -> int:
     return SCOUTS * STRIDE * (branch_count(problem.model) or 2)
 
 
-def _children(problem: Problem, states: PyTree, stream: Array, one: Array) -> Any:
-    """Children by scout, their shares, each scout's holding time, and the advanced stream."""
-    model = problem.model
+class Draws(NamedTuple):
+    """The randomness of a walk. The host draws it, since a generator is slow to compile."""
+
+    choice: Any
+    root: Any
+    pick: Any
+    blocks: list[Any]
+
+    @staticmethod
+    def of(model: Model, stream: np.ndarray) -> "Draws":
+        """For `STRIDE` steps, which are the first axis."""
+        rng = np.random.default_rng(stream)
+        uniforms = lambda count: (1 - rng.random((STRIDE, count))).astype(np.float32)
+        choice = rng.random((STRIDE, SCOUTS), np.float32)
+        if lists_jumps(model):
+            return Draws(choice, None, None, [])
+        blocks = [
+            Row(uniforms(size), rng.integers(2, size=(STRIDE, size), dtype=bool))
+            if (size := 2 * SCOUTS * part.entries)
+            else rng.integers(2**32, size=(STRIDE, 2 * SCOUTS, 2), dtype=np.uint32)
+            for part in noises.flatten(model.noise)[0]
+        ]
+        return Draws(choice, uniforms(2 * SCOUTS), uniforms(2 * SCOUTS), blocks)
+
+
+def _children(model: Model, states: PyTree, draws: Draws) -> tuple[PyTree, Array, Array]:
+    """Children by scout, their shares, and each scout's holding time."""
     if lists_jumps(model):
-        return *jax.vmap(model.successors)(states), stream
-    lanes = lockstep.split_lanes(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), states))
+        return jax.vmap(model.successors)(states)
+    blocks, share = draws.blocks, jnp.full(SCOUTS, 0.5)
     if branch_count(model):
-        children, shares, holding, stream = two_draws(model, lanes, stream, one)
-    else:
-        twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), lanes)
-        children, _, holding, stream = lockstep.walk(problem, twice, stream, one, block=1)
-        shares = jnp.full(2 * SCOUTS, 0.5)
-    pairs = lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], 2, SCOUTS), (-1, -2), (0, 1))
-    shares = jnp.where(jnp.isnan(holding), 0, shares)
-    return jax.tree.map(pairs, lockstep.join(children)), pairs(shares), holding[SCOUTS:], stream
+        blocks, share = stretch(model, blocks, 0, draws.root, draws.pick)
+    noise = noises.read(model.noise, blocks, 0, 2 * SCOUTS)
+    noise = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], 2, SCOUTS), noise)
+    both = jax.vmap(model.transition, (None, -1), axis_size=2)
+    children, holding = jax.vmap(both, (0, -1))(states, noise)
+    shares = jnp.where(jnp.isnan(holding), 0, jnp.stack([share, 1 - share], axis=1))
+    return children, shares, holding[:, 1]
 
 
-def walk(problem: Problem, _: None, inputs: Any) -> tuple[None, tuple[PyTree, Trail]]:
-    """`STRIDE` steps of every scout, and the states after them. For `Replicas`."""
-    states, orders, stream, one = inputs
+def walk(problem: Problem, states: PyTree, orders: Orders, draws: Draws) -> tuple[PyTree, Trail]:
+    """`STRIDE` steps of every scout: the states after them, and the trail."""
     marks_of = jax.jit(lambda state: marks(problem, state), inline=True)  # traced once
     may_wait = not lists_jumps(problem.model)  # two draws may both go down by chance
 
@@ -100,16 +123,13 @@ def walk(problem: Problem, _: None, inputs: Any) -> tuple[None, tuple[PyTree, Tr
         moments = jnp.stack([jnp.maximum(rises, 0), jnp.maximum(-rises, 0), rises**2])
         return moved, height, *(moments * shares).sum(axis=1), shares[pick]
 
-    def step(carry: Any, uniforms: Array) -> tuple[Any, Trail]:
-        states, stream = carry
-        children, shares, holding, stream = _children(problem, states, stream, one)
-        moved, heights, *rest = jax.vmap(choose)(states, orders, children, shares, uniforms)
+    def step(states: PyTree, own: Draws) -> tuple[PyTree, Trail]:
+        children, shares, holding = _children(problem.model, states, own)
+        moved, heights, *rest = jax.vmap(choose)(states, orders, children, shares, own.choice)
         earnings = jnp.abs(jax.vmap(problem.value)(states)) * holding
-        return (moved, stream), Trail(states, heights, earnings, holding, *rest)
+        return moved, Trail(states, heights, earnings, holding, *rest)
 
-    stream, uniforms = streams.uniforms(stream, STRIDE * SCOUTS)
-    (states, _), trail = lax.scan(step, (states, stream), uniforms.reshape(STRIDE, SCOUTS))
-    return None, (states, trail)
+    return lax.scan(step, states, draws)
 
 
 def free(headings: np.ndarray) -> Orders:

@@ -221,8 +221,8 @@ def _difference(first: Number, second: Number) -> Array:
 
 
 def _pick(mask: Array, first: Number, second: Number) -> Number:
-    pairs = (first.value, second.value), (first.estimate(), second.estimate())
-    return Number(*(_choose(mask, *pair) for pair in pairs))
+    value = _choose(mask, first.value, second.value)
+    return Number(value, _choose(mask, first.estimate(), second.estimate()))
 
 
 def _ordered(name: str, inputs: Sequence[Number]) -> list[Number] | None:

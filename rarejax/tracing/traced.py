@@ -1,12 +1,14 @@
 """A function together with its trace, as a pytree that compiled code can be looked up by."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 from rarejax.core import checks
 from rarejax.core.pytree import PyTree, as_function, static_field, struct
@@ -15,6 +17,9 @@ from rarejax.tracing.integers import Number
 from rarejax.tracing.mistakes import explained
 from rarejax.tracing.replay import LONGEST_LOOP, Replay
 
+_one_at_a_time = threading.RLock()  # see `_copy`: another thread may work in another precision
+FLAW = "flaw"
+"""Marks a check in a jaxpr, so that it is not taken for an influence on the result."""
 _BAKED = 256  # a constant with more entries is an argument, since XLA gains nothing by knowing it
 
 
@@ -31,17 +36,20 @@ def _copy(constant: Any) -> Any:
     return np.array(constant) if plain else constant
 
 
+def _trace(source: Callable[..., Any], args: PyTree) -> tuple[jaxprs.Code, list[Any], Any]:
+    # A new function each time, since JAX would remember an old one's trace.
+    closed, shapes = jax.make_jaxpr(lambda *own: source(*own), return_shape=True)(*args)
+    code, constants = jaxprs.Code.of(closed)
+    return code, list(map(_copy, constants)), jax.tree.structure(shapes)
+
+
 class Program:
     """One trace. Two are equal if they compute the same, whatever Python code they came from."""
 
     def __init__(self, name: str, source: Callable[..., Any], args: PyTree) -> None:
         self.name, self.source, self.kinds = name, source, _kinds(args)
-        with explained(name):
-            # A new function each time, since JAX would remember an old one's trace.
-            closed, shapes = jax.make_jaxpr(lambda *own: source(*own), return_shape=True)(*args)
-        self.code, constants = jaxprs.Code.of(closed)
-        self.structure = jax.tree.structure(shapes)
-        copies = list(map(_copy, constants))
+        with _one_at_a_time, explained(name):
+            self.code, copies, self.structure = _trace(source, args)
         bakes = lambda x: isinstance(x, np.ndarray) and x.size <= _BAKED
         self.baked = [x if bakes(x) else None for x in copies]
         self._loose = [x for x in copies if not bakes(x)]
@@ -102,7 +110,9 @@ class Traced:
 
 def spoil(value: Any, flawed: Any) -> Any:
     """NaN in place of a float whose computation had a flaw."""
-    return value if flawed is False else jnp.where(flawed, jnp.nan, value)
+    if flawed is False:
+        return value
+    return jnp.where(checkpoint_name(flawed, FLAW), jnp.nan, value)
 
 
 def checked(function: Callable[..., Any], *args: PyTree) -> tuple[PyTree, Any]:
@@ -139,7 +149,7 @@ def trace(name: str, function: Any, *args: PyTree, finish: Any = None) -> Any:
         bound, structure = jax.tree.flatten(as_function(function))
 
         def source(bound: list[Any], *args: PyTree) -> Any:
-            result = structure.unflatten(bound)(*args)
+            result = jax.tree.unflatten(structure, bound)(*args)
             return result if finish is None else finish(result, *args)
 
     for leaf in jax.tree.leaves((bound, args)):

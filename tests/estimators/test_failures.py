@@ -93,12 +93,15 @@ def test_unfinished_burn_in(key):
     doubted("burn-in", slow, lambda x: x < 10, key=key, method="mc", rtol=0.1, max_steps=2e7)
 
 
-def test_a_poor_level(key):
-    with pytest.warns(rj.ConvergenceWarning):
-        result = rj.estimate(
-            M.Tandem(1, (2, 4), 20), level=lambda x: x[1], key=key, rtol=0.3, max_steps=2e7
-        )
-    assert not result.converged
+def test_a_poor_level(key, agrees):
+    """The budget is enough for a good level, so the warning has to blame the level."""
+    tandem, options = M.Tandem(1, (2, 4), 20), {"key": key, "rtol": 0.5, "max_steps": 1e8}
+    agrees(rj.estimate(tandem, **options | {"rtol": 0.2}), 6.263034e-13)
+    doubted("give a level that tells more", tandem, level=lambda x: x[1], **options)
+
+
+def test_very_few_particles(key):
+    doubted("max_steps", M.MM1K(capacity=10), key=key, particles=4, max_steps=1e5)
 
 
 @pytest.mark.parametrize("method", ["auto", "mc", "fv", "ensemble"])
