@@ -56,7 +56,9 @@ def run(file: str) -> dict[str, Any]:
         linecache.cache[file] = len(text), None, text.splitlines(keepends=True), file
         exec(compile(text, file, "exec"), vars(module))
     except Exception as error:
-        raise ValueError(f"{file} failed to load: {described(error)}") from None
+        garbled = isinstance(error, SyntaxError) and not (error.text or "").isascii()
+        remedy = ". If it is not saved as UTF-8, save it so" * garbled
+        raise ValueError(f"{file} failed to load: {described(error)}{remedy}") from None
     return vars(module)
 
 

@@ -1,14 +1,14 @@
 """Numbers as people type them: 1e2 for a count, 5% for a share, 1/3 for a rate."""
 
+import numbers
 import sys
 from fractions import Fraction
 from typing import Any
 
 import tyro
 
-
-class Number:
-    """The type of a parameter that has a whole default and no annotation, such as `rate=1`."""
+Number = numbers.Real
+"""The type of a parameter that has a whole default and no annotation, such as `rate=1`."""
 
 
 def _exact(text: str) -> Any:
@@ -17,7 +17,8 @@ def _exact(text: str) -> Any:
     try:
         if "/" not in digits and not 1e-300 < abs(float(digits)) < 1e300:
             return float(digits)  # 0, NaN or infinity, which the model's own checks then name
-        return Fraction(digits) / (100 if percent else 1)
+        top, slash, bottom = digits.partition("/")
+        return Fraction(top) / Fraction(bottom if slash else 1) / (100 if percent else 1)
     except (ValueError, ZeroDivisionError):
         remedy = (
             "write a point for decimals, and no commas" if "," in text else "such as 0.05 or 1e6"

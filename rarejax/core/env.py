@@ -181,7 +181,9 @@ class ClosedLoop(Model):
 
     def traced(self, state: PyTree) -> "ClosedLoop":
         env = self.env.traced(state)
-        policy = trace("policy", self.policy, self.params, seen_shapes(env, state))
+        policy = trace(
+            "policy", self.policy, self.params, seen_shapes(env, state), differentiable=True
+        )
         return ClosedLoop(env, policy, self.params)
 
     def _level(self, state: PyTree) -> Array:

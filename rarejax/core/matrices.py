@@ -1,6 +1,7 @@
 """Read a matrix as people write it: labelled, rounded, or with the last entry left to Python."""
 
 import decimal
+import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 _TOLERANCE = 1e-6  # a row written in float32 still adds up
 _REMARKABLE = 2e-3  # a row that misses by more is rounded coarsely enough to change an answer
 _MOST_ROUNDED = 10_000  # entries of a row, whose digits are read one by one
+_REMEDY = ". If that is rounding, give more digits, or work one entry out from the others"
 
 
 def chances(given: Any, name: str = "a transition matrix") -> Any:
@@ -34,6 +36,11 @@ def rates(given: Any, name: str = "a generator") -> Any:
     return moves
 
 
+def _label(label: Any) -> str:
+    """One spelling. A file's header is read as text, and its first column as numbers."""
+    return str(label).strip().casefold().removesuffix(".0")
+
+
 def aligned(name: str, table: Any) -> Any:
     """A pandas or xarray table with its columns in the order of its rows. Others pass unchanged."""
     if isinstance(table, Mapping):
@@ -42,8 +49,16 @@ def aligned(name: str, table: Any) -> Any:
         table = table.to_pandas()
     if not hasattr(table, "columns") or not hasattr(table, "index"):
         return table
-    # A file's header is read as text, and its first column as numbers.
-    rows, columns = ([str(x).strip() for x in own] for own in (table.index, table.columns))
+    rows, columns = (list(map(_label, own)) for own in (table.index, table.columns))
+    if len(rows) > 1 and not {*rows} & {*columns}:  # as "from up" and "to up"
+        rows, columns = (
+            [label.removeprefix(os.path.commonprefix(own)) for label in own]
+            if not own[0].isdigit()
+            else own
+            for own in (rows, columns)
+        )
+    if sorted(map(str, table.index)) == sorted(map(str, table.columns)):  # "a" may differ from "A"
+        rows, columns = (list(map(str, own)) for own in (table.index, table.columns))
     values = np.asarray(table)
     if sorted(rows) == sorted(columns) and len(set(rows)) == len(rows):
         place = {label: i for i, label in enumerate(columns)}
@@ -104,7 +119,7 @@ def _check_rows(name: str, matrix: Any, wanted: int, scale: np.ndarray) -> None:
             across = np.abs(matrix.sum(axis=0) - wanted) <= _REMARKABLE * np.abs(matrix).sum(axis=0)
             raise ValueError(
                 f"each row of {name} must sum to {wanted}, but row {row} sums to {sums[row]:.9g}"
-                + ". Its columns do, so give its transpose" * bool(across.all())
+                + (". Its columns do, so give its transpose" if across.all() else _REMEDY)
             )
     if (coarse := misses > _REMARKABLE * scale).any():
         warnings.warn(

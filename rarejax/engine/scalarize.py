@@ -20,7 +20,7 @@ from jax import lax
 from rarejax.tracing import jaxprs
 
 _SMALL = 64
-_CALLS = jaxprs.CALLS | {"custom_jvp_call", "custom_vjp_call"}
+_CALLS = jaxprs.CALLS | jaxprs.OWN_DERIVATIVES
 _ELEMENTWISE = frozenset(
     """abs add and atan2 ceil clamp convert_element_type copy cos div eq erf exp exp2 expm1 floor ge
     gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt

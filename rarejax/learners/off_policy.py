@@ -70,7 +70,7 @@ def _ratios(chances: Array, data: Episodes) -> Array:
 def _supported(policy: Policy, params: PyTree, data: Episodes) -> Policy:
     """The policy, traced, unless it takes an action that the episodes could not."""
     seen = shaped(jax.tree.map(lambda x: x[0, 0], data.observations))
-    policy = trace("policy", policy, params, seen)
+    policy = trace("policy", policy, params, seen, differentiable=True)
     chances = jax.jit(_everywhere)(policy, params, data.observations)
     if chances.shape != np.shape(data.chances):
         raise ValueError(

@@ -16,6 +16,7 @@ from rarejax.studies.dataset import Row, assemble, field, free_name, to_rows
 _VERSION_COLUMN = "format_version"
 # What a spreadsheet would turn into a formula, a number, a date, a time or a truth value.
 _MISREAD = re.compile(
+    r"(\d\d?[ -]?)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(t|ch|il|e|y)?[ -]?\d+|"
     r"\s*([=+\-@'].*|[$€£(]?[.,]?\d[\d\s.,/:\-]*(e[+-]?\d+)?\s*[%)]?|true|false)\s*|[\t\r].*",
     re.IGNORECASE | re.DOTALL,
 )
@@ -42,6 +43,7 @@ def check_saveable(axes: dict[str, list[Any]], out: pathlib.Path) -> None:
                 back = xarray.load_dataset(file)[name].values.tolist()
                 wanted = values if numeric else alone[name].values.tolist()
                 whole = all(a == b or a != a for a, b in zip(wanted, back, strict=True))
+                whole &= len(set(back)) == len(back)
             except (ValueError, TypeError, OverflowError, LookupError, OSError):
                 whole = False
         if not whole:
@@ -75,6 +77,7 @@ def _write_netcdf(dataset: Any, path: pathlib.Path) -> None:
             dataset = dataset.rename({name: free_name(plain, taken)})
     wide = lambda x: x.dtype.kind in "iu" and (x.values.astype(np.int32) != x.values).any()
     simple = all(own.isascii() and own.isidentifier() for own in taken)
+    simple &= all(dataset.sizes.values())  # version 3 takes a length of 0 for an unlimited one
     if simple and not any(map(wide, dataset.variables.values())):
         try:
             path.write_bytes(dataset.to_netcdf(engine="scipy"))

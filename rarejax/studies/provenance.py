@@ -13,7 +13,9 @@ import dis
 import enum
 import functools
 import hashlib
+import importlib.util
 import numbers
+import os
 import pathlib
 import types
 from collections.abc import Callable, Iterator, Mapping
@@ -25,9 +27,12 @@ import numpy as np
 from rarejax.core.problem import Problem
 from rarejax.studies.identity import captured, describe, digest, given_fields, installed, source
 from rarejax.tracing import jaxprs
+from rarejax.tracing.mistakes import is_users
 from rarejax.tracing.traced import Traced
 
 _PLAIN = (numbers.Number, bytes, pathlib.PurePath, datetime.date, datetime.timedelta, enum.Enum)
+_PARTIAL = " and a callback"  # whose Python code the trace does not show
+_CURVES = ("scipy.interpolate", "numpy.polynomial")
 _RECORDS = (types.SimpleNamespace, argparse.Namespace)
 
 
@@ -35,7 +40,8 @@ def trace_of(problem: Problem) -> str:
     """A hash of a traced problem's programs and numbers."""
     parts = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))
     programs = [jaxprs.portable(own.program.signature) for own in parts if isinstance(own, Traced)]
-    return digest([programs, list(map(_numbers, jax.tree.leaves(problem)))])[:16]
+    found = digest([programs, list(map(_numbers, jax.tree.leaves(problem)))])[:16]
+    return found + _PARTIAL * any("callback" in own for own in programs)
 
 
 def _numbers(array: Any) -> str:
@@ -104,9 +110,25 @@ class _Reads:
             return [inner(own.cell_contents) for own in cells] if _wraps_model(function) else None
         operations = list(_operations(function.__code__))
         named = lambda *kinds: {own.argval for own in operations if own.opname in kinds}
-        self.names |= named("LOAD_ATTR", "LOAD_METHOD")
+        self.names |= named("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")
+        texts = {
+            own.argval
+            for own in operations
+            if isinstance(own.argval, str) and own.opname == "LOAD_CONST"
+        }
+        self.names |= texts  # for getattr
+        modules = [_users_module(name) for name in sorted(named("IMPORT_NAME"))]
+        variables = (
+            sorted(texts)
+            if named("LOAD_ATTR", "LOAD_METHOD", "LOAD_GLOBAL") & {"environ", "getenv"}
+            else []
+        )
         self.written |= set() if function.__name__.startswith("__") else named("STORE_ATTR")
-        return [source(function), inner(captured(function))]
+        return [
+            source(function),
+            inner([captured(function), modules]),
+            list(map(os.environ.get, variables)),
+        ]
 
     def _object(self, value: Any, inner: Callable[[Any], Any]) -> Any:
         library = type(value).__module__.partition(".")[0]
@@ -116,11 +138,26 @@ class _Reads:
             classes = [vars(own) for own in value.__mro__ if not installed(own)]
             used = collections.ChainMap(*map(dict, classes)).items()
             return self._attributes({k: v for k, v in used if k in self.names}, inner)
+        if isinstance(value, np.poly1d):
+            return inner(value.coeffs)
         if library == "scipy" and hasattr(value, "tocoo"):
             entries = value.tocoo()
             return inner([entries.shape, *entries.coords, entries.data])
         if library == "scipy" and hasattr(value, "kwds"):  # a frozen distribution
             return inner([value.dist.name, value.args, value.kwds])
+        if type(value).__module__.startswith(_CURVES):
+            slots = [name for own in type(value).__mro__ for name in getattr(own, "__slots__", ())]
+            fields = [
+                *(getattr(value, name, None) for name in slots),
+                *given_fields(value).values(),
+            ]
+            return inner(
+                [
+                    own
+                    for own in fields
+                    if isinstance(own, np.ndarray) or type(own).__module__.startswith(_CURVES)
+                ]
+            )
         if library in ("pandas", "xarray") and hasattr(value, "to_dict"):
             return inner(value.to_dict())
         if library == "networkx" and hasattr(value, "adj"):
@@ -136,6 +173,19 @@ class _Reads:
 
     def _attributes(self, values: Mapping[str, Any], inner: Callable[[Any], Any]) -> Any:
         return {name: inner(own) for name, own in values.items() if name not in self.written}
+
+
+def _users_module(name: str) -> types.ModuleType | None:
+    """A module of the user's own that a function imports when it is called."""
+    try:
+        found = importlib.util.find_spec(name.partition(".")[0])
+        return (
+            importlib.import_module(name)
+            if found and found.has_location and is_users(found.origin or "")
+            else None
+        )
+    except (ImportError, ValueError):
+        return None
 
 
 def _wraps_model(function: types.FunctionType) -> bool:
@@ -168,6 +218,9 @@ class Witness:
         """Whether a saved chunk, from point `first` on, is this sweep's. Some have no record."""
         if record is None:
             return True
+        same_reads = bool(record["reads"] == self.reads)
         if self.trace_at is None or record["tracer"] != _tracer():
-            return bool(record["reads"] == self.reads)
+            return same_reads
+        if not same_reads and any(_PARTIAL in (own or "") for own in record["traces"]):
+            return False
         return all(self.trace_at(i) == own for i, own in enumerate(record["traces"], first))

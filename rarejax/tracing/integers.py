@@ -89,7 +89,7 @@ class Number(NamedTuple):
         """Where `value` has not wrapped."""
         if self.rough is None:
             return True
-        return jnp.abs(self.rough - self.value.astype(float)) < self.span / 4
+        return jnp.abs(self.rough - jnp.asarray(self.value).astype(float)) < self.span / 4
 
     def saturated(self) -> Any:
         """The nearest value of the dtype. XLA's conversion from a float stops at the ends."""
@@ -108,7 +108,8 @@ def apply(eqn: Any, inputs: Sequence[Number]) -> list[Number] | None:
     wide = any(own.rough is not None for own in inputs)
     if name == "convert_element_type":
         return [_convert(eqn, inputs[0], result)]
-    if name in _ON_BITS:  # whoever works on the bits means them to wrap
+    # Whoever works on the bits means them to wrap. But 1 << x is a power of two.
+    if name in _ON_BITS or name == "shift_left" and inputs[0].size != 1:
         return [Number(x) for x in bind(eqn, [own.value for own in inputs])]
     if wide and name in _COMPARISONS:
         return [Number(eqn.primitive.bind(_difference(*inputs), jnp.zeros((), float)))]

@@ -10,6 +10,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 Value = TypeVar("Value")
 CALLS = frozenset({"jit", "pjit", "closed_call", "checkpoint", "remat", "remat2"})
 """The primitives that only run their inner jaxpr."""
+OWN_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+"""These do too, unless they are differentiated."""
 # Rules for derivatives, which JAX wraps anew in every trace.
 _THUNKS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
@@ -70,13 +72,24 @@ def bind(eqn: Any, values: Sequence[Any], **changes: Any) -> list[Any]:
     return list(result) if eqn.primitive.multiple_results else [result]
 
 
+def _inner(eqn: Any) -> Iterator[Any]:
+    for value in eqn.params.values():
+        parts = value if isinstance(value, tuple | list) else [value]
+        yield from (part for part in parts if isinstance(part, Jaxpr | ClosedJaxpr))
+
+
 def with_inner(eqn: Any) -> Iterator[Any]:
     """An equation, and all those inside it."""
     yield eqn
-    for value in eqn.params.values():
-        for part in value if isinstance(value, tuple | list) else [value]:
-            if isinstance(part, Jaxpr | ClosedJaxpr):
-                yield from Code.of(part)[0].operations()
+    for jaxpr in _inner(eqn):
+        yield from Code.of(jaxpr)[0].operations()
+
+
+def sources(eqn: Any) -> Iterator[str]:
+    """The files of the functions that an equation calls."""
+    for jaxpr in _inner(eqn):
+        place = getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
+        yield place.partition(" at ")[2].rpartition(":")[0]
 
 
 def has_loop(eqn: Any) -> bool:

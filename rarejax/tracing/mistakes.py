@@ -38,10 +38,13 @@ _REMEDIES = (
     (
         errors.ConcretizationTypeError,
         "needs the state as a Python number, as float(), int() and the math module do. Use jnp. "
-        "functions, such as jnp.exp(x) and x.astype(float)",
+        "functions, such as jnp.exp(x) and x.astype(float), and set an entry with x.at[i].set(value)",
     ),
 )
-_LOOKUP = "uses the state as the key of a dict or a set. Write jnp.asarray(table)[index]"
+_ANY_OTHER = (
+    "uses the state where Python needs a fixed value: as a key, a shape or the end of a slice. Look "
+    "a value up with jnp.asarray(table)[index], and mask with jnp.where in place of a slice"
+)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -71,12 +74,12 @@ def explained(name: str) -> Iterator[None]:
     """Give the remedy for code that JAX cannot trace. Any other error passes as it is."""
     try:
         yield
-    except (TypeError, IndexError, ValueError) as error:
+    except Exception as error:
         # NumPy reports a failed conversion as its own error, with JAX's as the cause.
         causes = error, error.__cause__, error.__context__
         found = (text for kind, text in _REMEDIES if any(isinstance(x, kind) for x in causes))
-        unhashable = "unhashable" in str(error) and "Tracer" in str(error)
-        if (remedy := next(found, _LOOKUP if unhashable else None)) is None:
+        traced = "Tracer" in str(error) or "Traced<" in str(error)
+        if (remedy := next(found, _ANY_OTHER if traced else None)) is None:
             raise
         line = users_line(error)
         raise TypeError(f"{name} {remedy}" + (f". See {line}" if line else "")) from error

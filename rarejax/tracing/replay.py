@@ -21,7 +21,8 @@ LONGEST_LOOP = 100_000
 class Replay:
     """One evaluation. `flawed` stays a Python False where nothing can go wrong."""
 
-    def __init__(self) -> None:
+    def __init__(self, differentiable: bool = False) -> None:
+        self._calls = jaxprs.CALLS | (set() if differentiable else jaxprs.OWN_DERIVATIVES)
         self.flawed: Any = False
         self._active: Any = True  # under vmap, a branch runs even for lanes that did not take it
 
@@ -48,7 +49,7 @@ class Replay:
     def apply(self, eqn: Any, inputs: list[Number]) -> list[Number]:
         """One equation."""
         name = eqn.primitive.name
-        if name in jaxprs.CALLS and self.enters(eqn):
+        if name in self._calls and self.enters(eqn):
             return self._call(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs)
         if name == "cond" and not eqn.params.get("branches_platforms"):
             return self._cond(eqn, inputs)
@@ -62,9 +63,7 @@ class Replay:
 
     def enters(self, call: Any) -> bool:
         """Whether to look inside a call. The samplers of `jax.random` wrap on purpose."""
-        jaxpr = call.params.get("jaxpr") or call.params["call_jaxpr"]
-        source = getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
-        return "jax/_src/random" not in source.replace("\\", "/")
+        return not any("jax/_src/random" in own.replace("\\", "/") for own in jaxprs.sources(call))
 
     def _note(self, flawed: Any) -> None:
         self.flawed = self.flawed | jnp.any(flawed)
@@ -137,7 +136,9 @@ class Replay:
 
 def _packed(numbers: Sequence[Number]) -> list[tuple[Any, Any]]:
     watched = lambda dtype: integers.is_integer(dtype) and dtype not in (np.uint32, np.uint64)
-    return [(own.value, own.estimate() if watched(own.dtype) else None) for own in numbers]
+    return [
+        (jnp.asarray(own.value), own.estimate() if watched(own.dtype) else None) for own in numbers
+    ]
 
 
 def _unpacked(pairs: Sequence[tuple[Any, Any]]) -> list[Number]:

@@ -14,12 +14,13 @@ from rarejax.core import checks
 from rarejax.core.pytree import PyTree, as_function, static_field, struct
 from rarejax.tracing import jaxprs
 from rarejax.tracing.integers import Number
-from rarejax.tracing.mistakes import explained
+from rarejax.tracing.mistakes import explained, is_users
 from rarejax.tracing.replay import LONGEST_LOOP, Replay
 
 _one_at_a_time = threading.RLock()  # see `_copy`: another thread may work in another precision
 FLAW = "flaw"
 """Marks a check in a jaxpr, so that it is not taken for an influence on the result."""
+_occasion = jax.make_user_context(None)  # part of the key of every cache of traces
 _BAKED = 256  # a constant with more entries is an argument, since XLA gains nothing by knowing it
 
 
@@ -37,24 +38,53 @@ def _copy(constant: Any) -> Any:
 
 
 def _trace(source: Callable[..., Any], args: PyTree) -> tuple[jaxprs.Code, list[Any], Any]:
-    # A new function each time, since JAX would remember an old one's trace.
-    closed, shapes = jax.make_jaxpr(lambda *own: source(*own), return_shape=True)(*args)
-    code, constants = jaxprs.Code.of(closed)
-    return code, list(map(_copy, constants)), jax.tree.structure(shapes)
+    def once() -> tuple[jaxprs.Code, list[Any], Any]:
+        # A new function each time, since JAX would remember an old one's trace.
+        closed, shapes = jax.make_jaxpr(lambda *own: source(*own), return_shape=True)(*args)
+        code, constants = jaxprs.Code.of(closed)
+        return code, list(map(_copy, constants)), jax.tree.structure(shapes)
+
+    found = once()
+    if any(map(is_users, (file for eqn in found[0].operations() for file in jaxprs.sources(eqn)))):
+        # It also remembers the functions that the user gives to jit, cond and scan.
+        with _occasion(object()):
+            return once()
+    return found
+
+
+def _derivative(source: Callable[..., Any], code: jaxprs.Code, args: PyTree) -> Any:
+    """The signature of the rules for derivatives that a function brings, which its trace hides."""
+    if not any(eqn.primitive.name in jaxprs.OWN_DERIVATIVES for eqn in code.operations()):
+        return None
+
+    def pulled_back(bound: list[Any], params: PyTree, *rest: PyTree) -> PyTree:
+        result, pull = jax.vjp(lambda own: source(bound, own, *rest), params)
+        return pull(result)
+
+    try:
+        code, constants, _ = _trace(pulled_back, args)
+    except (TypeError, ValueError):  # then no derivative can be stale either
+        return None
+    known = [x for x in constants if isinstance(x, np.ndarray) and x.dtype != jax.dtypes.float0]
+    return code.signature(), tuple(map(jaxprs.contents, known))
 
 
 class Program:
     """One trace. Two are equal if they compute the same, whatever Python code they came from."""
 
-    def __init__(self, name: str, source: Callable[..., Any], args: PyTree) -> None:
-        self.name, self.source, self.kinds = name, source, _kinds(args)
+    def __init__(
+        self, name: str, source: Callable[..., Any], args: PyTree, differentiable: bool
+    ) -> None:
+        self.name, self.source, self.differentiable = name, source, differentiable
+        self.kinds = _kinds(args)
         with _one_at_a_time, explained(name):
             self.code, copies, self.structure = _trace(source, args)
+            derivative = _derivative(source, self.code, args) if differentiable else None
         bakes = lambda x: isinstance(x, np.ndarray) and x.size <= _BAKED
         self.baked = [x if bakes(x) else None for x in copies]
         self._loose = [x for x in copies if not bakes(x)]
         numbers = tuple(None if x is None else jaxprs.contents(x) for x in self.baked)
-        self.signature = self.code.signature(), numbers, self.structure
+        self.signature = self.code.signature(), numbers, self.structure, differentiable, derivative
         self._hash = hash(self.signature)
 
     def release(self) -> list[Any]:
@@ -97,15 +127,16 @@ class Traced:
         """The result, and whether it is flawed: see `Replay`."""
         program, constants, args = self.program, self.constants, (self.bound, *args)
         if _kinds(args) != program.kinds:
-            program = Program(program.name, program.source, args)
+            program = Program(program.name, program.source, args, program.differentiable)
             constants = program.release()
-        replay = Replay()
+        replay = Replay(program.differentiable)
         return program.run(constants, args, replay), replay.flawed
 
     def __call__(self, *args: PyTree) -> PyTree:
         """The result, with NaN for its floats if it has a flaw."""
         result, flawed = self.checked(*args)
-        return jax.tree.map(lambda x: spoil(x, flawed) if x.dtype.kind == "f" else x, result)
+        is_float = lambda x: jnp.issubdtype(x.dtype, jnp.floating)
+        return jax.tree.map(lambda x: spoil(x, flawed) if is_float(x) else x, result)
 
 
 def spoil(value: Any, flawed: Any) -> Any:
@@ -126,7 +157,7 @@ def complaint(function: Any) -> str:
     endless = f"a while_loop does not end within {LONGEST_LOOP:,} turns, or " * loops
     return (
         f"in {function.program.name}, {endless}an integer overflows its dtype. Counts need int32 "
-        "or, from 2**31, int64 under jax.enable_x64"
+        "or, from 2**31, int64 under jax.enable_x64. A hash needs uint32"
     )
 
 
@@ -136,10 +167,13 @@ def _met(signature: int) -> list[bool]:
     return []
 
 
-def trace(name: str, function: Any, *args: PyTree, finish: Any = None) -> Any:
+def trace(
+    name: str, function: Any, *args: PyTree, finish: Any = None, differentiable: bool = False
+) -> Any:
     """`function` as it is now, for arguments like these. None stays None.
 
     `finish(result, *args)` is traced with it. A cast to float there keeps a large product whole.
+    A `differentiable` function keeps its own rules for the derivative by its first argument.
     """
     if function is None:
         return None
@@ -154,9 +188,9 @@ def trace(name: str, function: Any, *args: PyTree, finish: Any = None) -> Any:
 
     for leaf in jax.tree.leaves((bound, args)):
         checks.held(f"a parameter of {name}", leaf)
-    program = Program(name, source, (bound, *args))
+    program = Program(name, source, (bound, *args), differentiable)
     if not (repeatable := _met(hash(program))):
-        if Program(name, source, (bound, *args)).numbers() != program.numbers():
+        if Program(name, source, (bound, *args), False).numbers() != program.numbers():
             raise ValueError(
                 f"{name} gives other numbers each time that it is called, but JAX calls it once "
                 "and would use those for ever. If it draws from np.random or random, declare "

@@ -15,6 +15,9 @@ UP_DOWN = pandas.DataFrame([[0.1, 0.9], [0.7, 0.3]], ["up", "down"], ["down", "u
     "build, table, first",
     [
         (chain, UP_DOWN, 0.75),
+        (chain, UP_DOWN.rename(columns=str.title), 0.75),
+        (chain, UP_DOWN.rename(index="from {}".format, columns="to {}".format), 0.75),
+        (chain, pandas.DataFrame(UP_DOWN.values, [0.0, 1.0], [1, 0]), 0.75),
         (chain, xarray.DataArray(UP_DOWN), 0.75),
         (chain, pandas.read_csv(io.StringIO(",2,1\n1,0.1,0.9\n2,0.7,0.3"), index_col=0), 0.75),
         (chain, pandas.DataFrame([[0.9, 0.1], [0.3, 0.7]], columns=["b", "a"]), 0.75),
@@ -38,7 +41,7 @@ def test_coarse_rounding_is_pointed_out():
     [
         (chain, [[0.9, 0.3], [0.1, 0.7]], "transpose"),
         (process, [[-1, 3], [1, -3]], "transpose"),
-        (chain, [[0.5, 0.49], [0.5, 0.5]], "row 0 sums to 0.99$"),
+        (chain, [[0.5, 0.49], [0.5, 0.5]], "row 0 sums to 0.99. If that"),
         (chain, [[0.999, 0.0001], [0.5, 0.5]], "row 0 sums to 0.9991"),
         (chain, UP_DOWN.rename(columns={"down": "dwon"}), "dwon"),
         (chain, UP_DOWN.to_dict(), "dict"),

@@ -34,6 +34,11 @@ def test_grids_come_back_as_they_were(grid, key, tmp_path):
     assert saved["jobs_s"].values.ravel()[:2].tolist() == [1.5, 2]
 
 
+def test_a_field_that_is_always_empty(key, tmp_path):
+    rj.sweep(lambda key, n: {"hits": []}, {"n": [1, 2]}, key=key, out=tmp_path / "a.nc")
+    assert xarray.load_dataset(tmp_path / "a.nc").hits.shape == (2, 1, 0)
+
+
 def test_a_plain_sweep_stays_in_netcdf_3(key, tmp_path):
     rj.sweep(lambda key, n: n, {"n": [1, 2]}, key=key, out=tmp_path / "a.nc")
     assert xarray.load_dataset(tmp_path / "a.nc", engine="scipy").value.sum() == 3
@@ -45,6 +50,7 @@ def test_a_plain_sweep_stays_in_netcdf_3(key, tmp_path):
         ({"a/b": [1]}, "a.nc"),
         ({"n": [10**30 + 1]}, "a.nc"),
         ({"n": [0.5, 2**60 + 1]}, "a.nc"),
+        ({"n": [1, "1"]}, "a.nc"),
         ({"format_version": [1]}, "a.csv"),
         ({"n": [1]}, "a.xlsx"),
     ],
@@ -69,7 +75,19 @@ def test_no_field_is_overwritten(name, key, tmp_path):
 
 
 def test_text_stays_text_and_numbers_stay_numbers(key, tmp_path):
-    texts = ["=1+1", "+2 servers", "-10% load", "@peak", "007", "1e5", "3/4", "TRUE", "\tx", "'a"]
+    texts = [
+        "=1+1",
+        "+2 servers",
+        "-10% load",
+        "@peak",
+        "007",
+        "1e5",
+        "3/4",
+        "TRUE",
+        "SEPT2",
+        "\tx",
+        "'a",
+    ]
     grid = {"case": [*texts, "plain", "2 servers", -3]}
     rj.sweep(lambda key, case: {"=v": -1.5, "echo": case}, grid, key=key, out=tmp_path / "a.csv")
     rows, cells = (

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas
 import pytest
-from scipy import sparse
+from scipy import interpolate, sparse
 
 import rarejax as rj
 from rarejax.cli import main
@@ -28,10 +28,12 @@ def holders():
     space, module, own = types.SimpleNamespace(load=0.5), types.ModuleType("site_data"), Config()
     module.load, kind = 0.5, type("Kind", (), {"load": 0.5})
     matrix, table = sparse.csr_array([[0.5]]), pandas.DataFrame({"load": [0.5]})
-    array = np.full(100, 0.5)
+    array, curve = np.full(100, 0.5), interpolate.CubicSpline([0, 1], [0.5, 0.5])
     return {
         "namespace": (lambda: space.load, lambda: setattr(space, "load", 0.9)),
         "module": (lambda: module.load, lambda: setattr(module, "load", 0.9)),
+        "getattr": (lambda: getattr(module, "load", 0), lambda: setattr(module, "load", 0.9)),
+        "curve": (lambda: float(curve(0)), lambda: curve.c[-1].fill(0.9)),
         "class": (lambda: kind.load, lambda: setattr(kind, "load", 0.9)),
         "method": (lambda: own.twice() / 2, lambda: setattr(own, "load", 0.9)),
         "sparse": (lambda: matrix[0, 0], lambda: matrix.data.fill(0.9)),

@@ -73,6 +73,8 @@ def test_generated_programs(seed):
         (lambda x: jnp.arange(5.0)[jnp.minimum(x * x, 3)], 65_536, 3),
         (lambda x: jnp.maximum(x - 1, 0), np.uint8(0), 0),
         (lambda x: jnp.maximum(x - 1, 0), np.uint32(0), 0),
+        (lambda x: (x << 1) + 1, np.uint8(200), 145),
+        (lambda x: jax.nn.relu(x * x), 65_536, 2.0**32),
         (lambda x: x + 100, np.uint8(200), 300),
         (lambda x: (x * 1103515245 + 12345) & 0xFFFF, 77, (77 * 1103515245 + 12345) & 0xFFFF),
         (lambda x: x * np.uint32(2654435761) % 10, np.uint32(9), 9 * 2654435761 % 2**32 % 10),
@@ -96,7 +98,7 @@ def test_small_steps_are_not_watched():
 def test_the_samplers_of_jax_are_left_alone(key):
     def draws(key):
         big = jax.random.randint(key, (9,), -(2**31), 2**31 - 1)
-        return big // 2, jax.random.poisson(key, 3.0), jax.random.permutation(key, 5)
+        return big // 2, jax.random.poisson(key, 3.0), jax.random.binomial(key, 99, 0.3)
 
     found, flawed = trace("f", draws, key).checked(key)
     assert not flawed and all((a == b).all() for a, b in zip(found, draws(key), strict=True))

@@ -28,6 +28,7 @@ def python_if(x):
         (lambda x: TABLE[x], r"jnp.asarray\(table\)"),
         (lambda x: [0.7, 0.0][x], r"jnp.asarray\(table\)"),
         (lambda x: {0: 0.7}[x], r"jnp.asarray\(table\)"),
+        (lambda x: jnp.ones(3)[:x].sum(), "mask with jnp.where"),
         (lambda x: math.exp(-x), "jnp.exp"),
         (lambda x: np.random.rand(), "rj.noise"),
     ],
@@ -120,3 +121,27 @@ def test_a_learner_sees_a_changed_setting_and_no_other_change_compiles(key, comp
     assert learn() == 1 and not compilations
     prizes["second"] = 0.0
     assert learn() == 0
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, lambda f: lambda x: jax.lax.cond(x < 9, f, f, x)])
+def test_jax_does_not_serve_an_inner_function_stale(wrap):
+    settings = {"load": 1.0}
+    model = queue(wrap(lambda x: settings["load"] * (x < 1)))
+    for settings["load"] in (1.0, 3.0):
+        truth = settings["load"] / (1 + settings["load"])
+        assert rj.exact.stationary_mean(model, lambda x: x == 1) == pytest.approx(truth)
+
+
+def test_a_policys_own_derivative_is_kept_and_is_part_of_its_identity():
+    env = rj.Env(0, lambda p, x, action, z: (x, 1.0 * action), (), 2)
+    for slope in (1.0, -2.0):
+        through = jax.custom_jvp(lambda x: x)
+        through.defjvps(lambda tangent, *_, slope=slope: slope * tangent)
+        policy = lambda theta, x, through=through: jnp.stack([1 - through(theta), through(theta)])
+        assert rj.exact.reward_gradient(env, policy, 0.5) == pytest.approx(slope)
+
+
+def test_an_optimiser_may_hold_a_key(key):
+    world, noisy = rj.models.ThreeState(), optax.noisy_sgd(3.0, key=jax.random.key(1))
+    options = {"key": key, "steps": 1e6, "trace_decay": 0, "optimizer": noisy}
+    assert rj.learners.gpomdp(world, world.policy, world.initial_params, **options).reward > 0.7
