@@ -413,6 +413,35 @@ def daily_cycle_on_a_clock():
     return Case(model, lambda x: x["level"] ** 2, None, 2.5 / 0.75)
 
 
+def fork_at_the_start():
+    """The start splits evenly between two modes that are not equally heavy."""
+    rates = np.array([[-2, 1, 1], [1e-12, -1e-12, 0], [3e-12, 0, -3e-12]])
+    chances = np.eye(3) + rates / 2
+    model = rj.FiniteChain.from_transition_matrix(chances)
+    return Case(model, lambda x: x == 1, None, 0.75, "mode")
+
+
+def fourth_moment_from_a_far_start():
+    model = rj.Chain(50.0, lambda p, x, z: 0.6 * x + 0.8 * z, N.normal())
+    return Case(model, lambda x: x**4, None, 3.0)
+
+
+def batches_near_the_end_of_int32():
+    step = lambda p, x, u: x // 10**6 + (u ** (-1 / 1.5)).astype(int)
+    return Case(rj.Chain(0, step, N.uniform()), lambda x: x > 10**9, same, 1e9**-1.5)
+
+
+def queue_on_top_of_two_billion():
+    base = 2 * 10**9
+    rates = lambda p, x: jnp.array([0.5, x > base])
+    return Case(rj.JumpProcess(base, [1, -1], rates), lambda x: x >= base + 30, same, 0.5**30)
+
+
+def keyed_penalty():
+    step = lambda p, x, key: jax.random.bernoulli(key, 1e-9)
+    return Case(rj.Chain(False, step, N.key()), lambda x: 1 + 1e10 * x, None, 11.0, "rj.noise")
+
+
 HELPERS = {"ladder", "birth_death", "lattice_mean", "waiting_tail", "same"}
 CASES = {
     name: own

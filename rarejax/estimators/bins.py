@@ -17,6 +17,8 @@ _GRID = 4096
 class _Axis(NamedTuple):
     """One coordinate: a table over an even grid finds the cell, and bisection finishes the job."""
 
+    base: Any
+    """Where an integer level is measured from, since a large one would not fit in a float."""
     edges: Any
     origin: Any
     density: Any
@@ -26,6 +28,12 @@ class _Axis(NamedTuple):
 
     @staticmethod
     def build(edges: np.ndarray, stride: int, capacity: int, whole: bool) -> "_Axis":
+        base = (
+            int(np.clip(edges[0], -(2**31), 2**31 - 1))
+            if whole and len(edges) and abs(edges[0]) > 2**20
+            else 0
+        )
+        edges = edges - base
         low, high = (edges[0], edges[-1]) if len(edges) else (0.0, 0.0)
         exact = whole and high - low < _GRID - 3
         spacing = 1.0 if exact or high == low else (high - low) / (_GRID - 3)
@@ -37,10 +45,10 @@ class _Axis(NamedTuple):
         bisections = 0 if exact else int(crowd.max()).bit_length()
         padded = np.concatenate([edges, np.full(3 * capacity - len(edges), np.nan)])
         integers = (np.asarray(x, np.int32) for x in (table, bisections, stride))
-        return _Axis(padded, np.float64(origin), np.float64(1 / spacing), *integers)
+        return _Axis(np.int32(base), padded, np.float64(origin), np.float64(1 / spacing), *integers)
 
     def cell(self, level: Array) -> Array:
-        level = level.astype(float)
+        level = (level - self.base).astype(float)
         place = jnp.clip((level - self.origin) * self.density, 0, _GRID - 1).astype(np.int32)
 
         def bisect(i: Array, cell: Array) -> Array:

@@ -15,6 +15,7 @@ from rarejax.core.model import Model
 from rarejax.core.pytree import PyTree
 from rarejax.core.stream import BELOW_ONE, UniformBlock
 from rarejax.engine import lockstep
+from rarejax.tracing.integers import is_integer
 
 UNSEEN_JUMP = 1e-6
 """Sampling would miss a jump less likely than this. Particles that took one get bins of their own,
@@ -97,14 +98,17 @@ def two_draws(
     step = lambda _, carry: lockstep.over_lanes(model.transition)(carry[0], noise)
     children, holding = lax.fori_loop(np.int32(0), one, step, (twice, jnp.zeros(2 * half)))
     shares, ordinary = jnp.concatenate([share, 1 - share]), jnp.tile(holding[half:], 2)
-    # A heavy tail overflows any dtype in the end. So far out, that is no fault of the model's.
+    # A heavy tail overflows any dtype in the end. So far out, it is stopped just short of that.
     absurd = jnp.isnan(holding) & (shares < _ABSURD)
-    return (
-        lockstep.where(absurd, twice, children),
-        shares,
-        jnp.where(absurd, ordinary, holding),
-        stream,
-    )
+    children = lockstep.where(absurd, jax.tree.map(_within_dtype, children), children)
+    return children, shares, jnp.where(absurd, ordinary, holding), stream
+
+
+def _within_dtype(leaf: Array) -> Array:
+    if not is_integer(leaf.dtype):
+        return leaf
+    limits = np.iinfo(leaf.dtype)  # a sixteenth is left for the steps that follow
+    return jnp.clip(leaf, *(leaf.dtype.type(x - x // 16) for x in (limits.min, limits.max)))
 
 
 def stretch(

@@ -49,7 +49,9 @@ class Solver:
         began, notes = time.perf_counter(), []
         methods = {"mc": self._plain, "fv": self._fleming_viot, "ensemble": self._ensemble}
         try:
-            self.inspector = Inspector(self.problem, self.job, self.options.tolerance)
+            self.inspector = Inspector(
+                self.problem, self.job, self.options.tolerance, self._obstacle() is None
+            )
             self.job.reserved = self.inspector.reserve
             methods.get(self.options.method, self._automatic)()
             notes = self._pursue_cost()
@@ -61,16 +63,22 @@ class Solver:
             self.job.bar.close()
         return self.report(notes, time.perf_counter() - began)
 
+    def _obstacle(self) -> str | None:
+        """What the user has to change before an ensemble can be sent after a rare cost."""
+        if self.options.method in ("mc", "fv") or self.options.bins is not None:
+            return 'Use method="ensemble", and leave its bins to the pilot'
+        if self.problem.level is None and not self.problem.model.enumerable:
+            return f"To reach it, {NEEDS_LEVEL}"
+        return None
+
     def _pursue_cost(self) -> list[str]:
         """Send the ensemble after a rare cost that the run missed. Returns what is left of it."""
         assert self.driver is not None
         for _ in range(_PURSUITS):
             if not (cost := self.driver.report.cost):
                 return []
-            if self.options.method in ("mc", "fv") or self.options.bins is not None:
-                return [cost.message('Use method="ensemble", and leave its bins to the pilot')]
-            if self.problem.level is None and not self.problem.model.enumerable:
-                return [cost.message(f"To reach it, {NEEDS_LEVEL}")]
+            if remedy := self._obstacle():
+                return [cost.message(remedy)]
             if cost.depth <= self.inspector.measured_to or self.job.left < self.job.used:
                 break
             self.inspector.measured_to = cost.depth

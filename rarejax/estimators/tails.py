@@ -13,6 +13,7 @@ from rarejax.estimators.ensemble import Snapshot
 
 FINEST = 0.5
 """The least depth between two edges."""
+_HUGE = 1e35  # leaves float32 room for edges beyond the highest level
 _OVERSHOOT = 3.0  # the depth that the bins go on for past the event
 
 
@@ -60,7 +61,9 @@ class Survey:
         log_weights = np.concatenate([own.log_weights for own in snapshots]).astype(float)
         real = np.isfinite(log_weights)
         self.whole = levels.dtype.kind != "f"
-        pooled = lambda x: np.nan_to_num(np.moveaxis(x, 1, 0)[:, real]).astype(float)
+        pooled = lambda x: np.nan_to_num(np.moveaxis(x, 1, 0)[:, real].astype(float)).clip(
+            -_HUGE, _HUGE
+        )
         self.levels = pooled(levels)
         self.origins = pooled(np.concatenate([own.origins for own in snapshots]))
         self.log_weights = log_weights[real] - np.log(len(log_weights))

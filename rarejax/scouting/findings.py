@@ -82,3 +82,8 @@ ENDLESS_ATTEMPTS = (
     "some attempts never end, or only after very long: they reach neither the target nor `before`, "
     "as in a trap or a closed class of states. Add such states to `before`, or raise max_steps"
 )
+CONTRADICTED = (
+    "the model's graph contradicts this run by far more than chance would. The run has kept to one "
+    "mode or to one route to the event, or float32 rounds the state otherwise than float64. "
+    "Use rj.exact, which can solve this model"
+)

@@ -190,7 +190,8 @@ def _last_cells(run: Run, verdict: Verdict, tolerance: float) -> float:
     holding = run.holding(total)
     log_mean = math.log(abs(verdict.mantissa) * holding) + verdict.exponent * math.log(2)
     deepest = math.log(total.peak) - log_mean
-    if deepest + math.log(_CELL * run.length) < math.log(tolerance / 10):
+    harmless = deepest + math.log(_CELL * run.length) < math.log(tolerance / 10)
+    if harmless and not has_key(problem.model):  # scouts cannot find what a key's draws earn
         return 0.0  # not even a draw that earned the most for the whole run would matter
     states, log_weights = run.sample()
     # The burn-in tells how long a draw's effect lasts. A fiftieth of the run's work is spared.

@@ -22,7 +22,9 @@ from rarejax.scouting.party import Party, at
 
 _ALWAYS_LISTED, _MOST_LISTED = 500, 10_000  # states, which take 0.03 s and 1 s to solve
 _STEPS_PER_STATE = 200_000  # so that a longer listing takes under a tenth of the run's time
-_ROUGH = 2.0  # scouts may overrate a depth by this factor
+_GROSS = 3  # half-widths, or 6 standard errors: a run that is merely unlucky is never vetoed
+_ROUNDED = 1e-3  # of the value, which float32 parameters can move a deep event by
+_ROUGH = 1.5  # scouts may overrate a depth by this factor
 _MARGIN = 5.0  # the depth past which a cost adds under 1%, a tenth of a rough tolerance
 _MET = 30  # visits to a place, in all the steps so far, below which a run may have missed it
 _PERSISTENT = 3.0  # standard errors of Fisher's z beyond a correlation of one half
@@ -40,7 +42,9 @@ class Report(NamedTuple):
 class Inspector:
     """Inspects the runs of one estimate. The model is listed or scouted once for all of them."""
 
-    def __init__(self, problem: Problem, job: Job, tolerance: float) -> None:
+    def __init__(self, problem: Problem, job: Job, tolerance: float, may_pursue: bool) -> None:
+        self.may_pursue = may_pursue
+        """Whether an ensemble can be sent to settle a mere suspicion."""
         self.problem, self.job, self.tolerance = problem, job, tolerance
         self._equipment = meanwhile(self._equip)
         self._expedition: Expedition | None = None
@@ -88,7 +92,13 @@ class Inspector:
             if doubt := unfilled(run.length):
                 longest = run.length + run.affordable(self.job.left)
                 return Report(doubt, lasting=unfilled(longest // 32 + 1) is not None)
-            return self._missed(run, verdict, listing.places, listing.places)
+            report = self._missed(run, verdict, listing.places, listing.places)
+            slack = max(_GROSS * verdict.half_width, 2 * _GROSS * verdict.stderr, _ROUNDED)
+            if not (report.doubt or report.cost) and listing.contradicts(
+                verdict.mantissa, verdict.exponent, slack
+            ):
+                return Report(findings.CONTRADICTED)
+            return report
         if _unequal_times(verdict):
             self._unequal_since = min(self._unequal_since, run.length)
             return Report(findings.UNEQUAL_TIMES, lasting=run.length > 16 * self._unequal_since)
@@ -96,7 +106,7 @@ class Inspector:
         if expedition is None or self._stray:
             return Report(self._stray)
         likely = possible = expedition.places
-        if not self.measured_to:
+        if self.may_pursue and not self.measured_to:
             bulk = -math.log(expedition.holding)
             possible = likely._replace(log_visits=bulk + (likely.log_visits - bulk) / _ROUGH)
         return self._missed(run, verdict, likely, possible)

@@ -37,8 +37,11 @@ class Listing:
         if len(self.classes) == 1 and len(graph.holding) <= most_states:
             self._log_law = _logs(visits(graph.chances))
             rate = self._log_law - np.logaddexp.reduce(self._log_law + np.log(graph.holding))
-            earnings = np.abs(graph.evaluate("event", problem.event)) * graph.holding
-            self.places = Places(graph.states, earnings, rate)
+            earnings = graph.evaluate("event", problem.event) * graph.holding
+            self.places, self._signs = (
+                Places(graph.states, np.abs(earnings), rate),
+                np.sign(earnings),
+            )
 
     @staticmethod
     def of(problem: Problem, most_states: int) -> "Listing | None":
@@ -85,3 +88,11 @@ class Listing:
         if shares.sum() <= findings.NEGLIGIBLE * tolerance:
             return None
         return self.slow_trap(steps) or findings.second_mode(self._state(shares.argmax()))
+
+    def contradicts(self, mantissa: float, exponent: int, slack: float) -> bool:
+        """Whether the states' shares of an estimate fail to add up to 1, by more than `slack`."""
+        assert self.places is not None
+        log_value = np.log(abs(mantissa)) + exponent * np.log(2)
+        with np.errstate(divide="ignore"):
+            logs = np.log(self.places.earnings) + self.places.log_visits - log_value
+        return bool(abs(np.sign(mantissa) * self._signs @ np.exp(logs.clip(max=100)) - 1) > slack)

@@ -90,7 +90,10 @@ class Expedition:
         """The state that earns most at each whole depth of each heading."""
         depth = np.clip(self.depths, 0, _BOTTOMLESS).astype(int).ravel()
         cells = depth * SCOUTS + np.resize(self.groups, len(depth))
-        earnings = np.nan_to_num(self.trail.earnings, posinf=0).ravel()
+        earnings = np.nan_to_num(self.trail.earnings, posinf=0)
+        earnings = np.where(
+            self.from_start, 0, earnings
+        ).ravel()  # the start may be far from typical
         most, best = np.zeros(cells.max() + 1, earnings.dtype), np.zeros(cells.max() + 1, int)
         np.maximum.at(most, cells, earnings)
         winners = np.flatnonzero(earnings == most[cells])

@@ -14,7 +14,7 @@ _STEEPEST = 40.0  # the depth of one step that is never seen to be taken back
 _FAR_DRAW = 0.01
 
 
-def _slopes(heights: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _slopes(heights: np.ndarray, moments: np.ndarray, drawn: bool) -> tuple[np.ndarray, np.ndarray]:
     """Cells of height, and the depth of each."""
     order = np.argsort(heights)
     heights, moments = heights[order], moments[:, order]
@@ -28,7 +28,14 @@ def _slopes(heights: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, np.nd
         sizes = np.where(up + down > 0, square / (up + down), np.inf)
         step = np.minimum(sizes[:-1], sizes[1:])
         ratio = np.clip(np.nan_to_num(np.log(down[1:] / up[:-1])), -_STEEPEST, _STEEPEST)
-        return centres, np.append(0, np.cumsum(ratio * np.diff(centres) / step))
+        slopes = ratio / step
+        if drawn:
+            # Under a strong pull the fall is no measure of a step up, but the noise's spread is.
+            pull = np.nan_to_num((down - up) / (square - (down - up) ** 2), posinf=0, neginf=0)
+            slopes = np.where(
+                slopes > 0, np.maximum(slopes, np.minimum(pull[:-1], pull[1:])), slopes
+            )
+        return centres, np.append(0, np.cumsum(slopes * np.diff(centres)))
 
 
 def depths(trail: Trail, groups: np.ndarray, drawn: bool) -> np.ndarray:
@@ -36,12 +43,12 @@ def depths(trail: Trail, groups: np.ndarray, drawn: bool) -> np.ndarray:
 
     Scouts of one group share a heading. `drawn` says that their steps came from two draws.
     """
-    heights = np.nan_to_num(trail.heights.astype(float))
-    moments = np.nan_to_num(np.array([trail.up, trail.down, trail.square], float))
+    heights = np.nan_to_num(trail.heights).astype(float)
+    moments = np.nan_to_num([trail.up, trail.down, trail.square]).astype(float)
     found = np.zeros(heights.shape)
     for group in np.unique(groups):
         own = groups == group
-        cells = _slopes(heights[:, own].ravel(), moments[:, :, own].reshape(3, -1))
+        cells = _slopes(heights[:, own].ravel(), moments[:, :, own].reshape(3, -1), drawn)
         found[:, own] = np.interp(heights[:, own], *cells)
     # One leap, as from a heavy tail, is no rarer than its own draw.
     with np.errstate(divide="ignore"):

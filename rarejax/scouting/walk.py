@@ -53,9 +53,16 @@ class Trail(NamedTuple):
 
 def marks(problem: Problem, state: PyTree) -> Array:
     """The level's coordinates, and then each number of the state that can affect the event."""
-    leaves = itertools.compress(jax.tree.leaves(lockstep.split(state)), influential(problem))
-    level = [] if problem.level is None else [problem.coordinates(state)]
-    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(x).astype(float) for x in (*level, *leaves))])
+
+    def numbers(state: PyTree) -> list[Array]:
+        leaves = itertools.compress(jax.tree.leaves(lockstep.split(state)), matter)
+        return [*([] if problem.level is None else [problem.coordinates(state)]), *leaves]
+
+    matter = influential(problem)
+    # A large count would lose its last digits as a float, so it is measured from the start.
+    pairs = zip(numbers(state), numbers(problem.start()), strict=True)
+    parts = (now - first if now.dtype == np.int32 else now for now, first in pairs)
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(x).astype(float) for x in parts)])
 
 
 def cost(problem: Problem) -> int:

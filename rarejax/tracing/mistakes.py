@@ -38,12 +38,12 @@ _REMEDIES = (
     (
         errors.ConcretizationTypeError,
         "needs the state as a Python number, as float(), int() and the math module do. Use jnp. "
-        "functions, such as jnp.exp(x) and x.astype(float), and set an entry with x.at[i].set(value)",
+        "functions, such as jnp.exp(x) and x.astype(float), and x.at[i].set(value) to set an entry",
     ),
 )
 _ANY_OTHER = (
-    "uses the state where Python needs a fixed value: as a key, a shape or the end of a slice. Look "
-    "a value up with jnp.asarray(table)[index], and mask with jnp.where in place of a slice"
+    "uses the state where Python needs a fixed value: as a key, a shape or the end of a slice. "
+    "Look a value up with jnp.asarray(table)[index], and mask with jnp.where in place of a slice"
 )
 
 
