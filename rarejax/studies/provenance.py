@@ -2,11 +2,13 @@
 
 A model is known best by what it traces to. That changes with JAX and with rarejax, and a function
 that takes `key` has no trace. So there is a second witness: everything that the target can be seen
-to read, through attributes, modules and containers.
+to read, through attributes, modules and containers. Saved chunks hold its hash, so what `reads`
+gives for the same target must not change.
 """
 
 import argparse
 import collections
+import contextlib
 import dataclasses
 import datetime
 import dis
@@ -109,83 +111,71 @@ class _Reads:
             cells = [own for own in function.__closure__ or () if own != types.CellType()]
             return [inner(own.cell_contents) for own in cells] if _wraps_model(function) else None
         operations = list(_operations(function.__code__))
-        named = lambda *kinds: {own.argval for own in operations if own.opname in kinds}
-        self.names |= named("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")
-        texts = {
-            own.argval
-            for own in operations
-            if isinstance(own.argval, str) and own.opname == "LOAD_CONST"
-        }
-        self.names |= texts  # for getattr
+
+        def named(*kinds: str) -> set[str]:
+            found = (own.argval for own in operations if own.opname in kinds)
+            return {own for own in found if isinstance(own, str)}
+
+        attributes, texts = named("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM"), named("LOAD_CONST")
+        self.names |= attributes | texts  # a text may be given to getattr
+        if not function.__name__.startswith("__"):
+            self.written |= named("STORE_ATTR")
         modules = [_users_module(name) for name in sorted(named("IMPORT_NAME"))]
-        variables = (
-            sorted(texts)
-            if named("LOAD_ATTR", "LOAD_METHOD", "LOAD_GLOBAL") & {"environ", "getenv"}
-            else []
-        )
-        self.written |= set() if function.__name__.startswith("__") else named("STORE_ATTR")
-        return [
-            source(function),
-            inner([captured(function), modules]),
-            list(map(os.environ.get, variables)),
-        ]
+        asks_environment = (attributes | named("LOAD_GLOBAL")) & {"environ", "getenv"}
+        variables = [os.environ.get(name) for name in sorted(texts) if asks_environment]
+        return [source(function), inner([captured(function), modules]), variables]
 
     def _object(self, value: Any, inner: Callable[[Any], Any]) -> Any:
-        library = type(value).__module__.partition(".")[0]
         if isinstance(value, _PLAIN) and not isinstance(value, int | float | np.generic):
             return str(value)
         if isinstance(value, type):
-            classes = [vars(own) for own in value.__mro__ if not installed(own)]
-            used = collections.ChainMap(*map(dict, classes)).items()
-            return self._attributes({k: v for k, v in used if k in self.names}, inner)
-        if isinstance(value, np.poly1d):
-            return inner(value.coeffs)
-        if library == "scipy" and hasattr(value, "tocoo"):
-            entries = value.tocoo()
-            return inner([entries.shape, *entries.coords, entries.data])
-        if library == "scipy" and hasattr(value, "kwds"):  # a frozen distribution
-            return inner([value.dist.name, value.args, value.kwds])
-        if type(value).__module__.startswith(_CURVES):
-            slots = [name for own in type(value).__mro__ for name in getattr(own, "__slots__", ())]
-            fields = [
-                *(getattr(value, name, None) for name in slots),
-                *given_fields(value).values(),
-            ]
-            return inner(
-                [
-                    own
-                    for own in fields
-                    if isinstance(own, np.ndarray) or type(own).__module__.startswith(_CURVES)
-                ]
-            )
-        if library in ("pandas", "xarray") and hasattr(value, "to_dict"):
-            return inner(value.to_dict())
-        if library == "networkx" and hasattr(value, "adj"):
-            return inner([value.adj, value.nodes])
-        if (
-            isinstance(value, _RECORDS)
-            or dataclasses.is_dataclass(value)
-            or not installed(type(value))
-        ):
-            slots = {name: getattr(value, name, None) for name in getattr(value, "__slots__", ())}
-            return [inner(type(value)), self._attributes(given_fields(value) | slots, inner)]
+            classes = [dict(vars(own)) for own in value.__mro__ if not installed(own)]
+            members = collections.ChainMap(*classes).items()
+            return self._attributes({k: v for k, v in members if k in self.names}, inner)
+        if (data := _data(value)) is not None:
+            return inner(data)
+        record = isinstance(value, _RECORDS) or dataclasses.is_dataclass(value)
+        if record or not installed(type(value)):
+            return [inner(type(value)), self._attributes(_fields(value), inner)]
         return describe(value)
 
     def _attributes(self, values: Mapping[str, Any], inner: Callable[[Any], Any]) -> Any:
         return {name: inner(own) for name, own in values.items() if name not in self.written}
 
 
+def _fields(value: Any) -> dict[str, Any]:
+    slots = (name for own in type(value).__mro__ for name in getattr(own, "__slots__", ()))
+    held = {name: getattr(value, name, None) for name in slots if not name.startswith("__")}
+    return given_fields(value) | held
+
+
+def _data(value: Any) -> Any:
+    """The numbers in a library's container. Its other insides change from process to process."""
+    module = type(value).__module__
+    if isinstance(value, np.poly1d):
+        return value.coeffs
+    if module.startswith("scipy.sparse") and hasattr(value, "tocoo"):
+        entries = value.tocoo()
+        return [entries.shape, *entries.coords, entries.data]
+    if module.startswith("scipy.stats") and hasattr(value, "kwds"):  # a frozen distribution
+        return [value.dist.name, value.args, value.kwds]
+    if module.startswith(_CURVES):
+        part = lambda own: isinstance(own, np.ndarray) or type(own).__module__.startswith(_CURVES)
+        return list(filter(part, _fields(value).values()))
+    if module.startswith(("pandas", "xarray")) and hasattr(value, "to_dict"):
+        return value.to_dict()
+    if module.startswith("networkx") and hasattr(value, "adj"):
+        return [value.adj, value.nodes]
+    return None
+
+
 def _users_module(name: str) -> types.ModuleType | None:
     """A module of the user's own that a function imports when it is called."""
-    try:
+    with contextlib.suppress(ImportError, ValueError):
         found = importlib.util.find_spec(name.partition(".")[0])
-        return (
-            importlib.import_module(name)
-            if found and found.has_location and is_users(found.origin or "")
-            else None
-        )
-    except (ImportError, ValueError):
-        return None
+        if found and found.has_location and is_users(found.origin or ""):
+            return importlib.import_module(name)
+    return None
 
 
 def _wraps_model(function: types.FunctionType) -> bool:

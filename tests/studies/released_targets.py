@@ -1,4 +1,4 @@
-"""Targets of the half-finished sweeps in version_1_half, which release 5b51bd4 wrote.
+"""Targets of the half-finished sweeps in the folders beside this file.
 
 A saved sweep knows these by their source, so they must stay as they are.
 """

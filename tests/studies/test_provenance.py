@@ -99,8 +99,9 @@ def test_a_count_of_calls_is_no_change(key, tmp_path):
     assert calls.count == 2
 
 
-def test_half_finished_sweeps_of_the_first_release_resume(key, tmp_path, capsys):
-    shutil.copytree(HERE / "version_1_half", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("folder", ["version_1_half", "version_1_with_provenance"])
+def test_half_finished_sweeps_resume(folder, key, tmp_path, capsys):
+    shutil.copytree(HERE / folder, tmp_path, dirs_exist_ok=True)
     file = HERE / "released_targets.py"
     saved = lambda name: [
         row["value"]

@@ -54,7 +54,9 @@ def test_either_solver_may_come_first(first, key, agrees):
 def test_the_exact_solver_counts_as_the_estimators_do():
     narrow = queue(lambda x: 0.9 * (x < 300), np.uint8(0))
     truth = 0.1 * 0.9**300 / (1 - 0.9**301)
-    assert rj.exact.stationary_mean(narrow, lambda x: x == 300) == pytest.approx(truth, abs=0)
+    assert rj.exact.stationary_mean(narrow, lambda x: x == 300) == pytest.approx(
+        truth, rel=1e-9, abs=0
+    )
     tenths = rj.JumpProcess(0.0, [0.1, -0.1], lambda p, x: jnp.array([x < 1, x > 0]))
     assert rj.exact.stationary_mean(tenths, lambda x: x == 0.3) == pytest.approx(1 / 11)
     beyond_int64 = rj.JumpProcess(
