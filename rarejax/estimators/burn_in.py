@@ -13,6 +13,8 @@ from rarejax.engine.run import Record
 
 _FLAGGED = 4.0  # standard errors
 _LINGERING = 1.5
+_FADING = 0.5  # a larger shift is still the climb to the event, which tells nothing of the fade
+_SLOWEST_FADE = 1.0  # a power of time, that of a queue whose work has just a variance
 _SPREAD_GROWTH = 0.1
 
 
@@ -76,3 +78,22 @@ def settling_time(records: Sequence[Record], tolerance: float) -> int:
     shift = np.minimum(np.maximum.accumulate(shift, axis=0), 0)
     counts += [_unsettled(*own, _SPREAD_GROWTH, bar) for own in zip(shift.T, error.T, strict=True)]
     return records[max(counts) - 1].end if max(counts) else 0
+
+
+def remnant(records: Sequence[Record], cut: int) -> float:
+    """The relative bias that the start may still leave after `cut` steps.
+
+    Under a heavy tail the start fades only like a power of time. So the last two segments that
+    clearly show it give a power, which is followed on to the middle of what is kept. Where the
+    start fades exponentially, little is left by then.
+    """
+    shift, error = _against_later(*columns(records))
+    middles = np.array([(record.start + record.end) / 2 for record in records[:-1]])
+    clear = (np.abs(shift) > _FLAGGED * error) & (np.abs(shift) < _FADING) & (middles < cut)
+    pairs = np.flatnonzero(clear[:-1] & clear[1:] & (shift[:-1] * shift[1:] > 0))
+    if not len(pairs):
+        return 0.0
+    first, last = pairs[-1], pairs[-1] + 1
+    power = np.log(shift[first] / shift[last]) / np.log(middles[last] / middles[first])
+    kept = np.sqrt(float(cut) * records[-1].end)
+    return float(abs(shift[last]) * (middles[last] / kept) ** max(power, _SLOWEST_FADE))

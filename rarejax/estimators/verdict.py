@@ -8,7 +8,7 @@ import numpy as np
 
 from rarejax.core.student import t_quantile
 from rarejax.engine.run import Record, merge
-from rarejax.estimators.burn_in import columns, contrast, settling_time
+from rarejax.estimators.burn_in import columns, contrast, remnant, settling_time
 from rarejax.estimators.options import Options
 
 ROUNDING = 1e-5
@@ -68,10 +68,8 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
     skew = _skew(kept)
     quantile = t_quantile(len(residuals) - 1, options.confidence)
     widening = skew / math.sqrt(len(kept) * len(residuals)) * (2 * quantile**2 + 1) / 6
-    half_width = max(
-        (quantile + min(widening, quantile / 2)) * stderr + _drift(kept) + rounding * settling,
-        ROUNDING,
-    )
+    bias = _drift(kept) + remnant(records, kept[0].start) + rounding * settling
+    half_width = max((quantile + min(widening, quantile / 2)) * stderr + bias, ROUNDING)
 
     doubts = {}
     short = length < LEAST_STEPS or len(records) < _LEAST_SEGMENTS

@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+
+from rarejax.engine.run import Record
+from rarejax.estimators.burn_in import remnant
+
+ENDS = (64 * 1.5 ** np.arange(13)).astype(int)
+
+
+def records(deficit):
+    """A run of 32 populations whose mean is 1 less `deficit` at each step."""
+    rng, found = np.random.default_rng(0), []
+    for start, end in zip([0, *ENDS], ENDS, strict=False):
+        steps = np.full(32, end - start)
+        gain = (1 - deficit(np.arange(start, end))).sum() + rng.normal(0, steps**0.5)
+        found.append(Record(start, end, steps, gain, 0, 1.0 * steps, *[None] * 6))
+    return found
+
+
+def test_a_start_that_fades_like_a_power_leaves_a_remnant():
+    deficit = lambda t: (1 + t / 200) ** -2.0
+    left = deficit(np.arange(ENDS[-4], ENDS[-1])).mean()
+    assert left / 2 < remnant(records(deficit), ENDS[-4]) < 3 * left
+
+
+def test_one_that_fades_exponentially_leaves_none():
+    assert remnant(records(lambda t: np.exp(-t / 100)), ENDS[-4]) == pytest.approx(0, abs=3e-4)
