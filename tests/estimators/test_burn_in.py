@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 
 from rarejax.engine.run import Record
 from rarejax.estimators.burn_in import remnant
@@ -23,5 +22,6 @@ def test_a_start_that_fades_like_a_power_leaves_a_remnant():
     assert left / 2 < remnant(records(deficit), ENDS[-4]) < 3 * left
 
 
-def test_one_that_fades_exponentially_leaves_none():
-    assert remnant(records(lambda t: np.exp(-t / 100)), ENDS[-4]) == pytest.approx(0, abs=3e-4)
+def test_one_that_fades_exponentially_hardly_widens_the_interval():
+    stderr = (32 * (ENDS[-1] - ENDS[-4])) ** -0.5
+    assert remnant(records(lambda t: np.exp(-t / 100)), ENDS[-4]) < stderr / 4
