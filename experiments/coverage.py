@@ -14,8 +14,8 @@ import numpy as np
 
 import rarejax as rj
 from experiments.common import row
-from rarejax.core.question import Question
 from rarejax.exact.answer import answer
+from rarejax.markov.question import Question
 from tests import zoo
 
 M = rj.models

@@ -5,7 +5,7 @@ import numpy as np
 
 import rarejax as rj
 from experiments.common import panels, row, save, scale
-from rarejax.cli.evaluate import preset
+from rarejax.cli.commands.evaluate import preset
 
 L, KEY, HANDICAP = rj.learners, jax.random.key(0), 2300
 

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from rarejax import exact, noise
 from rarejax._version import __version__
-from rarejax.core.chain import Chain
-from rarejax.core.env import Env
-from rarejax.core.finite import FiniteChain
-from rarejax.core.jump import JumpProcess
-from rarejax.core.rare import FiniteRareEnv, RareEnv
 from rarejax.core.result import ConvergenceWarning, Estimate
 from rarejax.estimators.estimate import estimate, hitting_probability
+from rarejax.markov.chain import Chain
+from rarejax.markov.env import Env
+from rarejax.markov.finite import FiniteChain
+from rarejax.markov.jump import JumpProcess
+from rarejax.markov.rare import FiniteRareEnv, RareEnv
 
 if TYPE_CHECKING:
     from rarejax import importance, kernels, learners, models, plots, policies

@@ -1,5 +1,5 @@
 """Declare the noise that a step is given: one of these, or any pytree of them."""
 
-from rarejax.core.noise import bernoulli, categorical, exponential, integers, key, normal, uniform
+from rarejax.markov.noise import bernoulli, categorical, exponential, integers, key, normal, uniform
 
 __all__ = ["bernoulli", "categorical", "exponential", "integers", "key", "normal", "uniform"]

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from rarejax._version import __version__
 from rarejax.cli import model_file
 from rarejax.core.result import ConvergenceWarning
-from rarejax.tracing.mistakes import described, users_line
+from rarejax.core.tracing.mistakes import described, users_line
 
 _COMMANDS = {
     "estimate": "estimate a rare probability, with an interval",
@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), model_file.neighbours_first():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the command prints them itself
-            return int(importlib.import_module(f"rarejax.cli.{command}").run(rest))
+            return int(importlib.import_module(f"rarejax.cli.commands.{command}").run(rest))
     except Exception as error:
         in_model = users_line(error) is not None
         if not (in_model or isinstance(error, ValueError | TypeError | OSError)):

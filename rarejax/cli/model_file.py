@@ -12,7 +12,7 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
-from rarejax.tracing.mistakes import described, is_users
+from rarejax.core.tracing.mistakes import described, is_users
 
 _MODULE = "rarejax_user_model"
 _NEIGHBOURS = "rarejax_user_folder"  # the package of the neighbours whose own names are taken

@@ -6,8 +6,8 @@ from typing import Any
 from rarejax import models
 from rarejax.cli import model_file
 from rarejax.cli.flags import pick
-from rarejax.core.model import Model
-from rarejax.core.question import Question
+from rarejax.markov.model import Model
+from rarejax.markov.question import Question
 
 BUILT_IN: dict[str, Any] = {
     "mm1k": models.MM1K,

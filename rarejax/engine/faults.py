@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rarejax.core import noise
-from rarejax.core.model import show
-from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree
 from rarejax.core.status import Status
+from rarejax.markov import noise
+from rarejax.markov.model import show
+from rarejax.markov.problem import Problem
 
 
 def explain(status: int, problem: Problem, states: PyTree) -> str:

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 from jax.extend.core import Literal
 
-from rarejax.core import noise
-from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree
+from rarejax.core.tracing.traced import FLAW
 from rarejax.engine import lockstep
 from rarejax.engine.scalarize import scalarize
-from rarejax.tracing.traced import FLAW
+from rarejax.markov import noise
+from rarejax.markov.problem import Problem
 
 
 def influential(problem: Problem) -> list[bool]:

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rarejax.core import noise as noises
-from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.engine.reservoir import Reservoir, lottery
 from rarejax.engine.scalarize import scalarize
+from rarejax.markov import noise as noises
+from rarejax.markov.problem import Problem
 
 Carry = TypeVar("Carry")
 _COLUMNS = 16

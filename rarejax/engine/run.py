@@ -14,7 +14,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from rarejax.core.problem import Problem
 from rarejax.core.progress import progress_bar
 from rarejax.core.pytree import PyTree
 from rarejax.core.scaled import unscale
@@ -24,6 +23,7 @@ from rarejax.engine import lockstep
 from rarejax.engine.faults import explain
 from rarejax.engine.replicas import Advance, Replicas
 from rarejax.engine.segment import Sample, Segment
+from rarejax.markov.problem import Problem
 
 _CHUNK = 2**22  # transitions of one population in one call
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rarejax.tracing import jaxprs
+from rarejax.core.tracing import jaxprs
 
 _SMALL = 64
 _CALLS = jaxprs.CALLS | jaxprs.OWN_DERIVATIVES

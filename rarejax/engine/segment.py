@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rarejax.core.problem import Problem
 from rarejax.core.pytree import PyTree
 from rarejax.core.scaled import Scaled, Sum, power_of_two
 from rarejax.core.status import Status
 from rarejax.engine.influence import influential
 from rarejax.engine.lockstep import join, lane_count, take, where
 from rarejax.engine.reservoir import Pool, Reservoir, lottery
+from rarejax.markov.problem import Problem
 
 _SPACED, _TYPICAL = 64, 8  # enough that eight populations give a scout each
 

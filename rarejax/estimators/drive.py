@@ -7,9 +7,9 @@ import numpy as np
 
 from rarejax.core.result import Checkpoint
 from rarejax.engine.run import Run
-from rarejax.estimators.options import Options
+from rarejax.estimators.scouting.inspection import Inspector, Report
 from rarejax.estimators.verdict import Verdict, judge
-from rarejax.scouting.inspection import Inspector, Report
+from rarejax.methods.options import Options
 
 _MARGIN = 0.9  # of rtol, so that an error beyond rtol is rarer than a miss of the interval
 Review = Callable[[Verdict], dict[str, str]]

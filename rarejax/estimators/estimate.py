@@ -8,14 +8,14 @@ import jax
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.hitting import pose_hitting
-from rarejax.core.model import Model
-from rarejax.core.problem import Problem, StateFunction, pose
 from rarejax.core.result import ConvergenceWarning, Estimate
 from rarejax.core.settings import ordinary_jax
 from rarejax.engine.run import Job
-from rarejax.estimators.options import Options
 from rarejax.estimators.solver import Solver
+from rarejax.markov.hitting import pose_hitting
+from rarejax.markov.model import Model
+from rarejax.markov.problem import Problem, StateFunction, pose
+from rarejax.methods.options import Options
 
 
 def estimate(

@@ -14,8 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from rarejax.core import checks
-from rarejax.core.model import Model
-from rarejax.core.problem import StateFunction, pose
 from rarejax.core.pytree import PyTree
 from rarejax.core.scaled import power_of_two, unscale
 from rarejax.core.settings import ordinary_jax
@@ -23,12 +21,14 @@ from rarejax.core.status import Status
 from rarejax.core.stream import streams
 from rarejax.engine.replicas import map_replicas
 from rarejax.engine.segment import Segment
-from rarejax.estimators.ensemble_pilot import first_plan
-from rarejax.estimators.excursions import Excursions
-from rarejax.estimators.fleming_viot import FlemingViot, slot_edges
-from rarejax.estimators.fv_pilot import absorption_set
-from rarejax.estimators.monte_carlo import MonteCarlo
-from rarejax.estimators.options import SURVIVAL, Options
+from rarejax.markov.model import Model
+from rarejax.markov.problem import StateFunction, pose
+from rarejax.methods.ensemble.pilot import first_plan
+from rarejax.methods.fleming_viot.excursions import Excursions
+from rarejax.methods.fleming_viot.pilot import absorption_set
+from rarejax.methods.fleming_viot.sampler import FlemingViot, slot_edges
+from rarejax.methods.monte_carlo import MonteCarlo
+from rarejax.methods.options import SURVIVAL, Options
 
 
 class KernelResult(NamedTuple):

@@ -8,22 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from rarejax.core.problem import Problem
 from rarejax.core.result import Estimate
 from rarejax.core.status import Status
 from rarejax.engine.run import Job, Run, merge
-from rarejax.estimators import ensemble_pilot, excursions, fv_pilot
-from rarejax.estimators.automatic_level import NEEDS_LEVEL, with_level
 from rarejax.estimators.drive import Driver
-from rarejax.estimators.fleming_viot import slot_edges
-from rarejax.estimators.monte_carlo import MonteCarlo
-from rarejax.estimators.options import Options
-from rarejax.estimators.profile import LevelProfile
-from rarejax.estimators.unlikely import has_unlikely_jumps
+from rarejax.estimators.scouting.findings import HiddenCost
+from rarejax.estimators.scouting.grain import USE_NOISE, has_key
+from rarejax.estimators.scouting.inspection import Inspector
 from rarejax.estimators.verdict import Verdict, judge
-from rarejax.scouting.findings import HiddenCost
-from rarejax.scouting.grain import USE_NOISE, has_key
-from rarejax.scouting.inspection import Inspector
+from rarejax.levels.enumerated import NEEDS_LEVEL, with_level
+from rarejax.markov.problem import Problem
+from rarejax.methods.ensemble import pilot as ensemble_pilot
+from rarejax.methods.ensemble.profile import LevelProfile
+from rarejax.methods.ensemble.unlikely import has_unlikely_jumps
+from rarejax.methods.fleming_viot import excursions
+from rarejax.methods.fleming_viot import pilot as fv_pilot
+from rarejax.methods.fleming_viot.sampler import slot_edges
+from rarejax.methods.monte_carlo import MonteCarlo
+from rarejax.methods.options import Options
 
 _PLAIN_WORK = 1e8  # Monte Carlo is kept if it needs no more transitions than this at 1,024 lanes
 _PURSUITS = 2  # the second is for a cost that only shows beside the first

@@ -9,7 +9,7 @@ import numpy as np
 from rarejax.core.student import t_quantile
 from rarejax.engine.run import Record, merge
 from rarejax.estimators.burn_in import columns, contrast, remnant, settling_time
-from rarejax.estimators.options import Options
+from rarejax.methods.options import Options
 
 ROUNDING = 1e-5
 """No interval is narrower than this, relative to the value: the steps are taken in float32."""

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from rarejax.core.question import Question
 from rarejax.exact.stationary import hitting_probability, stationary_mean
+from rarejax.markov.question import Question
 
 _CHEAP_STATES = 5000
 

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from rarejax.core import checks
-from rarejax.core.env import Controlled, Policy
 from rarejax.core.pytree import PyTree
 from rarejax.exact.graph import MAX_STATES, Graph
 from rarejax.exact.stationary import probabilities
 from rarejax.exact.tables import Tables, as_floats
+from rarejax.markov.env import Controlled, Policy
 
 
 def tables_at(env: Controlled, policy: Policy, params: PyTree) -> tuple[Tables, PyTree]:

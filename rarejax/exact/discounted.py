@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rarejax.core.env import Policy
 from rarejax.core.pytree import PyTree
-from rarejax.core.rare import RareControlled, check_discount, own_policy
 from rarejax.exact.control import tables_at
+from rarejax.markov.env import Policy
+from rarejax.markov.rare import RareControlled, check_discount, own_policy
 
 
 class Values(NamedTuple):

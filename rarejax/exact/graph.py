@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rarejax.core.finite import FiniteChain
-from rarejax.core.model import Model, shaped
-from rarejax.core.problem import StateFunction, trace_number
 from rarejax.core.pytree import PyTree, as_function
 from rarejax.core.settings import ordinary_jax
+from rarejax.markov.finite import FiniteChain
+from rarejax.markov.model import Model, shaped
+from rarejax.markov.problem import StateFunction, trace_number
 
 MAX_STATES = 250_000
 _MAX_JUMPS = 20_000_000

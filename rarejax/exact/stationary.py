@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from rarejax.core import checks
-from rarejax.core.hitting import Ends, pose_hitting
-from rarejax.core.model import Model
-from rarejax.core.problem import StateFunction, check_model, pose
 from rarejax.core.pytree import PyTree
 from rarejax.core.scaled import EMPTY, Scaled
 from rarejax.exact.graph import MAX_STATES, Graph, explore
 from rarejax.exact.gth import stationary_law
+from rarejax.markov.hitting import Ends, pose_hitting
+from rarejax.markov.model import Model
+from rarejax.markov.problem import StateFunction, check_model, pose
 
 
 def stationary_mean(

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from rarejax.core.env import ClosedLoop, Controlled, Policy
-from rarejax.core.model import Model
 from rarejax.core.pytree import PyTree, replaced, struct
 from rarejax.exact.graph import MAX_STATES, Graph, explore, in_float64, padding, widen
+from rarejax.markov.env import ClosedLoop, Controlled, Policy
+from rarejax.markov.model import Model
 
 
 @struct

@@ -1,15 +1,19 @@
 """Learn a policy, or the value of one."""
 
 from rarejax.core.training import Gradient, Training
-from rarejax.learners.asa_kernel import asa
-from rarejax.learners.ascent import gpomdp, olpomdp
-from rarejax.learners.conjugate_runs import conjpomdp, conjugate_ascent
-from rarejax.learners.evaluation import Evaluation, halving_schedule, harmonic_schedule
-from rarejax.learners.fvrl_loop import fvrl, fvrl_gradient
-from rarejax.learners.gradient import gpomdp_gradient, tune_gpomdp
-from rarejax.learners.optimizers import keep_within, sign_steps
-from rarejax.learners.stratified import stratified_value
-from rarejax.learners.values import reasa, td
+from rarejax.learners.policy_gradient.conjpomdp import conjpomdp, conjugate_ascent
+from rarejax.learners.policy_gradient.gpomdp import gpomdp, olpomdp
+from rarejax.learners.policy_gradient.gradient import gpomdp_gradient, tune_gpomdp
+from rarejax.learners.rare_costs.fvrl import fvrl, fvrl_gradient
+from rarejax.learners.rare_costs.optimizers import keep_within, sign_steps
+from rarejax.learners.rare_failures.asa import asa
+from rarejax.learners.rare_failures.evaluation import (
+    Evaluation,
+    halving_schedule,
+    harmonic_schedule,
+)
+from rarejax.learners.rare_failures.reasa import reasa, td
+from rarejax.learners.rare_failures.stratified import stratified_value
 
 __all__ = [
     "Evaluation",

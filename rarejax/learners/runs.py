@@ -11,18 +11,18 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.env import ClosedLoop, Controlled, Policy
-from rarejax.core.model import shaped
-from rarejax.core.problem import Problem
 from rarejax.core.progress import progress_bar
 from rarejax.core.pytree import PyTree
 from rarejax.core.result import ConvergenceWarning
 from rarejax.core.stream import as_key, streams
+from rarejax.core.tracing.traced import trace
 from rarejax.core.training import History, Training
 from rarejax.engine.replicas import Replicas
 from rarejax.exact.tables import as_floats, check_env
 from rarejax.learners.score import score
-from rarejax.tracing.traced import trace
+from rarejax.markov.env import ClosedLoop, Controlled, Policy
+from rarejax.markov.model import shaped
+from rarejax.markov.problem import Problem
 
 _STARTS, _SCORE = 1001, 1002
 

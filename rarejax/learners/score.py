@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from rarejax.core.env import ClosedLoop, Controlled, Policy
-from rarejax.core.model import shaped
-from rarejax.core.problem import pose
 from rarejax.core.pytree import PyTree
 from rarejax.engine import lockstep
 from rarejax.engine.replicas import Replicas
 from rarejax.exact.control import average_rewards
+from rarejax.markov.env import ClosedLoop, Controlled, Policy
+from rarejax.markov.model import shaped
+from rarejax.markov.problem import pose
 
 _MOST_STATES = 20_000
 _CHAINS = 512

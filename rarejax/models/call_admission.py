@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core import noise as noises
-from rarejax.core.env import Controlled
 from rarejax.core.pytree import assign, static_field, struct
+from rarejax.markov import noise as noises
+from rarejax.markov.env import Controlled
 from rarejax.policies.thresholds import Arrival, sigmoid_threshold
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rarejax.core import noise as noises
-from rarejax.core.env import Controlled
 from rarejax.core.pytree import PyTree, static_field, struct
+from rarejax.markov import noise as noises
+from rarejax.markov.env import Controlled
 
 
 @struct

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core import noise as noises
 from rarejax.core.pytree import assign, static_field, struct
-from rarejax.core.rare import RareControlled
+from rarejax.markov import noise as noises
+from rarejax.markov.rare import RareControlled
 from rarejax.models import topology
 
 _UPGRADE_AT = 0.9

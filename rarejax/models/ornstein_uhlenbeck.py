@@ -5,9 +5,10 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from rarejax.core import checks, noise
-from rarejax.core.model import Model
+from rarejax.core import checks
 from rarejax.core.pytree import assign, struct
+from rarejax.markov import noise
+from rarejax.markov.model import Model
 
 
 @struct

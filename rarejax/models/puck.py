@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core import noise as noises
-from rarejax.core.env import Controlled
 from rarejax.core.pytree import PyTree, assign, struct
+from rarejax.markov import noise as noises
+from rarejax.markov.env import Controlled
 from rarejax.policies.networks import network, network_params, switched
 
 _TICK = 0.01

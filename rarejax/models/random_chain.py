@@ -4,7 +4,7 @@ import numpy as np
 
 from rarejax.core import checks
 from rarejax.core.pytree import struct
-from rarejax.core.rare import FiniteRareEnv, check_chance
+from rarejax.markov.rare import FiniteRareEnv, check_chance
 
 
 @struct

@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.jump import JumpModel
 from rarejax.core.pytree import assign, struct
+from rarejax.markov.jump import JumpModel
 
 
 @struct

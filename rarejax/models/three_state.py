@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rarejax.core import noise as noises
-from rarejax.core.env import Controlled
 from rarejax.core.pytree import struct
+from rarejax.markov import noise as noises
+from rarejax.markov.env import Controlled
 from rarejax.policies.networks import linear_softmax
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from rarejax.core.result import Estimate
-from rarejax.estimators.excursions import Excursions
-from rarejax.estimators.profile import LevelProfile
+from rarejax.methods.ensemble.profile import LevelProfile
+from rarejax.methods.fleming_viot.excursions import Excursions
 from rarejax.plots.axes import axes, mark_exact
 
 

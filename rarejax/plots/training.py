@@ -7,13 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from rarejax.core.env import ClosedLoop, Policy
 from rarejax.core.pytree import PyTree
 from rarejax.core.stream import streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
-from rarejax.learners import runs, traces
-from rarejax.learners.evaluation import Evaluation
+from rarejax.learners import runs
+from rarejax.learners.policy_gradient import traces
+from rarejax.learners.rare_failures.evaluation import Evaluation
+from rarejax.markov.env import ClosedLoop, Policy
 from rarejax.plots.axes import axes, mark_exact
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.env import Policy
 from rarejax.core.pytree import PyTree, function_field, static_field, struct
+from rarejax.markov.env import Policy
 
 
 def linear_softmax(weights: Any, features: Any) -> Array:

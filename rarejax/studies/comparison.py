@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.model import Model
-from rarejax.core.problem import StateFunction
 from rarejax.core.progress import progress_bar
-from rarejax.core.question import Question
 from rarejax.core.stream import key_words
 from rarejax.estimators.estimate import make_options, solve
 from rarejax.exact.answer import answer
+from rarejax.markov.model import Model
+from rarejax.markov.problem import StateFunction
+from rarejax.markov.question import Question
 from rarejax.studies import dataset, sharing
 from rarejax.studies.sweeps import point_key
 

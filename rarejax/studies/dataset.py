@@ -13,7 +13,7 @@ import numpy as np
 from rarejax._version import __version__
 from rarejax.core.result import Estimate
 from rarejax.core.training import Training
-from rarejax.learners.evaluation import Evaluation
+from rarejax.learners.rare_failures.evaluation import Evaluation
 from rarejax.learners.runs import flatten_rows
 
 Row = dict[str, Any]

@@ -15,14 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rarejax.core import checks, choice, noise
-from rarejax.core.env import Policy
+from rarejax.core import checks, choice
 from rarejax.core.pytree import PyTree
-from rarejax.core.rare import RareControlled, check_discount
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.engine import lockstep
 from rarejax.exact.discounted import Outcomes
+from rarejax.markov import noise
+from rarejax.markov.env import Policy
+from rarejax.markov.rare import RareControlled, check_discount
 
 
 class ErrorPart(NamedTuple):

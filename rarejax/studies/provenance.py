@@ -26,11 +26,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from rarejax.core.problem import Problem
+from rarejax.core.tracing import jaxprs
+from rarejax.core.tracing.mistakes import is_users
+from rarejax.core.tracing.traced import Traced
+from rarejax.markov.problem import Problem
 from rarejax.studies.identity import captured, describe, digest, given_fields, installed, source
-from rarejax.tracing import jaxprs
-from rarejax.tracing.mistakes import is_users
-from rarejax.tracing.traced import Traced
 
 _PLAIN = (numbers.Number, bytes, pathlib.PurePath, datetime.date, datetime.timedelta, enum.Enum)
 _PARTIAL = " and a callback"  # whose Python code the trace does not show

@@ -16,12 +16,12 @@ from jax import Array
 
 from rarejax.core import checks
 from rarejax.core.progress import progress_bar
-from rarejax.core.question import Question
 from rarejax.core.result import ConvergenceWarning
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import as_key, key_words
 from rarejax.estimators.estimate import make_options, solve
-from rarejax.estimators.options import Options
+from rarejax.markov.question import Question
+from rarejax.methods.options import Options
 from rarejax.studies import dataset, export, provenance, sharing
 from rarejax.studies.identity import describe, digest
 from rarejax.studies.store import CHUNK, FORMAT, VERSION, Store

@@ -1,0 +1,200 @@
+"""A function together with its trace, as a pytree that compiled code can be looked up by."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
+
+from rarejax.core import checks
+from rarejax.core.pytree import PyTree, as_function, static_field, struct
+from rarejax.core.tracing import jaxprs
+from rarejax.core.tracing.integers import Number
+from rarejax.core.tracing.mistakes import explained, is_users
+from rarejax.core.tracing.replay import LONGEST_LOOP, Replay
+
+_one_at_a_time = threading.RLock()  # see `_copy`: another thread may work in another precision
+FLAW = "flaw"
+"""Marks a check in a jaxpr, so that it is not taken for an influence on the result."""
+_occasion = jax.make_user_context(None)  # part of the key of every cache of traces
+_BAKED = 256  # a constant with more entries is an argument, since XLA gains nothing by knowing it
+
+
+def _kinds(args: PyTree) -> tuple[Any, ...]:
+    leaves, structure = jax.tree.flatten(args)
+    shapes = tuple((jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+    return structure, shapes, jax.config.read("jax_enable_x64")
+
+
+def _copy(constant: Any) -> Any:
+    """JAX reuses its converted copy of a NumPy array for as long as a trace holds on to it, even
+    after the array or the precision has changed. So no trace is kept with the original."""
+    plain = isinstance(constant.dtype, np.dtype) and not isinstance(constant, jax.core.Tracer)
+    return np.array(constant) if plain else constant
+
+
+def _trace(source: Callable[..., Any], args: PyTree) -> tuple[jaxprs.Code, list[Any], Any]:
+    def once() -> tuple[jaxprs.Code, list[Any], Any]:
+        # A new function each time, since JAX would remember an old one's trace.
+        closed, shapes = jax.make_jaxpr(lambda *own: source(*own), return_shape=True)(*args)
+        code, constants = jaxprs.Code.of(closed)
+        return code, list(map(_copy, constants)), jax.tree.structure(shapes)
+
+    found = once()
+    if any(map(is_users, (file for eqn in found[0].operations() for file in jaxprs.sources(eqn)))):
+        # It also remembers the functions that the user gives to jit, cond and scan.
+        with _occasion(object()):
+            return once()
+    return found
+
+
+def _derivative(source: Callable[..., Any], code: jaxprs.Code, args: PyTree) -> Any:
+    """The signature of the rules for derivatives that a function brings, which its trace hides."""
+    if not any(eqn.primitive.name in jaxprs.OWN_DERIVATIVES for eqn in code.operations()):
+        return None
+
+    def pulled_back(bound: list[Any], params: PyTree, *rest: PyTree) -> PyTree:
+        result, pull = jax.vjp(lambda own: source(bound, own, *rest), params)
+        return pull(result)
+
+    try:
+        code, constants, _ = _trace(pulled_back, args)
+    except (TypeError, ValueError):  # then no derivative can be stale either
+        return None
+    known = [x for x in constants if isinstance(x, np.ndarray) and x.dtype != jax.dtypes.float0]
+    return code.signature(), tuple(map(jaxprs.contents, known))
+
+
+class Program:
+    """One trace. Two are equal if they compute the same, whatever Python code they came from."""
+
+    def __init__(
+        self, name: str, source: Callable[..., Any], args: PyTree, differentiable: bool
+    ) -> None:
+        self.name, self.source, self.differentiable = name, source, differentiable
+        self.kinds = _kinds(args)
+        with _one_at_a_time, explained(name):
+            self.code, copies, self.structure = _trace(source, args)
+            derivative = _derivative(source, self.code, args) if differentiable else None
+        bakes = lambda x: isinstance(x, np.ndarray) and x.size <= _BAKED
+        self.baked = [x if bakes(x) else None for x in copies]
+        self._loose = [x for x in copies if not bakes(x)]
+        numbers = tuple(None if x is None else jaxprs.contents(x) for x in self.baked)
+        self.signature = self.code.signature(), numbers, self.structure, differentiable, derivative
+        self._hash = hash(self.signature)
+
+    def release(self) -> list[Any]:
+        """Hand over the constants that are arguments. A cache must not keep them alive."""
+        loose, self._loose = self._loose, []
+        return loose
+
+    def numbers(self) -> list[Any]:
+        """Every number that is written into the code."""
+        atoms = [*self.code.outputs, *(x for eqn in self.code.operations() for x in eqn.invars)]
+        literals = [atom.val for atom in atoms if hasattr(atom, "val")]
+        return [jaxprs.contents(x) for x in literals + self.baked if x is not None]
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self.signature == other.signature
+
+    def run(self, constants: list[Any], args: PyTree, replay: Replay) -> PyTree:
+        """The outputs. `constants` are those that were released."""
+        loose = iter(constants)
+        inputs = [
+            Number(next(loose)) if x is None else Number.constant(x, x.dtype) for x in self.baked
+        ]
+        outputs = replay.run(self.code, inputs + [Number(x) for x in jax.tree.leaves(args)])
+        return self.structure.unflatten([jnp.asarray(replay.result(own)) for own in outputs])
+
+
+@struct
+class Traced:
+    """A traced function. Its leaves are the numbers that may change without a compilation."""
+
+    program: Program = static_field()
+    bound: list[Any]
+    """The leaves of the function itself, if it is a pytree."""
+    constants: list[Any]
+
+    def checked(self, *args: PyTree) -> tuple[PyTree, Any]:
+        """The result, and whether it is flawed: see `Replay`."""
+        program, constants, args = self.program, self.constants, (self.bound, *args)
+        if _kinds(args) != program.kinds:
+            program = Program(program.name, program.source, args, program.differentiable)
+            constants = program.release()
+        replay = Replay(program.differentiable)
+        return program.run(constants, args, replay), replay.flawed
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        """The result, with NaN for its floats if it has a flaw."""
+        result, flawed = self.checked(*args)
+        is_float = lambda x: jnp.issubdtype(x.dtype, jnp.floating)
+        return jax.tree.map(lambda x: spoil(x, flawed) if is_float(x) else x, result)
+
+
+def spoil(value: Any, flawed: Any) -> Any:
+    """NaN in place of a float whose computation had a flaw."""
+    if flawed is False:
+        return value
+    return jnp.where(checkpoint_name(flawed, FLAW), jnp.nan, value)
+
+
+def checked(function: Callable[..., Any], *args: PyTree) -> tuple[PyTree, Any]:
+    """The result of any function, and whether it is flawed."""
+    return function.checked(*args) if isinstance(function, Traced) else (function(*args), False)
+
+
+def complaint(function: Any) -> str:
+    """The flaws that a traced function can have."""
+    loops = any(map(jaxprs.has_loop, function.program.code.eqns))
+    endless = f"a while_loop does not end within {LONGEST_LOOP:,} turns, or " * loops
+    return (
+        f"in {function.program.name}, {endless}an integer overflows its dtype. Counts need int32 "
+        "or, from 2**31, int64 under jax.enable_x64. A hash needs uint32"
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _met(signature: int) -> list[bool]:
+    """Empty until a trace with this hash has been seen to repeat."""
+    return []
+
+
+def trace(
+    name: str, function: Any, *args: PyTree, finish: Any = None, differentiable: bool = False
+) -> Any:
+    """`function` as it is now, for arguments like these. None stays None.
+
+    `finish(result, *args)` is traced with it. A cast to float there keeps a large product whole.
+    A `differentiable` function keeps its own rules for the derivative by its first argument.
+    """
+    if function is None:
+        return None
+    if isinstance(function, Traced):
+        source, bound = function.program.source, function.bound
+    else:
+        bound, structure = jax.tree.flatten(as_function(function))
+
+        def source(bound: list[Any], *args: PyTree) -> Any:
+            result = jax.tree.unflatten(structure, bound)(*args)
+            return result if finish is None else finish(result, *args)
+
+    for leaf in jax.tree.leaves((bound, args)):
+        checks.held(f"a parameter of {name}", leaf)
+    program = Program(name, source, (bound, *args), differentiable)
+    if not (repeatable := _met(hash(program))):
+        if Program(name, source, (bound, *args), False).numbers() != program.numbers():
+            raise ValueError(
+                f"{name} gives other numbers each time that it is called, but JAX calls it once "
+                "and would use those for ever. If it draws from np.random or random, declare "
+                "that noise with rj.noise and use the values that the step is given"
+            )
+        repeatable.append(True)
+    return Traced(program, bound, program.release())

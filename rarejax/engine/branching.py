@@ -1,0 +1,146 @@
+"""Give each particle several children in one step, and share its weight among them exactly.
+
+Children come back in one row of lanes: every particle's first child, then every second child.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rarejax.core.pytree import PyTree
+from rarejax.core.stream import BELOW_ONE, UniformBlock
+from rarejax.core.tracing.integers import is_integer
+from rarejax.engine import lockstep
+from rarejax.markov import noise as noises
+from rarejax.markov.model import Model
+
+UNSEEN_JUMP = 1e-6
+"""Sampling would miss a jump less likely than this. Particles that took one get bins of their own,
+so that they live long enough to show whether it matters."""
+_MOST_LISTED = 64
+_TAIL = 1 / 8
+_ABSURD = 1e-9  # the share of a draw beyond the 1e-13 that plain noise resolves
+
+
+@jax.jit
+def _initial_chances(model: Model) -> Array:
+    return model.successors(jax.tree.map(jnp.asarray, model.init))[1]
+
+
+def lists_jumps(model: Model) -> bool:
+    """Whether a state has few enough successors to take them all."""
+    return model.enumerable and _initial_chances.eval_shape(model).shape[0] <= _MOST_LISTED
+
+
+def branch_count(model: Model) -> int:
+    """How many children a particle has when branching, or 0 if the model cannot branch."""
+    if lists_jumps(model):
+        return _initial_chances.eval_shape(model).shape[0]
+    return 2 * any(part.entries for part in noises.flatten(model.noise)[0])
+
+
+def all_jumps(model: Model, states: PyTree) -> tuple[PyTree, Array, Array]:
+    """Every successor, its probability and its parent's holding time."""
+    flat = lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
+
+    def expand(state: PyTree) -> Any:
+        children, chances, holding = model.successors(state)
+        # An impossible jump may lead anywhere, so its child stays in the parent's state.
+        keep = lambda child, chance: lockstep.split(lockstep.where(chance > 0, child, state))
+        return jax.tree.leaves(jax.vmap(keep)(children, chances)), chances, holding
+
+    leaves, chances, holding = lockstep.join(lockstep.over_lanes(expand)(states))
+    children = jax.tree.unflatten(jax.tree.structure(states), map(flat, leaves))
+    return children, flat(chances), jnp.tile(holding, len(chances))
+
+
+class Row(NamedTuple):
+    """Stands in for a `UniformBlock` of one step."""
+
+    uniforms: Any
+    coins: Any
+
+    def read(self, step: int, width: int) -> Array:
+        return jnp.minimum(self.uniforms, BELOW_ONE)
+
+    def signed(self, step: int, width: int) -> tuple[Array, Array]:
+        return self.uniforms, self.coins
+
+
+def two_draws(
+    model: Model, states: PyTree, stream: Array, one: Array
+) -> tuple[PyTree, Array, Array, Array]:
+    """Two children, their shares of the weight, the holding times and the advanced stream.
+
+    Of the n uniforms behind the noise, let m be the least, and F(m) = 1 - (1 - m)ⁿ its rank, which
+    is uniform itself. The first child stands for F < 1/8. It takes F = v⁴/8, which is below 1e-10
+    once in 200 draws, and its share is the likelihood ratio: v³/2, times that of `_beside`. The
+    second child has F > 1/8 and the rest of the weight, whose mean is 7/8 as it should be. So no
+    draw in which any entry is far out is left to plain sampling.
+
+    `one` is a traced 1. A loop of that length keeps XLA from fusing the generator into each use.
+    """
+    half = lockstep.lane_count(states)
+    stream, extra = UniformBlock.draw(stream, 2, 2 * half)
+    stream, blocks = noises.draw(model.noise, stream, 1, 2 * half)
+
+    def draw(index: Array, _: Any) -> Any:
+        root, pick = extra.read(index, 2 * half), extra.read(index + 1, 2 * half)
+        return stretch(model, blocks, index, root, pick)
+
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, np.int32(0), None))
+    rows, share = lax.fori_loop(np.int32(0), one, draw, empty)
+    twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), states)
+    noise = noises.read(model.noise, rows, 0, 2 * half)
+    step = lambda _, carry: lockstep.over_lanes(model.transition)(carry[0], noise)
+    children, holding = lax.fori_loop(np.int32(0), one, step, (twice, jnp.zeros(2 * half)))
+    shares, ordinary = jnp.concatenate([share, 1 - share]), jnp.tile(holding[half:], 2)
+    # A heavy tail overflows any dtype in the end. So far out, it is stopped just short of that.
+    absurd = jnp.isnan(holding) & (shares < _ABSURD)
+    children = lockstep.where(absurd, jax.tree.map(_within_dtype, children), children)
+    return children, shares, jnp.where(absurd, ordinary, holding), stream
+
+
+def _within_dtype(leaf: Array) -> Array:
+    if not is_integer(leaf.dtype):
+        return leaf
+    limits = np.iinfo(leaf.dtype)  # a sixteenth is left for the steps that follow
+    return jnp.clip(leaf, *(leaf.dtype.type(x - x // 16) for x in (limits.min, limits.max)))
+
+
+def stretch(
+    model: Model, blocks: list[Any], index: Any, root: Array, pick: Array
+) -> tuple[list[Any], Array]:
+    """The uniforms of both children, as blocks, and the first child's share."""
+    parts, rows, lanes = noises.flatten(model.noise)[0], list(blocks), len(root)
+    count, first = sum(part.entries for part in parts), jnp.arange(lanes) < lanes // 2
+    rank = jnp.where(first, _TAIL * root**4, _TAIL)
+    least = jnp.maximum(-jnp.expm1(jnp.log1p(-rank) / count) if count > 1 else rank, 1e-36)
+    pick, share = jnp.minimum((pick * count).astype(np.int32), count - 1), 4 * _TAIL * root**3
+    for i, part in enumerate(parts):
+        if part.entries:
+            plain, coins = blocks[i].signed(index, part.entries * lanes)
+            plain = plain.reshape(part.entries, lanes)
+            picked = jnp.arange(part.entries)[:, None] == pick
+            if count > 1:
+                drawn, ratio = _beside(plain, 0.5 / (count - 1))
+                plain = jnp.where(first, drawn, plain)
+                share *= jnp.where(picked, 1, ratio).prod(axis=0)
+            uniforms = least + (1 - least) * jnp.where(first & picked, 0, plain)
+            rows[i] = Row(uniforms.reshape(-1), coins)
+            pick = pick - part.entries
+    return rows, share[: lanes // 2]
+
+
+def _beside(uniform: Array, chance: float) -> tuple[Array, Array]:
+    """An entry other than the least, and its likelihood ratio.
+
+    With some chance it is a fourth power too, so that two rare draws can meet in one step. The
+    chances add up to 1/2, which keeps the product of the ratios below 2 and the share below 1.
+    """
+    stretched = jnp.maximum((uniform / chance) ** 4, 1e-36)
+    drawn = jnp.where(uniform <= chance, stretched, (uniform - chance) / (1 - chance))
+    return drawn, 1 / (1 - chance + chance / 4 * lax.rsqrt(jnp.sqrt(drawn)) ** 3)

@@ -1,0 +1,227 @@
+"""Ask whether an answer rests on digits that float32 does not have.
+
+A large float swallows a small step. And a float32 uniform has cells of 1e-7: all those of
+`jax.random` do, and so does the upper end of `rj.noise.uniform`. A smaller chance is drawn as one
+whole cell or as none, and a tail stops at the last cell.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rarejax.core.pytree import PyTree
+from rarejax.core.tracing import jaxprs
+from rarejax.core.tracing.integers import Number
+from rarejax.core.tracing.replay import Replay
+from rarejax.engine import lockstep
+from rarejax.engine.replicas import compile_single
+from rarejax.engine.run import Run, merge
+from rarejax.estimators.verdict import Verdict
+from rarejax.exact.graph import in_float64, widen
+from rarejax.markov import noise as noises
+from rarejax.markov.finite import FiniteChain
+from rarejax.markov.jump import JumpModel
+from rarejax.markov.model import Model, shaped, show
+from rarejax.markov.problem import Problem
+
+_CELL = 2.0**-23
+_MARKS = 32  # heights at which the tail of the level is compared
+_COARSE = 1000  # a float whose spread is fewer cells than this is compared with float64
+_LOST = 0.05  # of a step. Rounding that takes less adds under 1% to its variance
+USE_NOISE = (
+    "A draw of jax.random cannot resolve a chance below about 1e-6: declare the noise with "
+    "rj.noise.uniform or its relatives, not rj.noise.key"
+)
+_COARSE_DRAWS = {
+    True: USE_NOISE,
+    False: "rj.noise.uniform is precise near 0 only: write u < p for u > 1 - p, and u for 1 - u",
+}
+
+
+def has_key(model: Model) -> bool:
+    """Whether the model draws from `jax.random`."""
+    return any(not part.entries for part in noises.flatten(model.noise)[0])
+
+
+def doubt(run: Run, verdict: Verdict, tolerance: float) -> str | None:
+    """The warning, if float32 is too coarse for this run."""
+    model = run.sampler.problem.model
+    if isinstance(getattr(model, "inner", model), JumpModel | FiniteChain):
+        return None  # these draw and count with care of their own
+    if message := _lost_steps(run):
+        return message
+    if verdict.mantissa and _last_cells(run, verdict, tolerance) > tolerance / 2:
+        return f"the answer rests on draws of chance 1e-7 or less. {_COARSE_DRAWS[has_key(model)]}"
+    return None
+
+
+@jax.jit
+def _two_steps(model: Model, states: PyTree, stream: Array) -> PyTree:
+    """Two independent steps from each state, which are in the first axis."""
+    lanes = len(jax.tree.leaves(states)[0])
+    blocks = noises.draw(model.noise, stream, 2, lanes)[1]
+    step = lambda i: jax.vmap(model.transition, (0, -1))(
+        states, noises.read(model.noise, blocks, i, lanes)
+    )
+    return jax.lax.map(step, np.arange(2, dtype=np.int32))[0]
+
+
+def _floats(states: PyTree, axes: int) -> np.ndarray:
+    leaves = [np.asarray(x, float) for x in jax.tree.leaves(states) if x.dtype.kind == "f"]
+    return np.concatenate([x.reshape(*x.shape[:axes], -1) for x in leaves], axis=-1)
+
+
+def _lost_steps(run: Run) -> str | None:
+    """Compare the steps of coarse floats with the same steps in float64."""
+    states, model = run.typical(64), run.sampler.problem.model
+    if not any(x.dtype == np.float32 for x in jax.tree.leaves(states)):
+        return None
+    before = np.nan_to_num(_floats(states, 1))
+    coarse = _COARSE * _CELL * np.median(np.abs(before), axis=0) > before.std(axis=0)
+    if not coarse.any():
+        return None
+    stream = run.job.streams(1)[0]
+    narrow = _floats(_two_steps(model, states, stream), 2) - before
+    with in_float64():
+        states = widen(states)
+        try:
+            model = widen(model).traced(shaped(jax.tree.map(lambda x: x[0], states)))
+            wide = _floats(_two_steps(model, states, stream), 2) - before
+        except TypeError:  # the step insists on float32
+            return None
+    # A number that relaxes to a fixed point stops a few cells short of it, which does no harm.
+    counts = (wide[0] != wide[1]).any(axis=0) | (np.abs(wide) >= 0.5).any(axis=(0, 1))
+    lost = np.abs(narrow - wide).sum(axis=(0, 1)) > _LOST * np.abs(wide).sum(axis=(0, 1))
+    if not (coarse & counts & lost).any():
+        return None
+    return (
+        f"the state {show(jax.tree.map(lambda x: x[0], states))} is too large for its steps to "
+        "count in float32. Make it an integer, measure it from a nearer origin, or build and run "
+        "the model under jax.enable_x64 for more precision"
+    )
+
+
+class _AtTheEnds(Replay):
+    """Sends one random word in 2**rarity to a given cell from either end of its range."""
+
+    def __init__(self, rarity: int, cell: Array) -> None:
+        super().__init__()
+        self._mask, self._cell = np.uint32(2 ** (rarity + 1) - 2), cell.astype(np.uint32) << 9
+
+    def enters(self, call: Any) -> bool:
+        return True
+
+    def apply(self, eqn: Any, inputs: list[Number]) -> list[Number]:
+        results = super().apply(eqn, inputs)
+        if eqn.primitive.name != "random_bits" or results[0].dtype != np.uint32:
+            return results
+        # A float32 uniform leaves out the last 9 bits, so those can decide.
+        words = results[0].value
+        end = jnp.where(words & 1 == 1, ~self._cell, self._cell)
+        return [Number(jnp.where(words & self._mask == 0, end, words))]
+
+
+def _step_code(model: Model, state: PyTree) -> tuple[jaxprs.Code, list[Any], Any]:
+    step = lambda state, noise: model.transition(state, noise)[0]
+    closed = jax.make_jaxpr(step)(state, noises.shapes(model.noise))
+    return *jaxprs.Code.of(closed), jax.tree.structure(state)
+
+
+def _uniforms(model: Model) -> int:
+    return sum(
+        part.entries for part in noises.flatten(model.noise)[0] if type(part) is noises.Noise
+    )
+
+
+def _probe(
+    problem: Problem, states: PyTree, marks: Array, inner: Any, steps: Any, stream: Array
+) -> Array:
+    """Step with some draws in the last cell, and with the same draws a few cells further in.
+
+    Returns by how much the two paths then differ, in what they earn and in their time above each
+    mark, as a share of a step whose draws are left to chance.
+    """
+    model, lanes = problem.model, lockstep.lane_count(states)
+    code, constants, structure = _step_code(model, shaped(problem.start()))
+    words = (
+        eqn.outvars[0].aval.size for eqn in code.operations() if eqn.primitive.name == "random_bits"
+    )
+    rarity = min(max(sum(words) + _uniforms(model), 2) - 1, 255).bit_length()
+
+    def forced(state: PyTree, noise: PyTree, cell: Array) -> PyTree:
+        parts, declared = noises.flatten(model.noise)
+        values = [
+            jnp.where(x < 2.0**-rarity, 1 - (cell + 0.5) * _CELL, x)
+            if type(part) is noises.Noise
+            else x
+            for part, x in zip(parts, declared.flatten_up_to(noise), strict=True)
+        ]
+        given = map(Number, [*constants, *jax.tree.leaves(state), *values])
+        return structure.unflatten(
+            [x.value for x in _AtTheEnds(rarity, cell).run(code, list(given))]
+        )
+
+    def measure(state: PyTree, noise: PyTree) -> Any:
+        moved, holding = model.transition(state, noise)
+        above = jnp.zeros(_MARKS) if problem.level is None else problem.height(state) >= marks
+        return moved, jnp.append(above, problem.value(state)) * holding
+
+    def follow(carry: Any, noise: PyTree, _: Array) -> Any:
+        moved, found = jax.vmap(jax.vmap(measure, -1, -1), (0, None))(carry[0], noise)
+        return moved, carry[1] + found[0] - found[1]
+
+    stream, blocks = noises.draw(model.noise, stream, 1, lanes)
+    noise = noises.read(model.noise, blocks, 0, lanes)
+    first = jax.vmap(jax.vmap(forced, (-1, -1, None), -1), (None, None, 0))
+    start = first(states, noise, jnp.stack([0 * inner, inner])), jnp.zeros((_MARKS + 1, lanes))
+    end = lockstep.run_steps(follow, start, stream, model.noise, lanes=lanes, steps=steps, block=2)
+    return jnp.abs(end[0][1]) * 2 * _CELL * 2**rarity
+
+
+def _last_cells(run: Run, verdict: Verdict, tolerance: float) -> float:
+    """The share of the answer, or of the level's tail on the way to it, that one cell decides."""
+    problem, job, total = run.sampler.problem, run.job, merge(verdict.kept)
+    if not (has_key(problem.model) or _uniforms(problem.model)):
+        return 0.0
+    holding = run.holding(total)
+    log_mean = math.log(abs(verdict.mantissa) * holding) + verdict.exponent * math.log(2)
+    deepest = math.log(total.peak) - log_mean
+    harmless = deepest + math.log(_CELL * run.length) < math.log(tolerance / 10)
+    if harmless and not has_key(problem.model):  # scouts cannot find what a key's draws earn
+        return 0.0  # not even a draw that earned the most for the whole run would matter
+    states, log_weights = run.sample()
+    # The burn-in tells how long a draw's effect lasts. A fiftieth of the run's work is spared.
+    steps = min(
+        verdict.burn_in + 1,
+        job.left // 2 // len(log_weights),
+        job.used // 100 // len(log_weights) + 16,
+    )
+    if steps < 1:
+        return 0.0
+    marks, log_tails = np.full(_MARKS, np.inf), np.zeros(_MARKS)
+    if problem.level is not None:
+        heights = np.asarray(_heights(problem, states))
+        order = np.argsort(-heights, kind="stable")
+        tails = np.logaddexp.accumulate(log_weights[order])
+        marks = heights[order][
+            np.searchsorted(tails, -np.linspace(0.1, deepest, _MARKS)).clip(max=len(tails) - 1)
+        ]
+        log_tails = tails[np.searchsorted(-heights[order], -marks, side="right") - 1]
+    inputs = states, marks, np.int32(2 / tolerance + 1), np.int32(steps), job.streams(1)[0]
+    with job.compiling():
+        probe = compile_single(_probe, problem, *inputs)
+    changes = probe(problem, *inputs)
+    job.spend(2 * steps * len(log_weights))
+    with np.errstate(divide="ignore"):
+        logs = np.log(np.nan_to_num(changes.astype(float), posinf=0)) + log_weights
+    shares = np.logaddexp.reduce(logs, axis=1) - np.append(log_tails + math.log(holding), log_mean)
+    return math.exp(min(shares.max(), 0))
+
+
+@jax.jit
+def _heights(problem: Problem, states: PyTree) -> Array:
+    return jax.vmap(problem.height, -1)(states)

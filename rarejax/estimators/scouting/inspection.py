@@ -1,0 +1,202 @@
+"""Decide what to look at before a run is believed, and gather what is found."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from rarejax.core.pytree import PyTree
+from rarejax.engine.cores import meanwhile
+from rarejax.engine.run import Job, Run, merge
+from rarejax.estimators.scouting import findings, grain, walk
+from rarejax.estimators.scouting.findings import HiddenCost, Places
+from rarejax.estimators.scouting.listing import Listing
+from rarejax.estimators.scouting.modes import LEAST_WALK, Expedition
+from rarejax.estimators.scouting.party import Party, at
+from rarejax.estimators.verdict import Verdict
+from rarejax.markov.hitting import Restarted
+from rarejax.markov.problem import Problem
+
+_ALWAYS_LISTED, _MOST_LISTED = 500, 10_000  # states, which take 0.03 s and 1 s to solve
+_STEPS_PER_STATE = 200_000  # so that a longer listing takes under a tenth of the run's time
+_GROSS = 3  # half-widths, or 6 standard errors: a run that is merely unlucky is never vetoed
+_ROUNDED = 1e-3  # of the value, which float32 parameters can move a deep event by
+_ROUGH = 1.5  # scouts may overrate a depth by this factor
+_MARGIN = 5.0  # the depth past which a cost adds under 1%, a tenth of a rough tolerance
+_MET = 30  # visits to a place, in all the steps so far, below which a run may have missed it
+_PERSISTENT = 3.0  # standard errors of Fisher's z beyond a correlation of one half
+
+
+class Report(NamedTuple):
+    """What stands in the way of believing a run."""
+
+    doubt: str | None = None
+    lasting: bool = True
+    """Whether a longer run would not help."""
+    cost: HiddenCost | None = None
+
+
+class Inspector:
+    """Inspects the runs of one estimate. The model is listed or scouted once for all of them."""
+
+    def __init__(self, problem: Problem, job: Job, tolerance: float, may_pursue: bool) -> None:
+        self.may_pursue = may_pursue
+        """Whether an ensemble can be sent to settle a mere suspicion."""
+        self.problem, self.job, self.tolerance = problem, job, tolerance
+        self._equipment = meanwhile(self._equip)
+        self._expedition: Expedition | None = None
+        self._stray: str | None = None
+        self._unequal_since = math.inf
+        self.measured_to = 0.0
+        """The depth to which an ensemble was sent after a rare cost."""
+
+    @property
+    def reserve(self) -> int:
+        """The transitions to keep back from a run, for the scouts."""
+        usual = 4 * LEAST_WALK // walk.STRIDE * walk.cost(self.problem)
+        return min(usual, self.job.limit // 20)
+
+    def _equip(self) -> tuple[Listing | None, Party | None]:
+        """What the model alone decides. It is done while the run compiles."""
+        if isinstance(self.problem.model, Restarted):
+            return None, None
+        listing = Listing.of(self.problem, _ALWAYS_LISTED)
+        party = None if listing and listing.places else Party(self.problem, self.job)
+        return listing, party
+
+    @functools.cached_property
+    def _listing(self) -> Listing | None:
+        with self.job.compiling():
+            listing = self._equipment()[0]
+        earned = min(self.job.used // _STEPS_PER_STATE, _MOST_LISTED)
+        if (listing is None or not listing.places) and earned > 2 * _ALWAYS_LISTED:
+            return Listing.of(self.problem, earned) or listing
+        return listing
+
+    def inspect(self, run: Run, verdict: Verdict) -> Report:
+        """Look for a reason to doubt a run or, if it is doubted already, for the cause."""
+        if doubt := grain.doubt(run, verdict, self.tolerance):
+            return Report(doubt)
+        if verdict.doubts:
+            return Report(self._explain(run, verdict))
+        if isinstance(self.problem.model, Restarted):  # attempts start afresh, and all are counted
+            return Report()
+        listing = self._listing
+        if listing and (doubt := listing.split()):
+            return Report(doubt)
+        if listing and listing.places:
+            unfilled = lambda steps: listing.unfilled(steps, verdict.value, self.tolerance)
+            if doubt := unfilled(run.length):
+                longest = run.length + run.affordable(self.job.left)
+                return Report(doubt, lasting=unfilled(longest // 32 + 1) is not None)
+            report = self._missed(run, verdict, listing.places, listing.places)
+            slack = max(_GROSS * verdict.half_width, 2 * _GROSS * verdict.stderr, _ROUNDED)
+            if not (report.doubt or report.cost) and listing.contradicts(
+                verdict.mantissa, verdict.exponent, slack
+            ):
+                return Report(findings.CONTRADICTED)
+            return report
+        if _unequal_times(verdict):
+            self._unequal_since = min(self._unequal_since, run.length)
+            return Report(findings.UNEQUAL_TIMES, lasting=run.length > 16 * self._unequal_since)
+        expedition = self._scout(run, verdict)
+        if expedition is None or self._stray:
+            return Report(self._stray)
+        likely = possible = expedition.places
+        if self.may_pursue and not self.measured_to:
+            bulk = -math.log(expedition.holding)
+            possible = likely._replace(log_visits=bulk + (likely.log_visits - bulk) / _ROUGH)
+        return self._missed(run, verdict, likely, possible)
+
+    def _explain(self, run: Run, verdict: Verdict) -> str | None:
+        if "unseen" in verdict.doubts and grain.has_key(self.problem.model):
+            return grain.USE_NOISE
+        if not {"unseen", "burn-in"} & set(verdict.doubts):
+            return None
+        if isinstance(self.problem.model, Restarted):
+            return findings.ENDLESS_ATTEMPTS if _ends_dwindle(run) else None
+        if self._listing:
+            return self._listing.split() or self._listing.slow_trap(run.length)
+        return findings.UNEQUAL_TIMES if _unequal_times(verdict) else None
+
+    def _scout(self, run: Run, verdict: Verdict) -> Expedition | None:
+        party = self._equipment()[1]
+        if party and not self._expedition and party.affords(walk.STRIDE) and len(party.directions):
+            self._expedition = Expedition(party, run)
+            self._stray = self._expedition.doubt(verdict.value or 1e-300, self.tolerance)
+        return self._expedition
+
+    def _missed(self, run: Run, verdict: Verdict, likely: Places, possible: Places) -> Report:
+        """Rare places that add up to something. Looking into a `possible` one costs only time."""
+        log_value = math.log(abs(verdict.mantissa)) + verdict.exponent * math.log(2)
+        bar, total = math.log(findings.NEGLIGIBLE * self.tolerance), merge(verdict.kept)
+        holding = run.holding(total)
+        with np.errstate(divide="ignore"):
+            shares = [
+                np.log(own.earnings) + own.log_visits - log_value for own in (likely, possible)
+            ]
+
+        unseen = np.where(possible.earnings > 2 * total.peak, shares[1], -np.inf)
+        if np.logaddexp.reduce(unseen) > bar:
+            earnings = possible.earnings[unseen >= min(bar - _MARGIN, unseen.max())]
+            depth = math.log(earnings.max() / holding) - log_value + _MARGIN
+            return Report(
+                cost=HiddenCost(at(possible.states, unseen.argmax()), earnings.min(), depth)
+            )
+
+        rare = likely.log_visits + math.log(holding * self.job.used) < math.log(_MET)
+        aside = np.where(rare, shares[0], -np.inf)
+        if np.logaddexp.reduce(aside) > bar and self.problem.level is not None:
+            aside = np.where(_below_the_climb(run, likely.states), aside, -np.inf)
+            if np.logaddexp.reduce(aside) > bar:
+                return Report(findings.off_level(at(likely.states, aside.argmax())))
+        return Report()
+
+
+@jax.jit
+def _levels(problem: Problem, states: PyTree) -> Array:
+    return jax.vmap(problem.coordinates)(states)
+
+
+def _below_the_climb(run: Run, states: PyTree) -> np.ndarray:
+    """Which states are no higher on the level than the run's typical ones."""
+    problem, count = run.sampler.problem, len(jax.tree.leaves(states)[0])
+    if problem.level is None:
+        return np.zeros(count, bool)
+    # Padded to a few sizes, since each is a compilation.
+    typical = run.typical(4 ** math.ceil(math.log(max(count + walk.SCOUTS, 1024), 4)) - count)
+    both = jax.tree.map(
+        lambda own, usual: np.concatenate([own, usual], dtype=usual.dtype, casting="unsafe"),
+        states,
+        typical,
+    )
+    levels = np.asarray(_levels(problem, both))
+    middle = np.median(levels[count:], axis=0)
+    # Branching reaches what lies one unlikely step from a typical state.
+    below = (
+        levels[:count] < middle if getattr(run.sampler, "branches", 0) else levels[:count] <= middle
+    )
+    return np.asarray(below.all(axis=1))
+
+
+def _ends_dwindle(run: Run) -> bool:
+    """Whether attempts end ever more seldom. Time passes only where one ends."""
+    rates = list(map(run.holding, run.records))
+    return rates[-1] <= max(rates) / 2
+
+
+def _unequal_times(verdict: Verdict) -> bool:
+    """Whether the populations that took longer steps early in the run still do so late in it."""
+    kept = verdict.kept
+    if len(kept) < 2 or len(kept[0].time) < 4:
+        return False
+    halves = [merge(kept[: (len(kept) + 1) // 2]), merge(kept[(len(kept) + 1) // 2 :])]
+    early, late = (own.time / own.steps / (own.time / own.steps).mean() for own in halves)
+    # A periodic chain's populations differ by a few steps, since they stop in different phases.
+    if not min(early.std(), late.std()) > 4 / min(own.steps.min() for own in halves) + 1e-5:
+        return False
+    correlation = min(np.corrcoef(early, late)[0, 1], 1 - 1e-12)
+    return (math.atanh(correlation) - math.atanh(0.5)) * math.sqrt(len(early) - 3) > _PERSISTENT

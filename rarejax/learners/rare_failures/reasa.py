@@ -1,0 +1,133 @@
+"""The value of a policy under rare failures, by TD(λ) and by REASA."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from rarejax.core import checks
+from rarejax.core.pytree import PyTree
+from rarejax.core.settings import ordinary_jax
+from rarejax.core.tracing.traced import trace
+from rarejax.learners import runs as shared
+from rarejax.learners.rare_failures.evaluation import (
+    Evaluation,
+    check_step_size,
+    drive,
+    harmonic_schedule,
+)
+from rarejax.learners.rare_failures.weighted_td import WeightedTD
+from rarejax.markov.env import Policy, seen_shapes
+from rarejax.markov.model import shaped
+from rarejax.markov.rare import RareControlled, check_discount, own_policy
+
+
+def check_floor(min_chance: Any) -> float:
+    """Refuse a δ outside (0, 1/2)."""
+    if not 0 < checks.real("min_chance (δ)", min_chance) < 0.5:
+        raise ValueError(f"min_chance (δ) must lie between 0 and 1/2, got {min_chance}")
+    return float(min_chance)
+
+
+@ordinary_jax()
+def reasa(
+    env: RareControlled,
+    policy: Policy | None = None,
+    params: PyTree = None,
+    *,
+    key: Array,
+    steps: float,
+    runs: int = 1,
+    discount: float | None = None,
+    trace_decay: float = 0.7,
+    step_size: Any = None,
+    features: Any = None,
+    episode_steps: int | None = None,
+    proposal: Any = None,
+    min_chance: float = 0.01,
+    trajectory_weight: bool = False,
+    progress: bool = False,
+) -> Evaluation:
+    """Learn a policy's value by TD(λ), sampling rare steps at a chance ε̂ that is learned too.
+
+    Args:
+        env: a `RareEnv`, or one of `rj.models` with rare steps. If it has its own `policy`,
+            `discount`, `features` or `episode_steps`, those are the defaults.
+        policy: `policy(params, observation)`; not needed with one action.
+        params: its parameters.
+        key: a JAX key.
+        steps: the transitions of each run.
+        runs: independent runs, in lockstep.
+        discount: γ.
+        trace_decay: λ.
+        step_size: α, as a number or an optax schedule of the step. For a table, by default
+            50/(250 + t), stretched for more than 11 states.
+        features: `features(observation)` for linear values (algorithm 2). Without it, the values
+            are a table of `env.num_states` (algorithm 1).
+        episode_steps: go back to the initial state after this many steps.
+        proposal: how ε̂ is found. "features" learns it for each state of a table, where it is the
+            default, or as a function of the features. "constant" learns one for all states, the
+            default with features. A number holds it there, and "true" holds it at ε.
+        min_chance: δ. A learned ε̂ stays within [δ, 1 - δ].
+        trajectory_weight: also correct for which states are visited, as algorithm 2 prints it.
+            That weight degenerates over long episodes.
+        progress: show a progress bar on stderr.
+
+    Example:
+        >>> import jax, rarejax as rj
+        >>> chain = rj.models.random_mdp(rare_chance=1e-8)
+        >>> result = rj.learners.reasa(chain, key=jax.random.key(0), steps=2e4, runs=20)
+        >>> bool(abs(result.value.mean() / rj.exact.values(chain).value[0] - 1) < 0.02)
+        True
+    """
+    policy = own_policy(env, policy)
+    loop = shared.checked_loop(env, policy, shared.plain_params(params))
+    features = features or getattr(env, "features", None)
+    checks.function("features", features, optional=True)
+    table = 0 if features else getattr(env, "num_states", None)
+    if table is None:
+        raise ValueError("give features, a function of the observation, or the env's num_states")
+    if step_size is None and not table:
+        raise ValueError("with features, give step_size: a number or an optax schedule")
+    stretch = max(table / 11, 1)
+    step_size = harmonic_schedule(50 * stretch, 250 * stretch) if step_size is None else step_size
+    kind, fixed = proposal or ("features" if table else "constant"), 0.5
+    if not isinstance(proposal, str | None):
+        kind, fixed = "fixed", checks.real("proposal", proposal)
+        if not 0 < fixed < 1:
+            raise ValueError(
+                f"proposal must lie between 0 and 1, so that both steps happen, got {proposal}"
+            )
+    else:
+        checks.one_of("proposal", kind, ("features", "constant", "true"))
+    length = getattr(env, "episode_steps", 2**31 - 1) if episode_steps is None else episode_steps
+    groups = shared.Groups(checks.count("runs", runs), most=256 if table else 64)
+    kernel = WeightedTD(
+        loop,
+        trace("features", features, seen_shapes(loop.env, shaped(env.init))),
+        check_discount(discount, env),
+        checks.real("trace_decay", trace_decay, least=0, most=1),
+        check_step_size(step_size),
+        check_floor(min_chance),
+        fixed,
+        np.int32(checks.count("episode_steps", length)),
+        kind,
+        table,
+        bool(trajectory_weight),
+        groups.lanes,
+    )
+    result = drive("td" if kind == "true" else "reasa", kernel, groups, key, steps, progress)
+    shared.announce(result.warnings)
+    return result
+
+
+def td(
+    env: RareControlled, policy: Policy | None = None, params: PyTree = None, **options: Any
+) -> Evaluation:
+    """On-line TD(λ), which waits for rare steps to happen.
+
+    It takes the arguments of `reasa`, except for the three about ε̂ and the weights.
+    """
+    for name in {"proposal", "min_chance", "trajectory_weight"} & set(options):
+        raise TypeError(f"{name} is an option of reasa, not of td")
+    return reasa(env, policy, params, proposal="true", **options)

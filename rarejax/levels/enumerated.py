@@ -1,0 +1,104 @@
+"""A level for a model that can be enumerated: minus the cost of the likeliest path to the event.
+
+The cost of a jump is -log of its probability. The level only guides the particles; the answer
+still comes from them alone.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rarejax.core.pytree import PyTree, struct
+from rarejax.exact.graph import Graph, explore
+from rarejax.exact.stationary import distances
+from rarejax.markov.finite import FiniteChain
+from rarejax.markov.hitting import Restarted
+from rarejax.markov.problem import Problem
+
+NEEDS_LEVEL = (
+    "give level, a function of the state that grows toward the event, such as level=lambda x: x "
+    "for the event x > 16. It is found automatically only if the states can be enumerated"
+)
+
+
+def _fingerprint(state: PyTree) -> Array:
+    """A 32-bit hash. A collision gives one state another's level, which biases nothing."""
+    word = jnp.uint32(0)
+    for leaf in jax.tree.leaves(state):
+        for entry in jnp.ravel(leaf).astype(np.float32) + 0.5:
+            word = (word ^ lax.bitcast_convert_type(entry, np.uint32)) * np.uint32(0x9E3779B1)
+            word = (word ^ (word >> 15)) * np.uint32(0x846CA68B)
+            word = word ^ (word >> 13)
+    return word
+
+
+_fingerprints = jax.jit(jax.vmap(_fingerprint))
+
+
+@struct
+class _Table:
+    """Levels by the state's hash or, with no hashes, by its index. The first is for unknowns."""
+
+    hashes: Any
+    levels: Any
+
+    def __call__(self, state: PyTree) -> Array:
+        levels = jnp.asarray(self.levels)
+        if self.hashes is None:
+            return levels[state + 1]
+        hashes, own = jnp.asarray(self.hashes), _fingerprint(state)
+        place = jnp.searchsorted(hashes, own, method="scan_unrolled")
+        return levels[jnp.where(hashes[place] == own, place + 1, 0)]
+
+
+def with_level(problem: Problem, bars: tuple[float, ...] = (0.0,)) -> Problem:
+    """The problem with an automatic level, unless it has its own.
+
+    The level has a coordinate for each bar, toward the states in which a visit earns that much.
+    """
+    if problem.level is not None:
+        return problem
+    if not problem.model.enumerable:
+        raise ValueError(f"this method needs a level: {NEEDS_LEVEL}")
+    for limit in (10_000, 250_000):
+        graph = explore(problem.model, max_states=limit, truncate=True)
+        earnings = np.abs(graph.evaluate("event", problem.event)) * graph.holding
+        targets = [earnings > 0.99 * bar for bar in bars]  # a bar may come from float32
+        earns = targets[-1]
+        # An endless model is listed only until well past the first states of the event.
+        if graph.complete or earns[: len(earns) // 4].any():
+            break
+    if not (graph.complete or earns.any()):
+        raise ValueError(f"the event is not among the first {limit:,} states, so {NEEDS_LEVEL}")
+    levels = np.stack([-_costs(graph, own) for own in targets], axis=1)
+    return dataclasses.replace(problem, level=_tabulate(graph, levels))
+
+
+def _costs(graph: Graph, earns: np.ndarray) -> np.ndarray:
+    from scipy import sparse
+
+    jumps = graph.chances.tocoo()
+    moves = jumps.row != jumps.col
+    rows, columns, chances = jumps.row[moves], jumps.col[moves], jumps.data[moves]
+    # Waiting in a state costs nothing, and each jump costs a little, so that none is free.
+    lengths = 0.01 - np.log(chances / np.bincount(rows, chances)[rows])
+    costs = distances(sparse.csr_array((lengths, (columns, rows)), shape=jumps.shape), earns)
+    return np.where(np.isfinite(costs), costs, costs[np.isfinite(costs)].max(initial=0) + 1)
+
+
+def _tabulate(graph: Graph, levels: np.ndarray) -> _Table:
+    model = graph.model.inner if isinstance(graph.model, Restarted) else graph.model
+    if isinstance(model, FiniteChain):
+        table = np.tile(levels.min(axis=0), (model.embedded()[0].shape[0] + 1, 1))
+        table[graph.states + 1] = levels
+        return _Table(None, table)
+    # Padded to a few sizes, so that a new capacity rarely compiles.
+    size = next(size for size in (2**10, 2**14, 2**18, 2**31) if size >= len(levels))
+    padded = np.arange(size) % len(levels)
+    hashes = np.asarray(_fingerprints(jax.tree.map(lambda x: x[padded], graph.states)))
+    order = np.argsort(hashes)
+    return _Table(hashes[order], np.vstack([levels.min(axis=0), levels[padded][order]]))

@@ -1,0 +1,150 @@
+"""Continuous-time jump processes, given by their jumps and rates.
+
+They are stepped by their embedded jump chain, and each state counts for its mean holding time.
+That needs no bound on the rates, and wastes no step when rates differ by orders of magnitude.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rarejax.core import checks, choice
+from rarejax.core.pytree import PyTree, assign, derived_field, function_field, struct
+from rarejax.core.tracing.traced import Traced, complaint, spoil, trace
+from rarejax.markov import noise
+from rarejax.markov.lattice import Lattice, counted
+from rarejax.markov.model import Model, show
+
+
+class JumpModel(Model):
+    """A process that adds `jumps[i]` to its state at rate `jump_rates(state)[i]`."""
+
+    noise = noise.uniform()
+    lattice = Lattice(None, None)
+
+    def jump_rates(self, state: Array) -> Any:
+        """The rate of each jump."""
+        raise NotImplementedError
+
+    def _rates(self, state: Array) -> tuple[Array, Array, Array]:
+        rates = jnp.asarray(self.jump_rates(state), float)
+        if rates.shape != (len(self.jumps),):
+            raise ValueError(
+                f"rates must return one rate for each of the {len(self.jumps)} jumps, "
+                f"got shape {rates.shape}"
+            )
+        total = choice.total(rates)
+        if self.lattice.limit is not None:
+            total = spoil(total, ~self.lattice.holds(state))
+        # A state with no way out is kept for ever, so any holding time gives the same mean.
+        return rates, total, 1 / jnp.where(total == 0, 1, total)
+
+    def transition(self, state: Array, noise: Array) -> tuple[Array, Array]:
+        rates, _, holding = self._rates(state)
+        index = choice.choose(rates, noise)
+        # An invalid state stays put, so that the error can name it. XLA never duplicates a
+        # division, so the second form also has the choice made once for all coordinates.
+        if state.size == 1:
+            index = jnp.where(holding > 0, index, len(rates))
+        else:
+            index = (index + 0.5) / jnp.where(holding > 0, 1.0, 0.25 / len(rates))
+            index = index.astype(np.int32)
+        jump = choice.select(jnp.asarray(self.jumps, state.dtype), index)
+        return self.lattice.snap(state + jump), holding
+
+    @property
+    def enumerable(self) -> bool:
+        return True
+
+    def successors(self, state: Array) -> tuple[Array, Array, Array]:
+        rates, total, holding = self._rates(state)
+        moves = total > 0
+        states = jnp.where(moves, state + jnp.asarray(self.jumps, state.dtype), state)
+        return self.lattice.snap(states), jnp.where(moves, rates / total, 1 / len(rates)), holding
+
+    def stuck(self, state: Array) -> Array:
+        return self._rates(state)[1] == 0
+
+    def fault(self, state: Array) -> str:
+        rates = np.asarray(jnp.asarray(self.jump_rates(jnp.asarray(state)), float))
+        return (
+            f"rates must be finite and not negative (no NaN), but in state {show(state)} "
+            f"they are {rates.tolist()}"
+        )
+
+
+@struct
+class JumpProcess(JumpModel):
+    """A continuous-time Markov process whose state is a number or an array.
+
+    Args:
+        init: the state to start from.
+        jumps: one row for each kind of jump, which is added to the state.
+        rates: `rates(params, state)` returns the rate of each jump: 0 where it cannot happen.
+        params: any pytree. Changing its values compiles nothing.
+        event: the function of the state that `estimate` averages by default.
+        level: the default measure of how near a state is to the event.
+
+    Example:
+        >>> import jax.numpy as jnp, rarejax as rj
+        >>> rates = lambda p, x: p * jnp.array([x < 40, x > 0])
+        >>> queue = rj.JumpProcess(0, [1, -1], rates, params=jnp.array([0.7, 1.0]))
+    """
+
+    init: Any
+    jumps: Any
+    rates: Callable[[PyTree, Array], Any] = function_field()
+    params: PyTree = None
+    event: Callable[[Array], Any] | None = function_field(default=None)
+    level: Callable[[Array], Any] | None = function_field(default=None)
+
+    def __post_init__(self) -> None:
+        checks.function("rates", self.rates)
+        checks.function("event", self.event, optional=True)
+        checks.function("level", self.level, optional=True)
+        init, jumps = counted("init", self.init), counted("jumps", self.jumps)
+        if jumps.ndim == 0 or len(jumps) == 0 or jumps.shape[1:] != init.shape:
+            raise ValueError(
+                f"jumps must have one row of the state's shape {init.shape} for each jump, "
+                f"got shape {jumps.shape}"
+            )
+        if jumps.dtype.kind == "f" and init.dtype.kind != "f":
+            raise TypeError(
+                f"jumps of dtype {jumps.dtype} would change the state's dtype {init.dtype}; "
+                "make init and jumps both integer or both float"
+            )
+        if init.dtype.kind == "b" and not checks.is_traced(jumps) and np.min(jumps) < 0:
+            raise TypeError("a state of dtype bool cannot count down: make init integers")
+        assign(self, init=init, jumps=jumps)
+
+    def jump_rates(self, state: Array) -> Any:
+        return self.rates(self.params, state)
+
+    def traced(self, state: Array) -> Model:
+        as_floats = lambda rates, *_: jnp.asarray(rates, float)
+        rates = trace("rates", self.rates, self.params, state, finish=as_floats)
+        lattice = Lattice.of(self.init, self.jumps, state.dtype)
+        return _TracedProcess(lattice.snap(self.init), self.jumps, rates, self.params, lattice)
+
+
+@struct
+class _TracedProcess(JumpModel):
+    init: Any
+    jumps: Any
+    rates: Traced
+    params: PyTree
+    lattice: Lattice = derived_field()
+
+    jump_rates = JumpProcess.jump_rates
+    traced = JumpProcess.traced
+
+    def fault(self, state: Array) -> str:
+        state = jnp.asarray(state)
+        if not self.lattice.holds(state):
+            return f"the state {show(state)} {self.lattice.complaint(state)}"
+        if self.rates.checked(self.params, state)[1]:
+            return f"in state {show(state)}, {complaint(self.rates)}"
+        return JumpModel.fault(self, state)

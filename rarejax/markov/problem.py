@@ -1,0 +1,91 @@
+"""A model together with what is asked of it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from rarejax.core import checks
+from rarejax.core.pytree import PyTree, function_field, static_field, struct
+from rarejax.core.tracing.traced import trace
+from rarejax.markov.model import Model, shaped, strong
+
+StateFunction = Callable[[Any], Any]
+
+
+@struct
+class Problem:
+    """The stationary mean of `event` (the paper's η) under `model`, guided by `level`."""
+
+    model: Model
+    event: StateFunction = function_field()
+    level: StateFunction | None = function_field(default=None)
+    collect: bool = static_field(default=False)
+    """Also keep a sample of states, drawn in proportion to what they add to the mean."""
+
+    def start(self) -> PyTree:
+        """The initial state, as strongly typed arrays."""
+        return strong(self.model.init)
+
+    def traced(self) -> "Problem":
+        """This problem with the user's functions as they are now. Only this may be compiled."""
+        state = shaped(self.model.init)
+        model, event = self.model.traced(state), trace_number("event", self.event, state)
+        return Problem(model, event, trace("level", self.level, state), self.collect)
+
+    def value(self, state: PyTree) -> Array:
+        """η in one state."""
+        return scalar("event", self.event(state)).astype(float)
+
+    def coordinates(self, state: PyTree) -> Array:
+        """The level of one state, as a vector of int32 or floats."""
+        assert self.level is not None
+        level = jnp.atleast_1d(jnp.asarray(self.level(state)))
+        if level.ndim != 1 or not 1 <= len(level) <= 8:
+            raise ValueError(
+                f"level must return a number or a vector of at most 8, got shape {level.shape}"
+            )
+        return level.astype(float if level.dtype.kind == "f" else jnp.int32)
+
+    def height(self, state: PyTree) -> Array:
+        """The level as one float: the sum of its coordinates."""
+        return self.coordinates(state).astype(float).sum()
+
+
+def scalar(name: str, value: Any) -> Array:
+    """The one number that a user's function returned."""
+    if value is None:
+        raise TypeError(f"{name} must return a number, got None")
+    value = jnp.asarray(value)
+    if value.size != 1:
+        raise ValueError(f"{name} must return one number for a state, got shape {value.shape}")
+    return value.reshape(())
+
+
+def trace_number(name: str, function: StateFunction | None, *args: PyTree) -> Any:
+    """A function that gives one number, traced to give it as a float."""
+    return trace(name, function, *args, finish=lambda own, *_: scalar(name, own).astype(float))
+
+
+def check_model(model: Any) -> None:
+    """Refuse what is not a model."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            "model must be a Chain, a JumpProcess, a FiniteChain, one of rj.models "
+            f"or an Env under a policy, got {type(model).__name__}"
+        )
+
+
+def pose(model: Model, event: StateFunction | None, level: StateFunction | None = None) -> Problem:
+    """Fill in the model's own event and level. Its level belongs to its event, not to another."""
+    check_model(model)
+    checks.function("event", event, optional=True)
+    checks.function("level", level, optional=True)
+    own = getattr(model, "event", None)
+    if level is None and (event is None or own is None or event == own):
+        level = getattr(model, "level", None)
+    event = event or own
+    if event is None:
+        raise ValueError("this model has no event of its own: give event, a function of the state")
+    return Problem(model, event, level)

@@ -1,0 +1,44 @@
+"""Where an ensemble's weight and particles lie."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from rarejax.methods.ensemble.sampler import Snapshot
+from rarejax.methods.ensemble.tails import Survey
+
+
+@dataclasses.dataclass(frozen=True)
+class LevelProfile:
+    """The ensemble by level, as last seen. Each list has an entry for each coordinate.
+
+    Attributes:
+        edges: the edges of the bins.
+        levels: the lowest level of each cell.
+        log10_mass: the weight in each cell, with a row for each population.
+        particles: the mean number of particles of a population in each cell.
+        highest: the highest level that a particle was seen at.
+    """
+
+    edges: list[np.ndarray]
+    levels: list[np.ndarray]
+    log10_mass: list[np.ndarray]
+    particles: list[np.ndarray]
+    highest: list[float]
+
+    @staticmethod
+    def of(snapshots: Sequence[Snapshot], edges: list[np.ndarray]) -> "LevelProfile":
+        """Average some snapshots."""
+        survey, populations = Survey(snapshots), len(snapshots[0].levels)
+        profile = LevelProfile(edges, [], [], [], [])
+        for own, level in zip(edges, survey.levels, strict=True):
+            cells = np.searchsorted(own, level, side="right")
+            mass = np.full((populations, len(own) + 1), -np.inf)
+            np.logaddexp.at(mass, (survey.population % populations, cells), survey.log_weights)
+            profile.levels.append(np.r_[min(level.min(), *own[:1] - 1, np.inf), own])
+            profile.log10_mass.append(mass / np.log(10) + np.log10(populations))
+            counts = np.bincount(cells, minlength=len(own) + 1)
+            profile.particles.append(counts / (populations * len(snapshots)))
+            profile.highest.append(float(level.max()))
+        return profile

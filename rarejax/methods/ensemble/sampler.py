@@ -1,0 +1,157 @@
+"""The weighted ensemble (Huber and Kim 1996).
+
+Particles carry weights that add up to 1. Every few steps they are sorted into bins by level and
+resampled inside each bin, so that all occupied bins hold about as many particles and each keeps its
+weight. Light particles far out are split, heavy ones in the bulk are merged, and the weighted
+population stays an unbiased picture of the chain. Its time average estimates the stationary mean.
+
+Splitting cannot help across one jump that is itself very unlikely. With `branching`, a particle
+takes all of its jumps at once and divides its weight among them. If they cannot be listed, it takes
+two steps at once: one with noise from the far tail, and one with ordinary noise.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rarejax.core import stream as streams
+from rarejax.core.pytree import PyTree, static_field, struct
+from rarejax.core.scaled import Scaled, normalise
+from rarejax.core.status import Status
+from rarejax.engine import lockstep, resampling
+from rarejax.engine.branching import UNSEEN_JUMP, all_jumps, lists_jumps, two_draws
+from rarejax.engine.lockstep import over_lanes, take
+from rarejax.engine.segment import Segment, Tally, close
+from rarejax.markov.problem import Problem
+from rarejax.methods.ensemble.bins import Bins
+
+
+class Particles(NamedTuple):
+    """One population, before its next resampling. Weights are `mantissa * 2**exponent`."""
+
+    states: PyTree
+    mantissa: Array
+    exponent: Array
+    levels: tuple[Array, ...]
+    origins: tuple[Array, ...]
+    """The levels at the last resampling."""
+    gain: Array
+    """∫η dt of each particle since it was last resampled."""
+    strayed: Any
+    """With branching: whether an ancestor took a jump below `UNSEEN_JUMP`."""
+    stream: Array
+
+
+class Snapshot(NamedTuple):
+    """The particles at the end of a segment, for the pilot and the level profile."""
+
+    levels: Any
+    origins: Any
+    log_weights: Any
+    gain: Any
+
+
+@struct
+class Ensemble:
+    """A population of weighted particles."""
+
+    problem: Problem
+    bins: Bins
+    resample_every: Any
+    particles: int = static_field()
+    branches: int = static_field(default=0)
+    """The children of a particle at each step, when branching; otherwise 0."""
+
+    weight = 1.0
+    """That of all the particles together."""
+
+    @property
+    def _listed(self) -> bool:
+        return self.branches > 0 and lists_jumps(self.problem.model)
+
+    @property
+    def stride(self) -> int:
+        """The run is cut only at multiples of this many steps."""
+        return int(self.resample_every)
+
+    @property
+    def rounding(self) -> float:
+        """The relative bias that float32 can add at each step. Sampling noise would hide it."""
+        return 4e-7 if self.branches else 0.0
+
+    def work(self, steps: Any) -> Any:
+        """The transitions that one population computes in `steps` steps."""
+        return steps * self.particles * max(self.branches, 1)
+
+    def start(self, stream: Array) -> Particles:
+        """All the weight in the initial state."""
+        lanes = self.work(1)
+        states = lockstep.replicate(self.problem.start(), lanes)
+        weight = normalise(jnp.full(lanes, 1 / lanes), jnp.zeros(lanes, np.int32))
+        strayed = jnp.zeros(lanes, bool) if self._listed else None
+        levels = self._levels(states)
+        return Particles(states, *weight, levels, levels, jnp.zeros(lanes), strayed, stream)
+
+    def advance(self, particles: Particles, steps: Any) -> tuple[Particles, Segment]:
+        """Run for `steps` steps, a multiple of `resample_every`."""
+        start = (particles, Tally.empty(self.problem, particles.states))
+        rounds = steps // self.resample_every
+        end, tally = lax.fori_loop(0, rounds, lambda _, carry: self._round(*carry), start)
+        weight = Scaled(end.mantissa, end.exponent)
+        snapshot = Snapshot(jnp.stack(end.levels), jnp.stack(end.origins), weight.log(), end.gain)
+        return end, close(self.problem, tally, end.states, weight, snapshot=snapshot)
+
+    def _round(self, old: Particles, tally: Tally) -> tuple[Particles, Tally]:
+        stream, uniform = streams.uniforms(old.stream, 1)
+        bins, count = self.bins.locate(old.levels), self.bins.capacity
+        if self._listed:
+            bins, count = 2 * bins + old.strayed, 2 * count
+        young = resampling.within_bins(
+            old.mantissa,
+            old.exponent,
+            bins,
+            uniform[0],
+            bin_count=count,
+            size=self.particles,
+            precise=self.branches > 0,
+        )
+        states = take(old.states, young.parents)
+        if self.branches:
+            new, time = self._branch(states, young, take(old.strayed, young.parents), stream)
+        else:
+            states, earned, time, stream = lockstep.walk(
+                self.problem, states, stream, self.resample_every, block=4
+            )
+            levels = self._levels(states), take(old.levels, young.parents)
+            new = Particles(
+                states, young.mantissa, young.exponent, *levels, earned.weight, None, stream
+            )
+            tally = tally.collect(earned, Scaled(young.mantissa, young.exponent), stream)
+
+        leaked = ~(jnp.abs(young.mass - 1) <= 1e-5 + len(bins) * 2.0**-22)
+        gain = new.gain
+        for level in new.levels:
+            gain = jnp.where(jnp.isnan(level), jnp.nan, gain)
+        weight = Scaled(new.mantissa, new.exponent)
+        return new, tally.add(new.states, gain, time, weight, leaked * Status.WEIGHT_LOST)
+
+    def _levels(self, states: PyTree) -> tuple[Array, ...]:
+        return over_lanes(lambda state: tuple(self.problem.coordinates(state)))(states)
+
+    def _branch(
+        self, states: PyTree, young: resampling.Offspring, strayed: Array, stream: Array
+    ) -> tuple[Particles, Array]:
+        each = lambda x: jnp.tile(x, self.branches)
+        if self._listed:
+            children, shares, holding = all_jumps(self.problem.model, states)
+            strayed = each(strayed) | ((shares > 0) & (shares < UNSEEN_JUMP))
+        else:
+            children, shares, holding, stream = two_draws(
+                self.problem.model, states, stream, self.resample_every
+            )
+        weights = normalise(shares * each(young.mantissa), each(young.exponent))
+        gain = each(over_lanes(self.problem.value)(states)) * holding
+        levels = self._levels(children)
+        return Particles(children, *weights, levels, levels, gain, strayed, stream), holding

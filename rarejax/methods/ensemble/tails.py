@@ -1,0 +1,126 @@
+"""Place bin edges from weighted particles, so that each bin holds the same share of the tail.
+
+The depth of a level is -log of the weight at or above it.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rarejax.methods.ensemble.sampler import Snapshot
+
+FINEST = 0.5
+"""The least depth between two edges."""
+_HUGE = 1e35  # leaves float32 room for edges beyond the highest level
+_OVERSHOOT = 3.0  # the depth that the bins go on for past the event
+
+
+class Tail(NamedTuple):
+    """The values seen of one coordinate of the level, rising, and the depth of each."""
+
+    values: np.ndarray
+    depths: np.ndarray
+
+    def edges(self, step: float, deepest: float, extra: float, whole: bool) -> np.ndarray:
+        """Edges `step` apart in depth, and a share `extra` more beyond the values seen."""
+        marks = np.arange(step, min(self.depths[-1], deepest + step), step)
+        edges = _smooth(self.values[np.searchsorted(self.depths, marks)])
+        edges = np.unique(np.ceil(edges - 1e-9) if whole else edges.astype(np.float32)).astype(
+            float
+        )
+        if self.depths[-1] >= deepest or not extra:
+            return edges
+        known = np.union1d(edges, self.values[[0, -1]])
+        gap = np.median(np.diff(known)[(len(known) - 1) // 2 :]) if len(known) > 1 else 1.0
+        beyond = known[-1] + gap * np.arange(math.ceil(extra * (len(known) + 16)))
+        return np.union1d(edges, np.ceil(beyond) if whole else beyond.astype(np.float32))
+
+    def depth(self, levels: np.ndarray) -> np.ndarray:
+        """The depth of some levels, with the noise of single steps smoothed out."""
+        marks = np.linspace(0, self.depths[-1], 200)
+        return np.interp(levels, _smooth(np.interp(marks, self.depths, self.values)), marks)
+
+
+def _smooth(values: np.ndarray) -> np.ndarray:
+    """A moving average that keeps both ends. A long tail's weights are too noisy to follow."""
+    index = np.arange(len(values))
+    reach = np.minimum(np.minimum(index, index[::-1]), len(values) // 16)
+    sums = np.r_[0, np.cumsum(values)]
+    return np.where(
+        reach > 0, (sums[index + reach + 1] - sums[index - reach]) / (2 * reach + 1), values
+    )
+
+
+class Survey:
+    """Snapshots of several populations, pooled."""
+
+    def __init__(self, snapshots: Sequence[Snapshot]) -> None:
+        levels = np.concatenate([own.levels for own in snapshots])
+        log_weights = np.concatenate([own.log_weights for own in snapshots]).astype(float)
+        real = np.isfinite(log_weights)
+        self.whole = levels.dtype.kind != "f"
+        pooled = lambda x: np.nan_to_num(np.moveaxis(x, 1, 0)[:, real].astype(float)).clip(
+            -_HUGE, _HUGE
+        )
+        self.levels = pooled(levels)
+        self.origins = pooled(np.concatenate([own.origins for own in snapshots]))
+        self.log_weights = log_weights[real] - np.log(len(log_weights))
+        self.gain = np.abs(np.concatenate([own.gain for own in snapshots])[real]).astype(float)
+        self.population = np.nonzero(real)[0]
+        self.tails = [self._tail(level) for level in self.levels]
+
+    def _tail(self, level: np.ndarray) -> Tail:
+        order = np.argsort(level)
+        depths = -np.logaddexp.accumulate(self.log_weights[order][::-1])[::-1]
+        values, first = np.unique(level[order], return_index=True)
+        return Tail(values, depths[first])
+
+    def bulk(self) -> np.ndarray:
+        """The mean and the standard deviation of each coordinate."""
+        weights = np.exp(self.log_weights)
+        levels = np.clip(self.levels, -1e30, 1e30)
+        mean = levels @ weights
+        return np.array([mean, np.sqrt((levels - mean[:, None]) ** 2 @ weights)])
+
+    def event_depth(self) -> float:
+        """How deep the bins have to go; infinite while no particle has seen the event."""
+        earns = self.gain > 0
+        if not earns.any():
+            return math.inf
+        depths = [-np.logaddexp.reduce(self.log_weights[earns])]
+        shares = self.log_weights[earns] + np.log(self.gain[earns])
+        for level, tail in zip(self.levels[:, earns], self.tails, strict=True):
+            order = np.argsort(level)
+            running = np.cumsum(np.exp(shares - shares.max())[order])
+            most = level[order][np.searchsorted(running, 0.9 * running[-1])]
+            depths.append(tail.depths[np.searchsorted(tail.values, most)])
+        return max(depths) + _OVERSHOOT
+
+    def edges(
+        self, capacity: int, deepest: float, extra: Sequence[float]
+    ) -> tuple[list[np.ndarray], float]:
+        """The finest edges that make at most `capacity` bins, and their step in depth."""
+        step = FINEST
+        while True:
+            edges = [
+                tail.edges(step, deepest, more if step < 1e4 else 0, self.whole)
+                for tail, more in zip(self.tails, extra, strict=True)
+            ]
+            if math.prod(len(own) + 1 for own in edges) <= capacity:
+                return edges, step
+            step *= 1.15
+            extra = [0.95 * more for more in extra]
+
+    def mobility(self) -> float:
+        """How far in depth a particle moves between two resamplings, as a root mean square."""
+        triples = zip(self.tails, self.levels, self.origins, strict=True)
+        moves = [tail.depth(level) - tail.depth(origin) for tail, level, origin in triples]
+        return math.sqrt(np.square(moves).mean(axis=1).sum())
+
+
+def at_rest(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether two readings of (mean, standard deviation) are much the same."""
+    shift, growth = np.abs(after - before)
+    return bool(((shift <= 0.15 * after[1]) & (growth <= 0.1 * after[1])).all())
