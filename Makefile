@@ -24,6 +24,7 @@ test-install: $(VENV)/.dev
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 figures: $(VENV)/.base
 	$(BIN)/python -m experiments

@@ -39,7 +39,8 @@ def _entry(name: str, value: Any) -> list[str]:
 
 def _section(prefix: str, module: Any) -> list[str]:
     members = {name: getattr(module, name) for name in module.__all__ if name[0] != "_"}
-    parts = [f"## {prefix}", inspect.getdoc(module) or ""]
+    summary = (inspect.getdoc(module) or "").partition("\n\n")[0]  # the rest is about the code
+    parts = [f"## {prefix}", summary]
     for name, value in sorted(members.items(), key=lambda item: inspect.ismodule(item[1])):
         parts += (_section if inspect.ismodule(value) else _entry)(f"{prefix}.{name}", value)
     return parts

@@ -7,7 +7,7 @@ import numpy as np
 
 import rarejax as rj
 from experiments.common import panels, row, save, scale
-from rarejax.cli.commands.learn import WORLDS, train
+from rarejax.cli.worlds import WORLDS, train
 
 QUICK = {"steps": 4e7, "gradient_steps": 2**18, "chains": 128}
 

@@ -5,7 +5,7 @@ import numpy as np
 
 import rarejax as rj
 from experiments.common import panels, row, save, scale
-from rarejax.cli.commands.evaluate import preset
+from rarejax.cli.commands.evaluate import PRESETS
 
 L, KEY, HANDICAP = rj.learners, jax.random.key(0), 2300
 
@@ -89,7 +89,7 @@ def network() -> None:
     row(["learner", "days", "value", "variance over runs", "ε̂"], True)
     for learner in (L.td, L.reasa):
         result = learner(
-            tree, key=KEY, runs=scale(32, 70), steps=3650 * scale(40, 700), **preset("network", "")
+            tree, key=KEY, runs=scale(32, 70), steps=3650 * scale(40, 700), **PRESETS["network"]
         )
         rj.plots.value_curve(result, ax, exact=reference if learner is L.reasa else None)
         mean = (

@@ -1,4 +1,10 @@
-"""The `rarejax` command. Results go to stdout and progress to stderr."""
+"""The `rarejax` command. Results go to stdout and progress to stderr.
+
+A command names a model, whose parameters become flags beside the command's own options.
+
+Read `main` below first, and then one of `commands/`. `flags.py`, `options.py` and `numbers.py`
+parse. `targets.py`, `model_file.py` and `worlds.py` find the model, and `output.py` prints.
+"""
 
 import importlib
 import sys
@@ -18,13 +24,11 @@ _COMMANDS = {
     "sweep": "estimate over a grid of parameters and seeds",
     "compare": "set the methods side by side at equal work",
 }
-_USAGE = "\n".join(
-    [
-        "usage: rarejax COMMAND MODEL [options]\n",
-        *(f"  {name:10}{text}" for name, text in _COMMANDS.items()),
-        "\n`rarejax COMMAND --help` lists the models, `rarejax COMMAND MODEL --help` the options.",
-        "Exit codes: 0 done, 1 no trustworthy answer within the budget, 2 bad input.",
-    ]
+_USAGE = (
+    "usage: rarejax COMMAND MODEL [options]\n\n"
+    + "".join(f"  {name:10}{text}\n" for name, text in _COMMANDS.items())
+    + "\n`rarejax COMMAND --help` lists the models, `rarejax COMMAND MODEL --help` the options.\n"
+    "Exit codes: 0 done, 1 no trustworthy answer within the budget, 2 bad input."
 )
 
 

@@ -60,7 +60,8 @@ def _lower_choices(words: Sequence[str], fields: list[Any]) -> list[str]:
 
 def _fields(build: Callable[..., Any], swept: bool) -> list[Any]:
     entries = r"^ +(\w+): (.*(?:\n {8,}.*)*)"
-    helps = dict(re.findall(entries, inspect.getdoc(build) or "", re.MULTILINE))
+    texts = (inspect.getdoc(own) or "" for own in getattr(build, "__mro__", [build])[::-1])
+    helps = dict(re.findall(entries, "\n".join(texts), re.MULTILINE))
     hints, fields = typing.get_type_hints(build), []
     for name, parameter in inspect.signature(build).parameters.items():
         if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
@@ -89,11 +90,7 @@ def numbers(build: Callable[..., Any]) -> list[str]:
 
 
 def parse(
-    command: str,
-    arguments: Sequence[str],
-    build: Callable[..., Any],
-    options: type,
-    swept: bool = False,
+    command: str, arguments: Sequence[str], build: Any, options: type, swept: bool = False
 ) -> tuple[dict[str, Any], Any]:
     """The arguments of `build`, and an `options`. With `swept`, each number becomes a tuple."""
     own, shared = _fields(build, swept), _fields(options, False)
@@ -102,15 +99,9 @@ def parse(
         raise ValueError(f"the model's parameter {min(clash)} is also an option: rename it")
     flags = dataclasses.make_dataclass("Flags", own + shared, kw_only=True)
     flags.__doc__ = _summary(build) or _summary(options)
-    values: Any = vars(
-        tyro.cli(
-            flags,
-            args=_lower_choices(arguments[1:], own + shared),
-            prog=f"rarejax {command} {arguments[0]}",
-            config=(tyro.conf.FlagCreatePairsOff,),
-            registry=REGISTRY,
-        )
-    )
+    words, prog = _lower_choices(arguments[1:], own + shared), f"rarejax {command} {arguments[0]}"
+    config = (tyro.conf.FlagCreatePairsOff,)
+    values: Any = vars(tyro.cli(flags, args=words, prog=prog, config=config, registry=REGISTRY))
     parameters = {name: values.pop(name) for name in names}
     given = options(**values)
     mind_percentages(given)

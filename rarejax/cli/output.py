@@ -21,6 +21,11 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def fields(result: Any, *names: str) -> dict[str, Any]:
+    """Some attributes of a result, for `report`."""
+    return {name: getattr(result, name) for name in names}
+
+
 def report(as_json: bool, fields: dict[str, Any], text: str, warnings: Sequence[str] = ()) -> int:
     """Print a result, and return the exit code. In JSON a number that is not finite is null."""
     print(json.dumps(_plain(fields)) if as_json else text, flush=True)
@@ -67,8 +72,6 @@ def save_plot(path: str | None, *panels: Callable[[Any], Any]) -> None:
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(5.5 * len(panels), 4), layout="constrained")
-        for panel, ax in zip(
-            panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True
-        ):
-            panel(ax)
+        for place, panel in enumerate(panels, 1):
+            panel(figure.add_subplot(1, len(panels), place))
         figure.savefig(path, dpi=120)

@@ -79,16 +79,22 @@ def held(name: str, value: Any) -> Any:
     return value
 
 
-def function(name: str, value: Any, *, optional: bool = False) -> None:
+def function(name: str, value: Any, *, optional: bool = False) -> Any:
     """Refuse what cannot be called."""
     if not (callable(value) or (optional and value is None)):
         raise TypeError(f"{name} must be a function, got {value!r}")
+    return value
 
 
 def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
     """Refuse a value that is not among the choices."""
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}")
+
+
+def fields(owner: Any, check: Callable[..., Any], *names: str, **bounds: Any) -> None:
+    """Put fields of a dataclass, frozen or not, through `check`, and keep what it returns."""
+    vars(owner).update({name: check(name, getattr(owner, name), **bounds) for name in names})
 
 
 def each(

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_SMALL = 2.0**-13
-_UNROLLED = 32
+_SMALL = 2.0**-13  # of the total. A larger weight keeps 11 bits wherever it lies in the sum
+_UNROLLED = 32  # weights, beyond which a sum written out costs too much compilation
 
 
 def total(weights: Array) -> Array:

@@ -1,23 +1,40 @@
-"""Progress bars, for terminals and notebooks."""
+"""Show how far a host loop has got, and answer Ctrl-C."""
 
+import contextvars
 from typing import Any
 
-
-class _Silent:
-    def update(self, amount: float = 1) -> None:
-        pass
-
-    def set_postfix_str(self, text: str, refresh: bool = True) -> None:
-        pass
-
-    def close(self) -> None:
-        pass
+_answered = contextvars.ContextVar("answered", default=False)
 
 
-def progress_bar(wanted: bool, **options: Any) -> Any:
-    """A tqdm bar on stderr, or an object that shows nothing."""
-    if not wanted:
-        return _Silent()
-    from tqdm.auto import tqdm
+class Progress:
+    """A `with` block that has a tqdm bar on stderr, if one is wanted.
 
-    return tqdm(leave=False, **options)
+    Ctrl-C ends the block and sets `interrupted`. Of nested blocks only the outermost does that, so
+    a sweep never takes half an estimate for a result.
+    """
+
+    def __init__(self, wanted: bool, **options: Any) -> None:
+        self.interrupted, self._wanted, self._options = False, wanted, options
+        self._bar: Any = None
+
+    def update(self, amount: float = 1, text: str | None = None) -> None:
+        """Move the bar on, and put any `text` beside it."""
+        if self._bar is not None:
+            self._bar.update(amount)
+            if text:
+                self._bar.set_postfix_str(text)
+
+    def __enter__(self) -> "Progress":
+        if self._wanted:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(leave=False, **self._options)
+        self._token = _answered.set(True)
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> bool:
+        _answered.reset(self._token)
+        if self._bar is not None:
+            self._bar.close()
+        self.interrupted = isinstance(error, KeyboardInterrupt) and not _answered.get()
+        return self.interrupted

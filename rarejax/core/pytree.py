@@ -105,3 +105,11 @@ def as_function(function: Any) -> Any:
     if isinstance(function, types.MethodType) and _is_node(function.__self__):
         return Function(_Fingerprint(function.__func__), (function.__self__,))
     return Function(_Fingerprint(function))
+
+
+def shapes_of(function: Any, *args: PyTree) -> Any:
+    """`jax.eval_shape` for one of the library's functions or methods, traced once for each form."""
+    return _call.eval_shape(as_function(function), *args)
+
+
+_call = jax.jit(lambda function, *args: function(*args))

@@ -1,12 +1,24 @@
 """What an estimate returns."""
 
 import dataclasses
+import inspect
 import math
+import warnings
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 
 class ConvergenceWarning(UserWarning):
     """A result should not be trusted as it stands. The message gives the remedy."""
+
+
+def announce(messages: Iterable[str]) -> None:
+    """Issue a result's warnings, from the line at which the user called the library."""
+    frame, depth = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("rarejax.", "contextlib")):
+        frame, depth = frame.f_back, depth + 1
+    for message in messages:
+        warnings.warn(message, ConvergenceWarning, stacklevel=depth)
 
 
 class Checkpoint(NamedTuple):
@@ -36,6 +48,7 @@ class Estimate:
         settings: what the pilot chose, or was given.
         details: `Excursions` for Fleming-Viot, `LevelProfile` for the ensemble.
         history: the estimate as the run went on.
+        interrupted: whether Ctrl-C ended the run.
     """
 
     value: float
@@ -52,6 +65,7 @@ class Estimate:
     settings: dict[str, Any] = dataclasses.field(compare=False)
     details: Any = dataclasses.field(compare=False)
     history: list[Checkpoint] = dataclasses.field(compare=False)
+    interrupted: bool = False
 
     def __float__(self) -> float:
         return self.value

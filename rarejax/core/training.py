@@ -36,6 +36,7 @@ class Training:
         seconds: the time taken, compilation included.
         history: see `History`.
         details: the learner's own arrays.
+        interrupted: whether Ctrl-C ended the training.
     """
 
     params: PyTree
@@ -47,11 +48,51 @@ class Training:
     seconds: float
     history: History
     details: dict[str, Any]
+    interrupted: bool = False
 
     def __repr__(self) -> str:
         return (
             f"Training({self.method}, {len(self.reward)} runs, median reward "
             f"{np.median(np.nan_to_num(self.reward, nan=-np.inf)):.4g}, {self.steps:.3g} steps)"
+        )
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Evaluation:
+    """Independent runs of a learner of values. Arrays have one row for each run.
+
+    Attributes:
+        value: the value of the initial state; NaN for a run that diverged.
+        weights: the value of each state of a table, or the weight of each feature.
+        proposal: ε̂, the chance at which rare steps are sampled from the initial state.
+        proposals: for a table, ε̂ in each state as it was last used; else None.
+        steps: the transitions computed by all runs together.
+        method: "td", "asa" or "reasa".
+        warnings: what should be known before the result is used.
+        seconds: the time taken, without compilation.
+        checkpoints: the steps that each run had taken at each checkpoint.
+        value_history: `value` at each checkpoint.
+        proposal_history: `proposal` at each checkpoint.
+        interrupted: whether Ctrl-C ended the training.
+    """
+
+    value: np.ndarray
+    weights: np.ndarray
+    proposal: np.ndarray
+    proposals: np.ndarray | None
+    steps: int
+    method: str
+    warnings: list[str]
+    seconds: float
+    checkpoints: np.ndarray
+    value_history: np.ndarray
+    proposal_history: np.ndarray
+    interrupted: bool = False
+
+    def __repr__(self) -> str:
+        return (
+            f"Evaluation({self.method}, {len(self.value)} runs, "
+            f"mean value {self.value.mean():.6g}, {self.steps:.3g} steps)"
         )
 
 

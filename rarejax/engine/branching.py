@@ -10,35 +10,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rarejax.core.pytree import PyTree
+from rarejax.core.pytree import PyTree, shapes_of
 from rarejax.core.stream import BELOW_ONE, UniformBlock
 from rarejax.core.tracing.integers import is_integer
 from rarejax.engine import lockstep
 from rarejax.markov import noise as noises
-from rarejax.markov.model import Model
+from rarejax.markov.model import Model, shaped
 
 UNSEEN_JUMP = 1e-6
 """Sampling would miss a jump less likely than this. Particles that took one get bins of their own,
 so that they live long enough to show whether it matters."""
-_MOST_LISTED = 64
-_TAIL = 1 / 8
+_MOST_LISTED = 64  # successors, beyond which two draws are cheaper than all of them
+_TAIL = 1 / 8  # the first child's mean share. A larger one adds noise to the bulk
 _ABSURD = 1e-9  # the share of a draw beyond the 1e-13 that plain noise resolves
 
 
-@jax.jit
-def _initial_chances(model: Model) -> Array:
-    return model.successors(jax.tree.map(jnp.asarray, model.init))[1]
+def _successor_count(model: Model) -> int:
+    return shapes_of(model.successors, shaped(model.init))[1].shape[0]
 
 
 def lists_jumps(model: Model) -> bool:
     """Whether a state has few enough successors to take them all."""
-    return model.enumerable and _initial_chances.eval_shape(model).shape[0] <= _MOST_LISTED
+    return model.enumerable and _successor_count(model) <= _MOST_LISTED
 
 
 def branch_count(model: Model) -> int:
     """How many children a particle has when branching, or 0 if the model cannot branch."""
     if lists_jumps(model):
-        return _initial_chances.eval_shape(model).shape[0]
+        return _successor_count(model)
     return 2 * any(part.entries for part in noises.flatten(model.noise)[0])
 
 

@@ -6,6 +6,7 @@ therefore gets a client of its own with a single thread. A function is compiled 
 into the others. Where that cannot be done, the call goes to the default back end.
 """
 
+import contextvars
 import functools
 import os
 import threading
@@ -32,12 +33,12 @@ def core_count() -> int:
 
 
 def _as_here(function: Callable[..., T]) -> Callable[..., T]:
-    """For another thread, since JAX's settings belong to a thread."""
-    x64 = jax.config.read("jax_enable_x64")
+    """For another thread, since JAX's settings and the context's variables belong to a thread."""
+    x64, context = jax.config.read("jax_enable_x64"), contextvars.copy_context()
 
     def work(*args: Any) -> T:
         with jax.enable_x64(x64), ordinary_jax():
-            return function(*args)
+            return context.copy().run(function, *args)
 
     return work
 

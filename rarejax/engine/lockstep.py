@@ -16,7 +16,8 @@ from rarejax.markov import noise as noises
 from rarejax.markov.problem import Problem
 
 Carry = TypeVar("Carry")
-_COLUMNS = 16
+BLOCK = 16  # steps whose noise is drawn at once, and stays in the cache
+_COLUMNS = 16  # entries of an array, beyond which taking it apart costs too much compilation
 _SUMMED = 128  # steps whose float32 sum is still good to 1e-6
 
 
@@ -108,7 +109,7 @@ def run_steps(
     *,
     lanes: int,
     steps: Any,
-    block: int = 16,
+    block: int = BLOCK,
 ) -> tuple[Carry, Array]:
     """Apply `body(carry, noise, step)` `steps` times. Returns the carry and the advanced stream.
 
@@ -150,7 +151,7 @@ def no_gain(problem: Problem, states: PyTree) -> Reservoir:
 
 
 def walk(
-    problem: Problem, states: PyTree, stream: Array, steps: Any, block: int = 16
+    problem: Problem, states: PyTree, stream: Array, steps: Any, block: int = BLOCK
 ) -> tuple[PyTree, Reservoir, Array, Array]:
     """Move every lane. Returns the states, each lane's ∫η dt and time, and the stream."""
 

@@ -4,6 +4,7 @@ On CPU, XLA compiles a loop over scalars into one tight kernel, several times fa
 cumsum or sort. On an accelerator such a loop would be serial, so scans and a sort take its place.
 """
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -41,12 +42,8 @@ def fill_by_scan(values: Array, gap: int) -> Array:
 
 def sums_by_bin(weights: Array, bins: Array, count: int) -> tuple[Array, Array]:
     """Each bin's total, and for each entry the sum over its bin up to and including itself."""
-    return lax.platform_dependent(
-        weights,
-        bins,
-        cpu=lambda w, b: sum_serially(w, b, count),
-        default=lambda w, b: sum_by_sorting(w, b, count),
-    )
+    serial, parallel = (partial(own, count=count) for own in (sum_serially, sum_by_sorting))
+    return lax.platform_dependent(weights, bins, cpu=serial, default=parallel)
 
 
 def sum_serially(weights: Array, bins: Array, count: int) -> tuple[Array, Array]:

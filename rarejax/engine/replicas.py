@@ -19,6 +19,8 @@ from rarejax.core.pytree import PyTree
 from rarejax.engine.cores import compile_for_cores, in_threads, to_host
 
 Advance = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
+_MOST_LANES, _WORTH_A_CORE = 256, 32  # runs whose tables stay in the cache, and that fill two cores
+_REGISTER = 8  # floats in a vector register. A part of one takes longer than the whole
 
 
 def map_replicas(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
@@ -48,16 +50,9 @@ def _in_turn(function: Advance) -> Advance:
 
 @functools.cache
 def _sharded(function: Advance, devices: tuple[Any, ...]) -> Any:
-    split = PartitionSpec("replicas")
-    return jax.jit(
-        jax.shard_map(
-            _in_turn(function),
-            mesh=Mesh(np.array(devices), ("replicas",)),
-            in_specs=(PartitionSpec(), split, split),
-            out_specs=split,
-            check_vma=False,
-        )
-    )
+    split, mesh = PartitionSpec("replicas"), Mesh(np.array(devices), ("replicas",))
+    specs: Any = {"in_specs": (PartitionSpec(), split, split), "out_specs": split}
+    return jax.jit(jax.shard_map(_in_turn(function), mesh=mesh, check_vma=False, **specs))
 
 
 def compile_single(function: Callable[..., Any], *args: PyTree) -> Callable[..., Any]:
@@ -115,3 +110,30 @@ class Replicas:
         run = lambda index: call(leaves, self._states[index], row(index))
         self._states, outputs = zip(*in_threads(run, range(len(self._states))), strict=True)
         return jax.tree.map(lambda *rows: join(rows), *outputs)
+
+
+class Groups:
+    """Runs packed into the lanes of a few replicas. The last is padded with copies."""
+
+    def __init__(self, runs: int, most: int = _MOST_LANES) -> None:
+        self.runs = runs
+        if jax.default_backend() != "cpu" and most > 1:
+            self.count = min(jax.local_device_count(), runs)
+        else:
+            self.count = max(-(-runs // most), 2 if runs >= _WORTH_A_CORE else 1)
+        self.lanes, self.replicas = -(-runs // self.count), Replicas(self.count)
+        self.lanes += -self.lanes % _REGISTER * (self.lanes > _REGISTER)
+
+    def spread(self, batch: PyTree, axis: int = -1) -> PyTree:
+        """From a row for each run to a row for each replica, with its lanes in `axis`."""
+        index = np.arange(self.count * self.lanes).reshape(self.count, -1).clip(max=self.runs - 1)
+        return jax.tree.map(lambda rows: np.moveaxis(rows[index], 1, axis), batch)
+
+    def advance(self, function: Advance, shared: PyTree, steps: int) -> PyTree:
+        """Apply a function of so many steps. What it gives for each lane comes back by run."""
+        counts = np.full(self.count, steps, np.int32)
+        return self.gather(self.replicas.apply(function, shared, counts))
+
+    def gather(self, outputs: PyTree, axis: int = -1) -> PyTree:
+        """The inverse of `spread`."""
+        return jax.tree.map(lambda x: np.concatenate(np.moveaxis(x, axis, 1))[: self.runs], outputs)

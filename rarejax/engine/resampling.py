@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +19,7 @@ def revive(alive: Array, uniforms: Array) -> tuple[Array, Array]:
 
     Returns them with the number of survivors.
     """
+    chex.assert_equal_shape([alive, uniforms])
     lanes = jnp.arange(len(alive), dtype=np.int32)
     rank = prefix.running_count(alive)
     places = jnp.where(alive, rank - 1, len(alive))
@@ -52,6 +54,8 @@ def within_bins(
     bin keeps its mass exactly, and the expected weight of a particle's offspring is its own weight.
     Needs `bin_count <= size`. `precise` keeps the rounding of a long sum out of the bins' mass.
     """
+    chex.assert_equal_shape([mantissa, exponent, bins])
+    chex.assert_type([mantissa, exponent, bins], [np.float32, np.int32, int])
     scale = jnp.full(bin_count, EMPTY).at[bins].max(exponent, **_IN_RANGE)  # type: ignore[arg-type]
     weights = mantissa * power_of_two(exponent - take(scale, bins))
     mass, running = prefix.sums_by_bin(weights, bins, bin_count)

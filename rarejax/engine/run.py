@@ -1,160 +1,97 @@
-"""The chunked driver: populations that advance in jitted calls and report to the host.
+"""Populations that advance in jitted calls and report to the host.
 
 Each call does a bounded amount of work, so memory stays flat, Ctrl-C is answered, and no float32
 sum or int32 counter sees a whole run. The host adds the calls up in float64.
+
+The host code of a question is a coroutine that awaits `Run.extend`. It reads from top to bottom,
+and yet `serve` decides when the device works for it. No event loop is involved.
 """
 
-import contextlib
-import functools
-import time
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Coroutine, Generator
+from typing import Any, NamedTuple, TypeVar
 
+import chex
 import jax
 import numpy as np
 from jax import Array
 
-from rarejax.core.progress import progress_bar
+from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.core.scaled import unscale
 from rarejax.core.status import Status
-from rarejax.core.stream import key_words, streams
 from rarejax.engine import lockstep
 from rarejax.engine.faults import explain
-from rarejax.engine.replicas import Advance, Replicas
-from rarejax.engine.segment import Sample, Segment
-from rarejax.markov.problem import Problem
+from rarejax.engine.job import Job
+from rarejax.engine.replicas import Replicas
+from rarejax.engine.segment import Record, Segment, merge
 
-_CHUNK = 2**22  # transitions of one population in one call
-
-
-class Sampler(Protocol):
-    """A method, as a pytree that describes one population."""
-
-    @property
-    def problem(self) -> Problem: ...
-    @property
-    def particles(self) -> int: ...
-    @property
-    def stride(self) -> int: ...
-    def work(self, steps: Any) -> Any: ...
-    def start(self, stream: Array) -> Any: ...
-    def advance(self, state: Any, steps: Any, /) -> tuple[Any, Segment]: ...
+T = TypeVar("T")
+_CHUNK = 2**22  # transitions of one population in one call, which take about 0.02 s
+_TOGETHER = {256: 4, 1024: 2}  # by size, populations in a call. More leave a pilot's core idle
+_PHASES = 4  # lengths of a staggered start, which covers the usual periods
 
 
-class Job:
-    """What the pilots and the main run of one estimate share: the key and the budget."""
-
-    def __init__(self, key: Any, limit: int, progress: bool = False) -> None:
-        self.limit, self.used, self.compile_seconds = limit, 0, 0.0
-        self.reserved = 0
-        self._key, self._runs = key_words(key), 0
-        if not isinstance(self._key, np.ndarray):
-            raise TypeError("this function runs on the host; under jit or vmap use rj.kernels")
-        self.bar = progress_bar(progress, unit=" steps", unit_scale=True)
-
-    @property
-    def left(self) -> int:
-        """The transitions that may still be computed."""
-        return self.limit - self.reserved - self.used
-
-    @contextlib.contextmanager
-    def with_reserve(self) -> Iterator[None]:
-        """Let the transitions that were kept back be spent."""
-        reserved, self.reserved, before = self.reserved, 0, self.used
-        try:
-            yield
-        finally:
-            self.reserved = max(reserved - (self.used - before), 0)
-
-    @contextlib.contextmanager
-    def compiling(self) -> Iterator[None]:
-        """Count the time of a block as compilation."""
-        began = time.perf_counter()
-        yield
-        self.compile_seconds += time.perf_counter() - began
-
-    def streams(self, count: int) -> np.ndarray:
-        """Random streams that no earlier run has used."""
-        self._runs += 1
-        return streams(self._key, count, self._runs)
-
-    def spend(self, work: int) -> None:
-        """Count transitions."""
-        self.used += work
-        self.bar.update(work)
+def _pooled(parts: np.ndarray) -> np.ndarray:
+    return np.concatenate(parts, axis=-1)
 
 
-class Record(NamedTuple):
-    """The steps from `start` to `end` of a run. Arrays have one row for each population."""
-
-    start: int
-    end: int
-    steps: np.ndarray
-    gain: np.ndarray
-    """∫η dt, to be multiplied by `2**exponent`."""
-    exponent: int
-    time: np.ndarray
-    status: int
-    peak: float
-    spread: np.ndarray
-    sample: Sample
-    sums: PyTree
-    snapshot: PyTree
+def start(kernel: Any, _: None, stream: Array) -> tuple[PyTree, tuple[()]]:
+    """`kernel.start`, for `Replicas`."""
+    chex.assert_shape(stream, (3,))
+    return kernel.start(stream), ()
 
 
-def merge(records: Sequence[Record]) -> Record:
-    """One record for consecutive ones."""
-    top = max(record.exponent for record in records)
-    add = lambda *parts: functools.reduce(np.add, parts)
-    return records[-1]._replace(
-        start=records[0].start,
-        steps=add(*(record.steps for record in records)),
-        gain=add(*(np.ldexp(record.gain, record.exponent - top) for record in records)),
-        exponent=top,
-        time=add(*(record.time for record in records)),
-        status=max(record.status for record in records),
-        peak=max(record.peak for record in records),
-        sums=jax.tree.map(add, *(record.sums for record in records)),
-    )
+def advance(kernel: Any, state: PyTree, steps: Array) -> tuple[PyTree, Any]:
+    """`kernel.advance`, for `Replicas`. A state that changed form would compile at every call."""
+    new, outputs = kernel.advance(state, steps)
+    chex.assert_trees_all_equal_shapes_and_dtypes(new, state)
+    return new, outputs
 
 
-def _together(particles: int) -> int:
-    """The populations of one call. More would leave a core idle in a pilot."""
-    return 4 if particles <= 256 else 2 if particles <= 1024 else 1
+class Wait(NamedTuple):
+    """What a question awaits: each population of a run, moved on by its own number of steps."""
+
+    run: "Run"
+    lengths: np.ndarray
+
+    def __await__(self) -> Generator["Wait", Segment, Segment]:
+        return (yield self)
 
 
-def _pooled(rows: np.ndarray) -> np.ndarray:
-    return np.concatenate(rows, axis=-1)
-
-
-def _start(sampler: Sampler, _: None, stream: Array) -> tuple[PyTree, tuple[()]]:
-    return sampler.start(stream), ()
-
-
-def _advance(sampler: Sampler, state: PyTree, steps: Array) -> tuple[PyTree, Segment]:
-    return sampler.advance(state, steps)
+def serve(question: Coroutine[Any, Any, T]) -> T:
+    """Give a question each segment that it waits for, and return its answer."""
+    try:
+        wait = question.send(None)
+        while True:
+            wait = question.send(wait.run.compute(wait.lengths))
+    except StopIteration as done:
+        return done.value
+    finally:
+        question.close()
 
 
 class Run:
-    """Independent populations of one sampler, and the records of their segments so far."""
+    """Independent populations of one sampler, and the records of their segments so far.
 
-    def __init__(self, sampler: Sampler, populations: int, job: Job) -> None:
-        self.populations, self.job = populations, job
+    `sampler` is as `methods.contract.Sampler` describes. It may be replaced by one of the same
+    shapes, which goes on with the same particles.
+    """
+
+    def __init__(self, sampler: Any, populations: int, job: Job) -> None:
+        self.sampler, self.populations, self.job = sampler, populations, job
+        self._streams = job.streams(populations)
         self.records: list[Record] = []
-        self._replicas = Replicas(populations, _together(sampler.particles))
-        self.use(sampler)
-        self._apply(_start, job.streams(populations))
+        together = (count for size, count in _TOGETHER.items() if sampler.particles <= size)
+        self._replicas = Replicas(populations, max(together, default=1))
 
-    def use(self, sampler: Any) -> None:
-        """Go on with the same particles under new settings of the same shapes."""
-        self.sampler = sampler
-
-    def _apply(self, function: Advance, inputs: np.ndarray) -> Any:
-        before = self._replicas.compile_seconds
-        outputs = self._replicas.apply(function, self.sampler, inputs)
-        self.job.compile_seconds += self._replicas.compile_seconds - before
-        return outputs
+    def compute(self, lengths: np.ndarray) -> Segment:
+        """The work on the device. Only `serve` calls it."""
+        replicas, before = self._replicas, self._replicas.compile_seconds
+        if not self.records:
+            replicas.apply(start, self.sampler, self._streams)
+        segment = replicas.apply(advance, self.sampler, lengths.astype(np.int32))
+        self.job.compile_seconds += replicas.compile_seconds - before
+        return segment
 
     @property
     def length(self) -> int:
@@ -176,8 +113,7 @@ class Run:
 
     def holding(self, record: Record) -> float:
         """The mean time of one step."""
-        weight = getattr(self.sampler, "weight", self.sampler.particles)
-        return float(record.time.sum() / record.steps.sum() / weight)
+        return float(record.time.sum() / record.steps.sum() / self.sampler.weight)
 
     def cost(self, steps: int) -> int:
         """The transitions that all populations compute in `steps` steps."""
@@ -188,7 +124,7 @@ class Run:
         stride = self.sampler.stride
         return max(int(min(work, self.job.left)) // self.cost(stride), 0) * stride
 
-    def extend(self, steps: float, *, stagger: bool = False) -> Record | None:
+    async def extend(self, steps: float, *, stagger: bool = False) -> Record | None:
         """Add a segment of `steps` steps, rounded up to the stride, or as many as the budget has.
 
         With `stagger` the populations take up to three strides fewer, so that a periodic chain is
@@ -201,8 +137,8 @@ class Run:
             length = min(chunk, steps - done)
             lengths = np.full(self.populations, length)
             if stagger and not done:
-                lengths -= np.arange(self.populations) % min(4, length // stride) * stride
-            segment = self._apply(_advance, lengths.astype(np.int32))
+                lengths -= np.arange(self.populations) % min(_PHASES, length // stride) * stride
+            segment = await Wait(self, lengths)
             self.job.spend(int(self.sampler.work(lengths).sum()))
             record = self._record(segment, lengths)
             if done:
@@ -215,7 +151,7 @@ class Run:
         gain, elapsed, fault = segment.tally[:3]
         status = int(fault.status.max())
         if status >= Status.EVENT_ON_ABSORBED:
-            states = jax.tree.map(lambda rows: rows[fault.status.argmax()], fault.witnesses)
+            states = rows.at(fault.witnesses, fault.status.argmax())
             raise ValueError(explain(status, self.sampler.problem, lockstep.join(states)))
         top = int(gain.exponent.max())
         return Record(

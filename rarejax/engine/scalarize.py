@@ -19,7 +19,7 @@ from jax import lax
 
 from rarejax.core.tracing import jaxprs
 
-_SMALL = 64
+_SMALL = 64  # entries of an array, beyond which taking it apart costs too much compilation
 _CALLS = jaxprs.CALLS | jaxprs.OWN_DERIVATIVES
 _ELEMENTWISE = frozenset(
     """abs add and atan2 ceil clamp convert_element_type copy cos div eq erf exp exp2 expm1 floor ge

@@ -1,8 +1,11 @@
 """What a population reports about a stretch of its run. Every method reports the same."""
 
+import functools
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,11 +34,6 @@ class Fault(NamedTuple):
         return where(fine, Fault(jnp.asarray(status).astype(np.int32), states), self)
 
 
-def _status(gain: Array, time: Array) -> Array:
-    code = jnp.where(jnp.isfinite(gain), Status.OK, Status.NOT_FINITE)
-    return jnp.where(jnp.isnan(time), Status.INVALID_MODEL, code)
-
-
 class Tally(NamedTuple):
     """Running sums whose ratio estimates the stationary mean."""
 
@@ -50,14 +48,9 @@ class Tally(NamedTuple):
     @staticmethod
     def empty(problem: Problem, states: PyTree) -> "Tally":
         """Nothing counted yet."""
-        pool = Pool.empty(states, lane_count(states)) if problem.collect else None
-        return Tally(
-            Sum.zero(),
-            Sum.zero(),
-            Fault(jnp.int32(Status.OK), states),
-            pool,
-            jnp.zeros(lane_count(states)),
-        )
+        lanes, fault = lane_count(states), Fault(jnp.int32(Status.OK), states)
+        pool = Pool.empty(states, lanes) if problem.collect else None
+        return Tally(Sum.zero(), Sum.zero(), fault, pool, jnp.zeros(lanes))
 
     def collect(self, gain: Reservoir, weight: Scaled | None, stream: Array) -> "Tally":
         """Offer the states that earned `gain` to the pool, if there is one."""
@@ -70,24 +63,26 @@ class Tally(NamedTuple):
         self, states: PyTree, gain: Array, time: Array, weight: Any = None, status: Any = Status.OK
     ) -> "Tally":
         """Count each lane's ∫η dt and time, with a `Scaled` weight for each if there is one."""
+        chex.assert_equal_shape([gain, time, self.peak])
         if weight is None:
             gains, times = self.gain.add(gain), self.time.add_plain(time)
         else:
             gains = self.gain.add(gain * weight.mantissa, weight.exponent)
             times = self.time.add_plain(time * weight.mantissa * power_of_two(weight.exponent))
-        status = jnp.maximum(_status(gains.high, times.high), status)
-        return Tally(gains, times, self.fault.note(status, states), self.pool, self._peak(gain))
+        return self._note(gains, gain, states, status, times.high)._replace(time=times)
 
     def earn(
         self, states: PyTree, gain: Array, time: Array, weight: Scaled, status: Any
     ) -> "Tally":
         """Count each lane's ∫η dt, with one weight for all. The time is only checked."""
         gains = self.gain.add(gain.sum() * weight.mantissa, weight.exponent)
-        status = jnp.maximum(_status(gains.high, time), status)
-        return Tally(gains, self.time, self.fault.note(status, states), self.pool, self._peak(gain))
+        return self._note(gains, gain, states, status, time)
 
-    def _peak(self, gain: Array) -> Array:
-        return jnp.maximum(self.peak, jnp.abs(gain))
+    def _note(self, gains: Sum, gain: Array, states: PyTree, status: Any, time: Array) -> "Tally":
+        code = jnp.where(jnp.isfinite(gains.high), Status.OK, Status.NOT_FINITE)
+        code = jnp.maximum(jnp.where(jnp.isnan(time), Status.INVALID_MODEL, code), status)
+        peak = jnp.maximum(self.peak, jnp.abs(gain))
+        return self._replace(gain=gains, fault=self.fault.note(code, states), peak=peak)
 
 
 class Sample(NamedTuple):
@@ -124,13 +119,9 @@ def close(
     """Finish a segment from the particles at its end and their weights, which add up to 1."""
     lanes, equal = lane_count(states), weight is None
     leaves = itertools.compress(jax.tree.leaves(states), influential(problem))
-    numbers = jnp.concatenate(
-        [jnp.zeros((1, lanes)), *(leaf.reshape(-1, lanes) for leaf in leaves)]
-    )
+    numbers = jnp.concatenate([jnp.zeros((1, lanes)), *(x.reshape(-1, lanes) for x in leaves)])
     fault = tally.fault.note(jnp.isnan(numbers).any() * Status.NOT_FINITE, states)
-    weight = (
-        Scaled(jnp.full(lanes, 1 / lanes), jnp.zeros(lanes, np.int32)) if weight is None else weight
-    )
+    weight = weight or Scaled(jnp.full(lanes, 1 / lanes), jnp.zeros(lanes, np.int32))
     weights = weight.mantissa * power_of_two(weight.exponent)
     numbers = jnp.where(jnp.isfinite(numbers), numbers, 0)
     numbers = numbers - numbers[:, weights.argmax(), None]  # so that a constant has no spread
@@ -143,3 +134,37 @@ def close(
         drawn = (jnp.cumsum(weights)[:-1] < points).sum(axis=1, dtype=np.int32)
     sample = Sample(join(take(states, spaced)), weight.log()[spaced], join(take(states, drawn)))
     return Segment(tally._replace(fault=fault), spread, sample, sums, snapshot)
+
+
+class Record(NamedTuple):
+    """A segment on the host: steps `start` to `end`, with a row for each population."""
+
+    start: int
+    end: int
+    steps: np.ndarray
+    gain: np.ndarray
+    """∫η dt, to be multiplied by `2**exponent`."""
+    exponent: int
+    time: np.ndarray
+    status: int
+    peak: float
+    spread: np.ndarray
+    sample: Sample
+    sums: PyTree
+    snapshot: PyTree
+
+
+def merge(records: Sequence[Record]) -> Record:
+    """One record for consecutive ones."""
+    top = max(record.exponent for record in records)
+    add = lambda *parts: functools.reduce(np.add, parts)
+    return records[-1]._replace(
+        start=records[0].start,
+        steps=add(*(record.steps for record in records)),
+        gain=add(*(np.ldexp(record.gain, record.exponent - top) for record in records)),
+        exponent=top,
+        time=add(*(record.time for record in records)),
+        status=max(record.status for record in records),
+        peak=max(record.peak for record in records),
+        sums=jax.tree.map(add, *(record.sums for record in records)),
+    )

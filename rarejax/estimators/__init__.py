@@ -1,1 +1,10 @@
-"""Methods that estimate a stationary mean, and the driver that picks and runs them."""
+"""From a question to an answer that can be believed.
+
+Whatever the method, a run is a table of what each population earned in each segment. The start is
+cut off, the spread between the populations gives the interval, and the run grows until that is
+narrow enough. Before it is believed, scouts look where it did not go.
+
+Read `estimate.py` first. `choice.py` is the one place that picks a method, and `driver.py` runs
+any. `verdict.py` and `burn_in.py` judge the table, `scouting/` inspects the run, and `report.py`
+makes the result. `kernels.py` offers the methods with fixed budgets and none of this.
+"""

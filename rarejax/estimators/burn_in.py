@@ -9,13 +9,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rarejax.engine.run import Record
+from rarejax.engine.segment import Record
 
-_FLAGGED = 4.0  # standard errors
-_LINGERING = 1.5
+_FLAGGED = 4.0  # standard errors, so that tens of comparisons seldom raise a false alarm
+_LINGERING = 1.5  # enough, right after a flagged segment and in the same direction
+_HARMLESS = 10  # a shift of this fraction of the tolerance is ignored, however clear
 _FADING = 0.5  # a larger shift is still the climb to the event, which tells nothing of the fade
 _SLOWEST_FADE = 1.0  # a power of time, that of a queue whose work has just a variance
-_SPREAD_GROWTH = 0.1
+_SPREAD_GROWTH = 0.1  # a variance that is within a tenth of its later size has filled out
 
 
 def columns(records: Sequence[Record]) -> tuple[np.ndarray, np.ndarray]:
@@ -69,8 +70,8 @@ def settling_time(records: Sequence[Record], tolerance: float) -> int:
     bar = _FLAGGED * (1 + 4 / gains.shape[1] + 64 / gains.shape[1] ** 3)  # a t quantile, roughly
     steps = np.array([record.steps for record in records], float)
     counts = [
-        _unsettled(*_against_later(gains, times), tolerance / 10, bar),
-        _unsettled(*_against_later(times, steps), tolerance / 10, bar),
+        _unsettled(*_against_later(gains, times), tolerance / _HARMLESS, bar),
+        _unsettled(*_against_later(times, steps), tolerance / _HARMLESS, bar),
     ]
     spreads = np.array([record.spread for record in records])
     shift, error = _against_later(spreads, np.ones_like(spreads))

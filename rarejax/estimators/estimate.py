@@ -1,21 +1,26 @@
 """The two entry points that run to a tolerance."""
 
 import dataclasses
-import warnings
+import time
 from typing import Any
 
 import jax
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.result import ConvergenceWarning, Estimate
+from rarejax.core.progress import Progress
+from rarejax.core.result import Estimate, announce
 from rarejax.core.settings import ordinary_jax
-from rarejax.engine.run import Job
-from rarejax.estimators.solver import Solver
+from rarejax.engine.job import HOST_ONLY, Job
+from rarejax.engine.run import serve
+from rarejax.estimators.choice import Request, answer, read_request
+from rarejax.estimators.driver import Driver
+from rarejax.estimators.report import report
 from rarejax.markov.hitting import pose_hitting
 from rarejax.markov.model import Model
 from rarejax.markov.problem import Problem, StateFunction, pose
-from rarejax.methods.options import Options
+
+_LOST = "the initial state is in `before`, so the probability is 0: start one step outside it"
 
 
 def estimate(
@@ -60,8 +65,10 @@ def estimate(
         >>> result.converged, round(result.log10, 1)
         (True, -16.0)
     """
-    options = make_options(method, rtol, confidence, max_steps, settings)
-    return _announce(solve(pose(model, event, level), key, options, progress))
+    asked = read_request(method, rtol=rtol, confidence=confidence, max_steps=max_steps, **settings)
+    result = solve(pose(model, event, level), key, asked, progress)
+    announce(result.warnings)
+    return result
 
 
 def hitting_probability(
@@ -94,19 +101,10 @@ def hitting_probability(
         >>> round(result.log10)
         -12
     """
-    options = make_options(method, rtol, confidence, max_steps, settings)
-    return _announce(solve(pose_hitting(model, target, before, level), key, options, progress))
-
-
-def make_options(
-    method: str, rtol: float | None, confidence: float, max_steps: Any, settings: dict[str, Any]
-) -> Options:
-    """Check the arguments that `estimate` and its relatives share."""
-    known = [field.name for field in dataclasses.fields(Options)]
-    for name in settings:
-        if name not in known:
-            raise TypeError(f"unknown argument {name!r}; the settings are {', '.join(known[4:])}")
-    return Options(method, rtol, confidence, max_steps, **settings)
+    asked = read_request(method, rtol=rtol, confidence=confidence, max_steps=max_steps, **settings)
+    result = solve(pose_hitting(model, target, before, level), key, asked, progress)
+    announce(result.warnings)
+    return result
 
 
 @jax.jit
@@ -116,21 +114,17 @@ def _fails_at_once(problem: Problem) -> Array:
 
 
 @ordinary_jax()
-def solve(problem: Problem, key: Array, options: Options, progress: bool = False) -> Estimate:
-    """Run an estimate without issuing its warnings."""
+def solve(problem: Problem, key: Array, request: Request, progress: bool = False) -> Estimate:
+    """Run an estimate without issuing its warnings. After Ctrl-C, report what there is."""
     problem = problem.traced()
     if checks.is_traced(problem):
-        raise TypeError("this function runs on the host; under jit or vmap use rj.kernels")
-    if hasattr(problem.model, "ends") and _fails_at_once(problem):
-        note = (
-            "the initial state is in `before`, so the probability is 0: start one step outside it"
-        )
-        blank = Solver(problem, options, Job(key, 0)).report([note], 0.0)
-        return dataclasses.replace(blank, stderr=0.0, interval=(0.0, 0.0))
-    return Solver(problem, options, Job(key, options.limit, progress)).solve()
-
-
-def _announce(result: Estimate) -> Estimate:
-    for message in result.warnings:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return result
+        raise TypeError(HOST_ONLY)
+    bar, notes = Progress(progress, unit=" steps", unit_scale=True), []
+    began, job = time.perf_counter(), Job(key, request.options.limit, bar)
+    driver = Driver(problem, request.method, request.options, job)
+    with bar:
+        if hasattr(problem.model, "ends") and _fails_at_once(problem):
+            blank = report(driver, [_LOST], 0.0)
+            return dataclasses.replace(blank, stderr=0.0, interval=(0.0, 0.0))
+        notes = serve(answer(driver, request))
+    return report(driver, notes, time.perf_counter() - began)

@@ -8,12 +8,13 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rarejax.core import checks
+from rarejax.core import checks, rows
 from rarejax.core.pytree import PyTree
 from rarejax.core.scaled import power_of_two, unscale
 from rarejax.core.settings import ordinary_jax
@@ -23,12 +24,13 @@ from rarejax.engine.replicas import map_replicas
 from rarejax.engine.segment import Segment
 from rarejax.markov.model import Model
 from rarejax.markov.problem import StateFunction, pose
-from rarejax.methods.ensemble.pilot import first_plan
+from rarejax.methods.ensemble.layout import Given
 from rarejax.methods.fleming_viot.excursions import Excursions
-from rarejax.methods.fleming_viot.pilot import absorption_set
-from rarejax.methods.fleming_viot.sampler import FlemingViot, slot_edges
-from rarejax.methods.monte_carlo import MonteCarlo
-from rarejax.methods.options import SURVIVAL, Options
+from rarejax.methods.fleming_viot.method import SURVIVAL
+from rarejax.methods.fleming_viot.sampler import TwoPhases, absorption_set
+from rarejax.methods.fleming_viot.slots import slot_edges
+from rarejax.methods.monte_carlo import Chains
+from rarejax.methods.options import Options
 
 
 class KernelResult(NamedTuple):
@@ -72,7 +74,7 @@ def monte_carlo(
         >>> print(jax.vmap(full)(jnp.array([0.5, 1.0])).value.round(2))
         [0.07 0.25]
     """
-    sampler = MonteCarlo(pose(model, event).traced(), checks.count("particles", particles))
+    sampler = Chains(pose(model, event).traced(), checks.count("particles", particles))
     return _summarise(_run(sampler, _streams(key, populations), _lengths(burn_in, steps), {}))
 
 
@@ -102,10 +104,8 @@ def weighted_ensemble(
         raise ValueError("the ensemble needs level, a function of the state")
     if checks.is_traced(bins):
         raise TypeError("bins must be known at compile time: build them with NumPy, not under jit")
-    options = Options(
-        particles=particles, bins=bins, resample_every=resample_every, branching=bool(branching)
-    )
-    sampler = first_plan(problem, options, branching).sampler(problem)
+    given = Given(bins, resample_every, bool(branching))
+    sampler = given.first_layout(problem, Options(particles=particles)).sampler(problem)
     lengths = -(-_lengths(burn_in, steps) // sampler.stride) * sampler.stride
     return _summarise(_run(sampler, _streams(key, populations), lengths, {}))
 
@@ -139,7 +139,7 @@ def fleming_viot(
     checks.one_of("survival", survival, SURVIVAL)
     problem, size = pose(model, event, level).traced(), checks.count("cycle_steps", cycle_steps)
     edges = slot_edges(checks.count("horizon", horizon))
-    sampler = FlemingViot(
+    sampler = TwoPhases(
         problem,
         absorption_set(problem, absorbed),
         True,
@@ -157,9 +157,8 @@ def fleming_viot(
     }
     segment = _run(sampler, _streams(key, populations), lengths, stages)
     result, sums = _summarise(segment), unscale(segment.sums)
-    died = sums.slots.lost.sum(axis=1) > 0.05 * sums.slots.visits.sum(axis=1)
-    own = jnp.where(sums.exits == 0, Status.NO_CYCLE, died * Status.DIED_OUT)
-    pooled = jax.tree.map(lambda rows: rows.sum(axis=0), sums)
+    own = jnp.where(sums.exits == 0, Status.NO_CYCLE, sums.slots.died_out() * Status.DIED_OUT)
+    pooled = jax.tree.map(lambda x: x.sum(axis=0), sums)
     details = Excursions.of(pooled, segment.tally.time.high.sum(), sampler)
     return result._replace(status=jnp.maximum(result.status, own), details=details)
 
@@ -189,7 +188,7 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
 @jax.jit
 def _run(sampler: Any, sources: Array, lengths: Array, stages: dict[str, Array]) -> Segment:
     """Burn in and measure as two turns of one loop, so that `advance` is compiled once."""
-
+    chex.assert_shape([sources, lengths], [(None, 3), (2,)])
     sampler = _constant(sampler)
 
     def stage(state: PyTree, inputs: Any) -> tuple[PyTree, Segment]:
@@ -197,7 +196,7 @@ def _run(sampler: Any, sources: Array, lengths: Array, stages: dict[str, Array])
 
     def population(source: Array) -> Segment:
         both = lax.scan(stage, sampler.start(source), (lengths, stages))[1]
-        last = jax.tree.map(lambda x: x[1], both)
+        last = rows.at(both, 1)
         fault = last.tally.fault._replace(status=both.tally.fault.status.max())
         return last._replace(tally=last.tally._replace(fault=fault), sample=(), snapshot=())
 

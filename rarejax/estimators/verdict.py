@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rarejax.core.student import t_quantile
-from rarejax.engine.run import Record, merge
+from rarejax.engine.segment import Record, merge
 from rarejax.estimators.burn_in import columns, contrast, remnant, settling_time
 from rarejax.methods.options import Options
 
-ROUNDING = 1e-5
-"""No interval is narrower than this, relative to the value: the steps are taken in float32."""
-LEAST_STEPS = 512
-_LEAST_SEGMENTS = 5
-_LEAST_CARRIERS = 0.6  # of the populations
-_MOST_SKEW = 2.0
+_ROUNDING = 1e-5  # the narrowest relative interval, since the steps are taken in float32
+_LEAST_STEPS, _LEAST_SEGMENTS = 512, 5  # of a run, below which a slow start could not show
+_CUT, _SHORT_CUT = 10, 4  # fractions cut off in any case: a start too faint to see can still bias
+_LEAST_CARRIERS = 0.6  # of the populations. Exponential shares give 0.5, and normal ones over 0.9
+_MOST_SKEW = 2.0  # that of an exponential law, at the usual number of populations
+_USUAL, _AMPLE = 32, 3  # those populations, and a margin on the tolerance that outweighs any skew
+_BEYOND_CHANCE = 6  # standard errors, which none of some tens of segments reaches by luck
 
 
 class Verdict(NamedTuple):
@@ -36,6 +37,11 @@ class Verdict(NamedTuple):
         return math.ldexp(self.mantissa, self.exponent)
 
     @property
+    def log(self) -> float:
+        """The natural logarithm of its size."""
+        return math.log(abs(self.mantissa)) + self.exponent * math.log(2)
+
+    @property
     def burn_in(self) -> int:
         """The steps left out."""
         return self.kept[0].start if self.kept else 0
@@ -45,14 +51,11 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
     """Drop the burn-in and weigh up the rest. `rounding` is the bias that each step may add."""
     length = records[-1].end if records else 0
     settling = settling_time(records, options.tolerance)
-    # In a short run, a remnant of the start too small to detect could still bias the mean.
-    cut = (
-        max(2 * settling, length / 10, min(length / 4, 512))
-        if options.burn_in is None
-        else options.burn_in
-    )
-    if options.burn_in is None and records:
-        cut = min(cut, max(record.start for record in records if record.start <= length * 2 / 3))
+    cut: Any = options.burn_in
+    if cut is None and records:
+        cut = max(2 * settling, length / _CUT, min(length / _SHORT_CUT, _LEAST_STEPS))
+        last_third = max(record.start for record in records if record.start <= length * 2 / 3)
+        cut = min(cut, last_third)
     kept = [record for record in records if record.start >= cut]
     if not kept:
         return Verdict(kept, doubts={"budget": "the run ended before its burn-in: raise max_steps"})
@@ -69,10 +72,10 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
     quantile = t_quantile(len(residuals) - 1, options.confidence)
     widening = skew / math.sqrt(len(kept) * len(residuals)) * (2 * quantile**2 + 1) / 6
     bias = _drift(kept) + remnant(records, kept[0].start) + rounding * settling
-    half_width = max((quantile + min(widening, quantile / 2)) * stderr + bias, ROUNDING)
+    half_width = max((quantile + min(widening, quantile / 2)) * stderr + bias, _ROUNDING)
 
     doubts = {}
-    short = length < LEAST_STEPS or len(records) < _LEAST_SEGMENTS
+    short = length < _LEAST_STEPS or len(records) < _LEAST_SEGMENTS
     if short or not _forgotten(records, kept, settling, stderr, options):
         doubts["burn-in"] = (
             f"burn-in is unfinished: the start still shows after {length} steps of each particle. "
@@ -81,21 +84,20 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
             "slow to"
         )
     carriers = np.abs(total.gain).sum() ** 2 / (total.gain**2).sum()
+    most_skew = _MOST_SKEW * min(len(residuals) / _USUAL, 1) ** 0.5  # a small sample shows less
     if carriers < _LEAST_CARRIERS * len(residuals):
         doubts["carriers"] = (
             f"about {carriers:.0f} of {len(residuals)} populations carry the estimate, so its "
             "interval is unreliable. Raise max_steps, or give a level that tells more of how "
             "the event comes about"
         )
-    elif (
-        half_width > options.tolerance / 3
-        and skew > _MOST_SKEW * min(len(residuals) / 32, 1) ** 0.5
-    ):
+    elif half_width > options.tolerance / _AMPLE and skew > most_skew:
         doubts["carriers"] = (
             "the estimate comes in rare bursts, so most runs come out low with too narrow an "
             "interval. Raise max_steps, or give a level that tells more of the way to the event"
         )
-    return Verdict(kept, mean, total.exponent, max(stderr, ROUNDING / quantile), half_width, doubts)
+    stderr = max(stderr, _ROUNDING / quantile)
+    return Verdict(kept, mean, total.exponent, stderr, half_width, doubts)
 
 
 def _forgotten(
@@ -106,7 +108,7 @@ def _forgotten(
     options: Options,
 ) -> bool:
     """Whether the start has left no bias that matters."""
-    if 4 * settling > records[-1].end:
+    if 4 * settling > records[-1].end:  # twice the settling time is cut, and as much must be left
         return False
     late = [record for record in kept if record.start >= 2 * settling]
     if options.burn_in is None or len(late) == len(kept):
@@ -115,7 +117,7 @@ def _forgotten(
     gains, times = columns(kept)
     first = len(kept) - len(late)
     ratio = lambda start: gains[start:].sum() / times[start:].sum()
-    return bool(late) and abs(ratio(0) - ratio(first)) <= max(stderr / 2, ROUNDING) * abs(ratio(0))
+    return bool(late) and abs(ratio(0) - ratio(first)) <= max(stderr / 2, _ROUNDING) * abs(ratio(0))
 
 
 def _pooled_spread(kept: Sequence[Record]) -> float:
@@ -139,5 +141,5 @@ def _drift(kept: Sequence[Record]) -> float:
     gains, times = columns(kept)
     whole = (np.broadcast_to(x.sum(axis=0), x.shape) for x in (gains, times))
     shift, error = contrast((gains, times), (next(whole), next(whole)))
-    excess = np.maximum(np.abs(shift) - 6 * error, 0)
+    excess = np.maximum(np.abs(shift) - _BEYOND_CHANCE * error, 0)
     return float(2 * (excess * times.sum(axis=1)).max() / times.sum())

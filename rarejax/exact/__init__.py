@@ -1,4 +1,11 @@
-"""Exact answers for models whose states can be listed, to check simulations against."""
+"""Exact answers for models whose states can be listed, to check simulations against.
+
+The states are found by a search from the initial one, in float64. Elimination without subtraction
+then gives even the smallest probability to full relative precision.
+
+Read `graph.py` first, then `gth.py` and `stationary.py`. `tables.py` lists an environment, for
+`control.py` and `discounted.py`. `answer.py` picks the function for a question.
+"""
 
 from rarejax.exact.control import average_reward, episode_return, reward_gradient
 from rarejax.exact.discounted import values

@@ -6,7 +6,7 @@ from typing import Any
 from rarejax.exact.stationary import hitting_probability, stationary_mean
 from rarejax.markov.question import Question
 
-_CHEAP_STATES = 5000
+_CHEAP_STATES = 5000  # which are solved in about the time that an estimate compiles
 
 
 def answer(question: Question, **options: Any) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from rarejax.core import checks
 from rarejax.core.pytree import PyTree
+from rarejax.core.rows import at
 from rarejax.exact.graph import MAX_STATES, Graph
 from rarejax.exact.stationary import probabilities
 from rarejax.exact.tables import Tables, as_floats
@@ -16,7 +17,7 @@ from rarejax.markov.env import Controlled, Policy
 def tables_at(env: Controlled, policy: Policy, params: PyTree) -> tuple[Tables, PyTree]:
     """The tables for one set of parameters, and those as floats."""
     params = as_floats(params)
-    return Tables.of(env, policy, jax.tree.map(lambda x: x[None], params)), params
+    return Tables.of(env, policy, at(params, None)), params
 
 
 def _law(matrix: Any) -> np.ndarray:
@@ -31,7 +32,7 @@ def _law(matrix: Any) -> np.ndarray:
 
 def average_reward(env: Controlled, policy: Policy, params: PyTree = None) -> float:
     """The long-run reward per step, right to rounding however rare the rewards are."""
-    batch = jax.tree.map(lambda x: x[None], as_floats(params))
+    batch = at(as_floats(params), None)
     return float(average_rewards(env, policy, batch)[0])
 
 
@@ -40,10 +41,8 @@ def average_rewards(
 ) -> np.ndarray:
     """`average_reward` for parameters stacked in the first axis."""
     tables, leaves = Tables.of(env, policy, batch, max_states), jax.tree.leaves(batch)
-    rows = (
-        jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(leaves[0]) if leaves else 1)
-    )
-    chains = (tables.chain(tables.actions(params)) for params in rows)
+    runs = range(len(leaves[0]) if leaves else 1)
+    chains = (tables.chain(tables.actions(at(batch, run))) for run in runs)
     return np.array([_law(matrix) @ rewards for matrix, rewards in chains])
 
 

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from rarejax.core.pytree import PyTree
+from rarejax.core.rows import at, sorted_order
 from rarejax.exact.control import tables_at
 from rarejax.markov.env import Policy
 from rarejax.markov.rare import RareControlled, check_discount, own_policy
@@ -45,41 +45,32 @@ class Outcomes(NamedTuple):
         """List them. This is the model, and no value."""
         tables, params = tables_at(env, own_policy(env, policy), params)
         chances = tables.actions(params)[:, :, None] * tables.chances
-        columns = [leaf.reshape(len(leaf), -1).T for leaf in jax.tree.leaves(tables.states)]
-        order = np.lexsort(np.concatenate(columns)[::-1])
+        order = sorted_order(tables.states)
         place, flat = np.argsort(order), lambda x: x[order].reshape(len(order), -1)
         rare = np.tile(np.arange(chances.shape[2]) >= chances.shape[2] // 2, chances.shape[1])
         used = flat(chances).any(axis=0)
         arrays = (flat(x)[:, used] for x in (place[tables.targets], tables.rewards, chances))
-        states = jax.tree.map(lambda x: x[order], tables.states)
-        return Outcomes._make([states, int(place[0]), *arrays, rare[used]])
+        return Outcomes._make([at(tables.states, order), int(place[0]), *arrays, rare[used]])
 
     def system(self, chances: np.ndarray, discount: float) -> Any:
         """I - γP, sparse, for some chances of the outcomes."""
         from scipy import sparse
 
         rows = np.repeat(np.arange(len(chances)), chances.shape[1])
-        matrix = sparse.csc_array(
-            (chances.ravel(), (rows, self.targets.ravel())), shape=(len(chances),) * 2
-        )
+        entries = chances.ravel(), (rows, self.targets.ravel())
+        matrix = sparse.csc_array(entries, shape=(len(chances),) * 2)
         return sparse.csc_array(sparse.eye_array(len(chances)) - discount * matrix)
 
     def solve(self, discount: float) -> Values:
         """The values."""
         from scipy.sparse.linalg import spsolve
 
-        value = spsolve(
-            self.system(self.chances, discount), (self.chances * self.rewards).sum(axis=1)
-        )
+        rewards = (self.chances * self.rewards).sum(axis=1)
+        value = spsolve(self.system(self.chances, discount), rewards)
         parts = self.chances * (self.rewards + discount * value[self.targets])
         rare, normal = parts @ self.rare, parts @ ~self.rare
-        return Values(
-            self.states,
-            value,
-            rare,
-            normal,
-            abs(rare) / np.maximum(abs(rare) + abs(normal), 1e-300),
-        )
+        best = abs(rare) / np.maximum(abs(rare) + abs(normal), 1e-300)
+        return Values(self.states, value, rare, normal, best)
 
 
 def values(

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rarejax.core.pytree import PyTree, as_function
+from rarejax.core.pytree import PyTree, as_function, shapes_of
+from rarejax.core.rows import at, count, each, unflatten
 from rarejax.core.settings import ordinary_jax
 from rarejax.markov.finite import FiniteChain
 from rarejax.markov.model import Model, shaped
 from rarejax.markov.problem import StateFunction, trace_number
 
-MAX_STATES = 250_000
-_MAX_JUMPS = 20_000_000
-_BATCH = 512
+MAX_STATES, _MAX_JUMPS = 250_000, 20_000_000  # which take some seconds and about a gigabyte
+_BATCH = 512  # states in a call, whose overhead is then small
 
 
 class TooLarge(ValueError):
@@ -40,8 +40,8 @@ class Graph(NamedTuple):
     def evaluate(self, name: str, function: StateFunction) -> np.ndarray:
         """A user's function of the state, as one finite float for each state."""
         with in_float64():
-            state = shaped(jax.tree.map(lambda x: x[0], self.states))
-            values = _evaluate(trace_number(name, widen(as_function(function)), state), self.states)
+            state = shaped(at(self.states, 0))
+            values = for_all(trace_number(name, widen(as_function(function)), state), self.states)
         if not np.isfinite(values).all():
             state = jax.tree.map(lambda x: x[np.isfinite(values).argmin()].tolist(), self.states)
             raise ValueError(f"{name} must be finite, but it is NaN or infinite in state {state}")
@@ -55,16 +55,9 @@ def in_float64() -> Iterator[None]:
         yield
 
 
-@jax.jit
-def _for_each(function: StateFunction, states: PyTree) -> Array:
-    return jax.vmap(function)(states)
-
-
-def _evaluate(function: StateFunction, states: PyTree) -> np.ndarray:
-    size = len(jax.tree.leaves(states)[0])
-    return np.asarray(_for_each(function, jax.tree.map(lambda x: x[padding(size)], states)), float)[
-        :size
-    ]
+def for_all(function: StateFunction, states: PyTree) -> Any:
+    """A traced function of each state."""
+    return at(each(function, at(states, padding(count(states)))), slice(count(states)))
 
 
 def padding(size: int) -> np.ndarray:
@@ -91,31 +84,15 @@ def _flatten(state: PyTree) -> Array:
     return jnp.where(row == 0, 0, row)  # -0.0 is the same state as 0.0
 
 
-def _unflatten(rows: Any, like: PyTree) -> PyTree:
-    leaves, structure = jax.tree.flatten(like)
-    ends = np.cumsum([leaf.size for leaf in leaves])
-    return jax.tree.unflatten(
-        structure,
-        [
-            rows[..., end - leaf.size : end]
-            .reshape(rows.shape[:-1] + leaf.shape)
-            .astype(leaf.dtype)
-            for leaf, end in zip(leaves, ends, strict=True)
-        ],
-    )
-
-
 @jax.jit
 def _expand(model: Model, stop: Any, like: PyTree, rows: Array) -> tuple[Array, Array, Array]:
     def one(row: Array) -> tuple[Array, Array, Array]:
-        state = _unflatten(row, like)
+        state = unflatten(row, like)
         children, chances, holding = model.successors(state)
         holding = jnp.where((chances >= 0).all(), holding, jnp.nan)
         if stop is not None:
-            chances, holding = (
-                jnp.where(stop(state) != 0, 0, chances),
-                jnp.where(stop(state) != 0, 1, holding),
-            )
+            ends = stop(state) != 0
+            chances, holding = jnp.where(ends, 0, chances), jnp.where(ends, 1, holding)
         return jax.vmap(_flatten)(children), chances, holding
 
     return jax.vmap(one)(rows)
@@ -146,10 +123,9 @@ def explore(
         first = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(like)]) + 0.0
         expand = functools.partial(_expand, *jax.device_put((model, stop, like)))
         rows, chances, holding, complete = _search(expand, first.astype(float), max_states)
-        states = _unflatten(rows, like)
+        states = unflatten(rows, like)
         if np.isnan(holding).any():
-            state = jax.tree.map(lambda x: x[np.isnan(holding).argmax()], states)
-            raise ValueError(model.fault(state))
+            raise ValueError(model.fault(at(states, np.isnan(holding).argmax())))
     if not (complete or truncate):
         raise _too_many(max_states)
     return Graph(model, states, chances, holding, complete)
@@ -161,15 +137,10 @@ def _traced(model: Model) -> tuple[Model, PyTree]:
     wide = widen(narrow, (np.int32,))  # dividing an int32 gives a float32
     try:
         traced = model.traced(shaped(wide))
-        _successors.eval_shape(traced, wide)
+        shapes_of(traced.successors, wide)
     except TypeError:  # the step insists on its own dtypes
         traced, wide = model.traced(shaped(narrow)), narrow
     return traced, jax.tree.map(lambda x, like: np.asarray(x, like.dtype), traced.init, wide)
-
-
-@jax.jit
-def _successors(model: Model, state: PyTree) -> Any:
-    return model.successors(state)
 
 
 def _too_many(max_states: int) -> TooLarge:
@@ -184,7 +155,7 @@ def _of_matrix(model: FiniteChain, stop: Any, max_states: int, truncate: bool) -
 
     chances, holding = model.embedded()
     if stop is not None:
-        goes = _evaluate(stop, np.arange(len(holding))) == 0
+        goes = for_all(stop, np.arange(len(holding))) == 0
         chances = sparse.csr_array(sparse.diags_array(goes.astype(float)) @ chances)
         chances.eliminate_zeros()
     order = sparse.csgraph.breadth_first_order(chances, int(model.init), return_predecessors=False)
@@ -231,6 +202,11 @@ def _search(
     return as_rows(keys), matrix, np.array(holding + [1.0] * missing), not missing
 
 
+def as_keys(rows: np.ndarray) -> list[bytes]:
+    """Rows of float64, as keys of a dict."""
+    return np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}").ravel().tolist()
+
+
 def _look_ahead(expand: Callable[[np.ndarray], Any], rows: np.ndarray, parents: np.ndarray) -> Any:
     """Expand `rows`, and fill the batch with guesses further along the way that each came.
 
@@ -241,13 +217,8 @@ def _look_ahead(expand: Callable[[np.ndarray], Any], rows: np.ndarray, parents: 
         batch = (rows + strides * (rows - parents)).reshape(-1, rows.shape[1])[:_BATCH] + 0.0
     batch[: len(rows)] = rows
     children, chances, holding = map(np.asarray, expand(batch))
-    as_keys = lambda x: np.ascontiguousarray(x).view(f"V{8 * rows.shape[1]}").ravel().tolist()
     possible = chances > 0
     found, own = as_keys(children[possible]), chances[possible].tolist()
     ends = [0, *np.cumsum(possible.sum(axis=1)).tolist()]
-    return {
-        key: (found[low:high], own[low:high], stay)
-        for key, low, high, stay in zip(
-            as_keys(batch), ends, ends[1:], holding.tolist(), strict=False
-        )
-    }
+    parts = zip(as_keys(batch), ends, ends[1:], holding.tolist(), strict=False)
+    return {key: (found[low:high], own[low:high], stay) for key, low, high, stay in parts}

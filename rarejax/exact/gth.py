@@ -13,9 +13,9 @@ import numpy as np
 from rarejax.core.scaled import EMPTY, Scaled
 from rarejax.exact.graph import TooLarge
 
-_BLOCK = 64
-_MAX_FLOPS = 2e12
-_MAX_BYTES = 1.5e9
+_BLOCK = 64  # states eliminated at once, so that most of the work is matrix products
+_MAX_FLOPS = 2e12  # about a minute
+_MAX_BYTES = 1.5e9  # which a small notebook machine can spare
 
 
 class _Block(NamedTuple):

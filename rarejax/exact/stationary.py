@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from rarejax.core import checks
 from rarejax.core.pytree import PyTree
+from rarejax.core.rows import at, sorted_order
 from rarejax.core.scaled import EMPTY, Scaled
 from rarejax.exact.graph import MAX_STATES, Graph, explore
 from rarejax.exact.gth import stationary_law
@@ -47,9 +47,8 @@ def stationary_distribution(
     """The reachable states, stacked in the first axis in sorted order, and their probabilities."""
     check_model(model)
     graph = explore(model, max_states=checks.count("max_states", max_states))
-    columns = [leaf.reshape(len(leaf), -1).T for leaf in jax.tree.leaves(graph.states)]
-    order = np.lexsort(np.concatenate(columns)[::-1])
-    return jax.tree.map(lambda x: x[order], graph.states), probabilities(graph)[order]
+    order = sorted_order(graph.states)
+    return at(graph.states, order), probabilities(graph)[order]
 
 
 def hitting_probability(

@@ -1,7 +1,6 @@
 """A finite environment written out: every outcome of every action in every state, in float64."""
 
 import contextlib
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from rarejax.core.pytree import PyTree, replaced, struct
-from rarejax.exact.graph import MAX_STATES, Graph, explore, in_float64, padding, widen
+from rarejax.core.pytree import PyTree, struct
+from rarejax.core.rows import at
+from rarejax.exact.graph import MAX_STATES, as_keys, explore, for_all, in_float64, padding, widen
 from rarejax.markov.env import ClosedLoop, Controlled, Policy
 from rarejax.markov.model import Model
 
@@ -31,8 +31,8 @@ class _Support(Model):
         return self.loop.enumerable
 
     def traced(self, state: PyTree) -> "_Support":
-        first = replaced(self.loop, params=jax.tree.map(lambda x: x[0], self.loop.params))
-        return _Support(replaced(first.traced(state), params=self.loop.params))
+        first = self.loop.at(at(self.loop.params, 0))
+        return _Support(first.traced(state).at(self.loop.params))
 
     def successors(self, state: PyTree) -> tuple[PyTree, Array, Array]:
         def used(params: PyTree) -> Array:
@@ -53,16 +53,6 @@ class _Support(Model):
 
     def fault(self, state: PyTree) -> str:
         return f"a probability of the environment is negative or NaN in state {state}"
-
-
-@jax.jit
-def _table(loop: ClosedLoop, states: PyTree) -> Any:
-    return jax.vmap(loop.table)(states)
-
-
-@jax.jit
-def _chances(loop: ClosedLoop, states: PyTree) -> Array:
-    return jax.vmap(loop.chances)(states)
 
 
 @jax.jit
@@ -101,15 +91,14 @@ class Tables(NamedTuple):
     ) -> "Tables":
         """List what the policy can reach under any parameters of `batch`, stacked in axis 0."""
         check_env(env)
-        graph: Graph = explore(_Support(ClosedLoop(env, policy, batch)), max_states=max_states)
+        graph = explore(_Support(ClosedLoop(env, policy, batch)), max_states=max_states)
         env, policy, size = graph.model.loop.env, graph.model.loop.policy, len(graph.holding)
         with in_float64():
-            moved, rewards, chances = _padded(_table, ClosedLoop(env, policy, None), graph.states)
+            moved, rewards, chances = for_all(ClosedLoop(env, policy, None).table, graph.states)
         index = {key: i for i, key in enumerate(_keys(graph.states, size))}
         # An outcome that is not listed is one that no policy of the batch takes.
-        targets = np.reshape(
-            [index.get(key, -1) for key in _keys(moved, chances.size)], chances.shape
-        )
+        targets = np.array([index.get(key, -1) for key in _keys(moved, chances.size)])
+        targets = targets.reshape(chances.shape)
         chances = np.where(targets < 0, 0, chances)
         rewards = np.where(chances > 0, rewards, 0)
         return Tables(env, policy, graph.states, np.maximum(targets, 0), rewards, chances)
@@ -118,10 +107,10 @@ class Tables(NamedTuple):
         """The policy's probabilities, by state and action."""
         loop = ClosedLoop(self.env, self.policy, params)
         with in_float64():
-            own = _padded(_chances, widen(loop), self.states)
+            own = for_all(widen(loop).chances, self.states)
             wrong = ~((own >= 0).all(axis=1) & (np.abs(own.sum(axis=1) - 1) < 1e-3))
             if wrong.any():
-                raise ValueError(loop.fault(jax.tree.map(lambda x: x[wrong.argmax()], self.states)))
+                raise ValueError(loop.fault(at(self.states, wrong.argmax())))
         return own / own.sum(axis=1, keepdims=True)
 
     def chain(self, actions: np.ndarray) -> tuple[Any, np.ndarray]:
@@ -130,9 +119,7 @@ class Tables(NamedTuple):
 
         joint = actions[:, :, None] * self.chances
         rows, used = np.nonzero(joint)[0], joint != 0
-        matrix = sparse.csr_array(
-            (joint[used], (rows, self.targets[used])), shape=(len(joint),) * 2
-        )
+        matrix = sparse.csr_array((joint[used], (rows, self.targets[used])), (len(joint),) * 2)
         rewards = (joint * np.where(used, self.rewards, 0)).sum(axis=(1, 2))
         if not np.isfinite(rewards).all():
             raise ValueError("the reward must be finite, but it is NaN or infinite in some state")
@@ -147,8 +134,7 @@ class Tables(NamedTuple):
         with in_float64():
             loop, rows = widen(ClosedLoop(self.env, self.policy, params)), padding(len(weights))
             weights = weights[rows] * (rows == np.arange(len(rows)))[:, None]
-            states = jax.tree.map(lambda x: x[rows], self.states)
-            return jax.tree.map(np.asarray, _pull_back(loop, states, weights))
+            return jax.device_get(_pull_back(loop, at(self.states, rows), weights))
 
 
 def check_env(env: Any) -> None:
@@ -159,14 +145,6 @@ def check_env(env: Any) -> None:
         )
 
 
-def _padded(function: Callable[..., Any], loop: ClosedLoop, states: PyTree) -> Any:
-    size = len(jax.tree.leaves(states)[0])
-    results = function(loop, jax.tree.map(lambda x: x[padding(size)], states))
-    return jax.tree.map(lambda x: np.asarray(x)[:size], results)
-
-
 def _keys(states: PyTree, count: int) -> list[bytes]:
-    rows = np.hstack(
-        [leaf.reshape(count, -1).astype(float) + 0.0 for leaf in jax.tree.leaves(states)]
-    )
-    return np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}").ravel().tolist()
+    parts = [leaf.reshape(count, -1).astype(float) + 0.0 for leaf in jax.tree.leaves(states)]
+    return as_keys(np.hstack(parts))

@@ -1,15 +1,16 @@
 """Importance sampling: the mean of f under p, from draws of q weighted by p/q. On the host."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.result import ConvergenceWarning
+from rarejax.core.result import announce
 from rarejax.core.stream import streams
+
+_FEW, _TINY_SHARE = 30, 1e-3  # effective draws: too few for a normal interval, or a heavy tail
 
 
 class Weighted(NamedTuple):
@@ -36,12 +37,12 @@ def effective_size(terms: np.ndarray) -> float:
 
 def warn_if_few(size: float, count: int) -> None:
     """Warn when a few draws carry an estimate."""
-    if size < max(min(30, count / 2), count / 1000):
+    if size < max(min(_FEW, count / 2), count * _TINY_SHARE):
         message = (
             f"the effective sample size is {size:.3g} of {count:,} draws, so the estimate and its "
             "error are unreliable: draw more, or use a proposal nearer to the target"
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        announce([message])
 
 
 def estimate(
@@ -58,14 +59,9 @@ def estimate(
         >>> round(rj.importance.estimate(x > 30, -x**2 / 2, -(x - 30)**2 / 2).log10)
         -197
     """
-    values, log_target, log_proposal = (
-        np.asarray(x, float) for x in (values, log_target, log_proposal)
-    )
-    if (
-        values.ndim != 1
-        or len(values) < 2
-        or not values.shape == log_target.shape == log_proposal.shape
-    ):
+    given = [np.asarray(x, float) for x in (values, log_target, log_proposal)]
+    values, log_target, log_proposal = given
+    if values.ndim != 1 or len(values) < 2 or any(own.shape != values.shape for own in given):
         raise ValueError(
             "values, log_target and log_proposal must be vectors of one length, 2 or more"
         )
@@ -122,9 +118,7 @@ def sample(
     rng = np.random.default_rng(np.asarray(streams(key, 1)[0]))
     picks = rng.choice(len(values), checks.count("draws", draws, least=2), p=proposal)
     with np.errstate(divide="ignore"):
-        return estimate(
-            values[picks], np.log(target[picks]), np.log(proposal[picks]), normalise=normalise
-        )
+        return estimate(values[picks], *np.log([target, proposal])[:, picks], normalise=normalise)
 
 
 def best_proposal(values: Any, target: Any) -> np.ndarray:

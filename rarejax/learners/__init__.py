@@ -1,18 +1,24 @@
-"""Learn a policy, or the value of one."""
+"""Learn a policy, or the value of one.
 
-from rarejax.core.training import Gradient, Training
+There is a folder for each paper: `policy_gradient` for ordinary rewards, `rare_costs` for a policy
+whose costs are almost never seen, and `rare_failures` for values. Each learner is a jitted kernel
+under a host loop, and trains independent runs side by side.
+
+Read `log.py` first, which is that loop, with `arguments.py` and `score.py`. `paths.py` runs chains
+under a policy.
+"""
+
+from rarejax.core.training import Evaluation, Gradient, Training
 from rarejax.learners.policy_gradient.conjpomdp import conjpomdp, conjugate_ascent
-from rarejax.learners.policy_gradient.gpomdp import gpomdp, olpomdp
-from rarejax.learners.policy_gradient.gradient import gpomdp_gradient, tune_gpomdp
+from rarejax.learners.policy_gradient.gpomdp import gpomdp
+from rarejax.learners.policy_gradient.gradient import gpomdp_gradient
+from rarejax.learners.policy_gradient.olpomdp import olpomdp
+from rarejax.learners.policy_gradient.tuning import tune_gpomdp
 from rarejax.learners.rare_costs.fvrl import fvrl, fvrl_gradient
 from rarejax.learners.rare_costs.optimizers import keep_within, sign_steps
 from rarejax.learners.rare_failures.asa import asa
-from rarejax.learners.rare_failures.evaluation import (
-    Evaluation,
-    halving_schedule,
-    harmonic_schedule,
-)
 from rarejax.learners.rare_failures.reasa import reasa, td
+from rarejax.learners.rare_failures.step_sizes import halving_schedule, harmonic_schedule
 from rarejax.learners.rare_failures.stratified import stratified_value
 
 __all__ = [

@@ -2,10 +2,11 @@
 
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import lax
 
+from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.engine import lockstep
 from rarejax.engine.replicas import Replicas
@@ -14,32 +15,41 @@ from rarejax.markov.env import ClosedLoop, Controlled, Policy
 from rarejax.markov.model import shaped
 from rarejax.markov.problem import pose
 
-_MOST_STATES = 20_000
-_CHAINS = 512
-_STEPS = 1200  # whole episodes of the puck worlds
+_MOST_STATES = 20_000  # which the exact solver takes a second or two over
+_CHAINS = 512  # enough lanes for full speed, and for the error of their mean
+_FIRST, _DOUBLINGS = 1200, 6  # steps of a stretch, and how often they may prove too few
+_CLEAR, _MATTERS = 4.0, 0.01  # a drift between stretches, in standard errors and as a share
 
 
-def _simulate(shared: Any, _: None, inputs: Any) -> tuple[None, Array]:
-    (env, policy), (params, stream) = shared, inputs
+def _simulate(shared: Any, _: None, inputs: Any) -> tuple[None, Any]:
+    """The mean reward of a stretch after a burn-in, and whether the next stretch bears it out."""
+    (env, policy, steps), (params, stream) = shared, inputs
     problem = pose(env.under(policy, params, with_reward=True), None)
 
-    def stage(carry: Any, steps: Array) -> Any:
+    def stretch(carry: Any, _: None) -> Any:
         states, gain, time, stream = lockstep.walk(problem, carry[0], carry[1], steps)
-        return (states, stream), gain.weight.sum() / time.sum()
+        return (states, stream), (gain.weight.sum() / time.sum(), gain.weight / time)
 
     start = (lockstep.replicate(problem.start(), _CHAINS), stream)
-    return None, jax.lax.scan(stage, start, jax.numpy.array([_STEPS, _STEPS]))[1][
-        1
-    ]  # after a burn-in
+    means, each = lax.scan(stretch, start, length=3)[1]
+    noise = _CLEAR * (each[2] - each[1]).std() / _CHAINS**0.5
+    return None, (means[1], abs(means[2] - means[1]) > jnp.maximum(noise, _MATTERS * abs(means[1])))
 
 
-def score(env: Controlled, policy: Policy, batch: PyTree, streams: np.ndarray) -> np.ndarray:
-    """One reward for each row of `batch`: exact if the model is small and finite."""
+def score(env: Controlled, policy: Policy, batch: PyTree, sources: np.ndarray) -> np.ndarray:
+    """One reward for each row of `batch`: exact if the model is small and finite.
+
+    Otherwise it is simulated, for ever longer while the reward of some row still drifts.
+    """
     if env.enumerable:
         try:
             return average_rewards(env, policy, batch, _MOST_STATES)
         except ValueError:  # too large, or with no single stationary law
             pass
-    loop = ClosedLoop(env, policy, jax.tree.map(lambda x: x[0], batch)).traced(shaped(env.init))
-    shared = loop.env, loop.policy
-    return Replicas(len(streams)).apply(_simulate, shared, (batch, streams)).astype(float)
+    loop = ClosedLoop(env, policy, rows.at(batch, 0)).traced(shaped(env.init))
+    for doublings in range(_DOUBLINGS + 1):
+        shared = loop.env, loop.policy, np.int32(_FIRST << doublings)
+        rewards, drifting = Replicas(len(sources)).apply(_simulate, shared, (batch, sources))
+        if not drifting.any():
+            break
+    return rewards.astype(float)

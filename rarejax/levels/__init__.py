@@ -1,0 +1,7 @@
+"""Find a level for a question that came without one.
+
+A level says how near a state is to the event. It only tells a method where to keep its particles,
+so a poor one costs time and biases nothing. The best is the log chance of reaching the event.
+
+Read `enumerated.py`, which takes the likeliest path in the model's graph for that chance.
+"""

@@ -13,12 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from rarejax.core.pytree import PyTree, struct
-from rarejax.exact.graph import Graph, explore
+from rarejax.core.rows import at, each
+from rarejax.exact.graph import MAX_STATES, Graph, explore
 from rarejax.exact.stationary import distances
 from rarejax.markov.finite import FiniteChain
 from rarejax.markov.hitting import Restarted
-from rarejax.markov.problem import Problem
+from rarejax.markov.problem import NEARLY, Problem
 
+_FIRST_LISTED = 10_000  # states, which take a tenth of a second and are enough for most models
 NEEDS_LEVEL = (
     "give level, a function of the state that grows toward the event, such as level=lambda x: x "
     "for the event x > 16. It is found automatically only if the states can be enumerated"
@@ -34,9 +36,6 @@ def _fingerprint(state: PyTree) -> Array:
             word = (word ^ (word >> 15)) * np.uint32(0x846CA68B)
             word = word ^ (word >> 13)
     return word
-
-
-_fingerprints = jax.jit(jax.vmap(_fingerprint))
 
 
 @struct
@@ -64,10 +63,10 @@ def with_level(problem: Problem, bars: tuple[float, ...] = (0.0,)) -> Problem:
         return problem
     if not problem.model.enumerable:
         raise ValueError(f"this method needs a level: {NEEDS_LEVEL}")
-    for limit in (10_000, 250_000):
+    for limit in (_FIRST_LISTED, MAX_STATES):
         graph = explore(problem.model, max_states=limit, truncate=True)
         earnings = np.abs(graph.evaluate("event", problem.event)) * graph.holding
-        targets = [earnings > 0.99 * bar for bar in bars]  # a bar may come from float32
+        targets = [earnings > NEARLY * bar for bar in bars]
         earns = targets[-1]
         # An endless model is listed only until well past the first states of the event.
         if graph.complete or earns[: len(earns) // 4].any():
@@ -99,6 +98,6 @@ def _tabulate(graph: Graph, levels: np.ndarray) -> _Table:
     # Padded to a few sizes, so that a new capacity rarely compiles.
     size = next(size for size in (2**10, 2**14, 2**18, 2**31) if size >= len(levels))
     padded = np.arange(size) % len(levels)
-    hashes = np.asarray(_fingerprints(jax.tree.map(lambda x: x[padded], graph.states)))
+    hashes = each(_fingerprint, at(graph.states, padded))
     order = np.argsort(hashes)
     return _Table(hashes[order], np.vstack([levels.min(axis=0), levels[padded][order]]))

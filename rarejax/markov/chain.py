@@ -40,8 +40,7 @@ class Chain(Model):
 
     def __post_init__(self) -> None:
         checks.function("step", self.step)
-        checks.function("event", self.event, optional=True)
-        checks.function("level", self.level, optional=True)
+        checks.fields(self, checks.function, "event", "level", optional=True)
         noises.check(self.noise)
         assign(self, init=as_state(self.init))
 
@@ -60,9 +59,8 @@ class Chain(Model):
 
     def successors(self, state: PyTree) -> tuple[PyTree, Array, Array]:
         values, chances = noises.support(self.noise)
-        states, holdings = jax.vmap(self.transition, (None, 0), axis_size=len(chances))(
-            state, values
-        )
+        steps = jax.vmap(self.transition, (None, 0), axis_size=len(chances))
+        states, holdings = steps(state, values)
         return states, chances, jnp.where(chances > 0, holdings, 1).min()
 
     def fault(self, state: PyTree) -> str:

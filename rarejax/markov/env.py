@@ -133,8 +133,8 @@ class Env(Controlled):
         checks.function("step", self.step)
         checks.function("observe", self.observe, optional=True)
         noises.check(self.noise)
-        count = checks.count("num_actions", self.num_actions)
-        assign(self, init=as_state(self.init), num_actions=count)
+        checks.fields(self, checks.count, "num_actions")
+        assign(self, init=as_state(self.init))
 
     def traced(self, state: PyTree) -> "Env":
         step = trace_step("step", self.step, self.params, state, ACTION, noises.shapes(self.noise))
@@ -185,6 +185,10 @@ class ClosedLoop(Model):
             "policy", self.policy, self.params, seen_shapes(env, state), differentiable=True
         )
         return ClosedLoop(env, policy, self.params)
+
+    def at(self, params: PyTree) -> "ClosedLoop":
+        """The same policy with other parameters."""
+        return ClosedLoop(self.env, self.policy, params)
 
     def _level(self, state: PyTree) -> Array:
         return self.env.level(state)

@@ -103,8 +103,7 @@ class JumpProcess(JumpModel):
 
     def __post_init__(self) -> None:
         checks.function("rates", self.rates)
-        checks.function("event", self.event, optional=True)
-        checks.function("level", self.level, optional=True)
+        checks.fields(self, checks.function, "event", "level", optional=True)
         init, jumps = counted("init", self.init), counted("jumps", self.jumps)
         if jumps.ndim == 0 or len(jumps) == 0 or jumps.shape[1:] != init.shape:
             raise ValueError(

@@ -51,12 +51,9 @@ def aligned(name: str, table: Any) -> Any:
         return table
     rows, columns = (list(map(_label, own)) for own in (table.index, table.columns))
     if len(rows) > 1 and not {*rows} & {*columns}:  # as "from up" and "to up"
-        rows, columns = (
-            [label.removeprefix(os.path.commonprefix(own)) for label in own]
-            if not own[0].isdigit()
-            else own
-            for own in (rows, columns)
-        )
+        for own in (rows, columns):
+            prefix = "" if own[0].isdigit() else os.path.commonprefix(own)
+            own[:] = [label.removeprefix(prefix) for label in own]
     if sorted(map(str, table.index)) == sorted(map(str, table.columns)):  # "a" may differ from "A"
         rows, columns = (list(map(str, own)) for own in (table.index, table.columns))
     values = np.asarray(table)

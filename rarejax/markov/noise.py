@@ -18,7 +18,7 @@ from rarejax.core import checks, choice, stream
 from rarejax.core.pytree import PyTree, derived_field, static_field, struct
 
 Shape = int | tuple[int, ...]
-_MOST_OUTCOMES = 4096
+_MOST_OUTCOMES = 4096  # joint ones, beyond which listing a state's successors is too slow
 
 
 @struct

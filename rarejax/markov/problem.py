@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.pytree import PyTree, function_field, static_field, struct
+from rarejax.core.pytree import PyTree, function_field, shapes_of, static_field, struct
 from rarejax.core.tracing.traced import trace
 from rarejax.markov.model import Model, shaped, strong
 
 StateFunction = Callable[[Any], Any]
+NEARLY = 0.99  # of what a state earns, which float32 and float64 do not quite agree on
 
 
 @struct
@@ -51,6 +52,14 @@ class Problem:
     def height(self, state: PyTree) -> Array:
         """The level as one float: the sum of its coordinates."""
         return self.coordinates(state).astype(float).sum()
+
+
+def level_shape(problem: Problem) -> tuple[int, bool]:
+    """How many coordinates the level has, and whether they are integers."""
+    if problem.level is None:
+        return 0, True
+    level = shapes_of(problem.coordinates, shaped(problem.model.init))
+    return level.shape[0], level.dtype.kind != "f"
 
 
 def scalar(name: str, value: Any) -> Array:

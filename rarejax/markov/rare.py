@@ -9,16 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rarejax.core import checks
-from rarejax.core.pytree import (
-    PyTree,
-    as_function,
-    assign,
-    function_field,
-    replaced,
-    static_field,
-    struct,
-)
+from rarejax.core import checks, pytree
+from rarejax.core.pytree import PyTree, assign, function_field, replaced, static_field, struct
 from rarejax.core.tracing.traced import trace
 from rarejax.markov import matrices
 from rarejax.markov import noise as noises
@@ -68,10 +60,8 @@ class RareControlled(Controlled):
 
     def both_outcomes(self, state: PyTree, action: Array) -> tuple[Any, Any]:
         """The outcomes of a normal step, and as many of a rare one."""
-        return (
-            over_support(lambda noise: self.normal(state, action, noise), self.step_noise),
-            over_support(lambda noise: self.rare(state, noise), self.step_noise),
-        )
+        normal = over_support(lambda noise: self.normal(state, action, noise), self.step_noise)
+        return normal, over_support(lambda noise: self.rare(state, noise), self.step_noise)
 
     def outcomes(self, state: PyTree, action: Array) -> tuple[PyTree, Array, Array]:
         """The first half are normal, and the second half rare."""
@@ -115,21 +105,17 @@ class RareEnv(RareControlled):
     num_states: int | None = static_field(default=None)
 
     def __post_init__(self) -> None:
-        checks.function("step", self.step)
-        checks.function("rare_step", self.rare_step)
+        checks.fields(self, checks.function, "step", "rare_step")
         checks.function("observe", self.observe, optional=True)
         noises.check(self.step_noise)
         chance = self.rare_chance
-        chance = as_function(chance) if callable(chance) else check_chance(chance)
-        count = checks.count("num_actions", self.num_actions)
-        assign(self, init=as_state(self.init), rare_chance=chance, num_actions=count)
+        chance = pytree.as_function(chance) if callable(chance) else check_chance(chance)
+        checks.fields(self, checks.count, "num_actions")
+        assign(self, init=as_state(self.init), rare_chance=chance)
 
     def traced(self, state: PyTree) -> "RareEnv":
-        given, noise, chance = (
-            (self.params, state),
-            noises.shapes(self.step_noise),
-            self.rare_chance,
-        )
+        given, chance = (self.params, state), self.rare_chance
+        noise = noises.shapes(self.step_noise)
         return replaced(
             self,
             step=trace_step("step", self.step, *given, ACTION, noise),
@@ -146,9 +132,8 @@ class RareEnv(RareControlled):
 
     def chance(self, state: PyTree) -> Array:
         own = self.rare_chance
-        return scalar("rare_chance", own(self.params, state) if callable(own) else own).astype(
-            float
-        )
+        own = own(self.params, state) if callable(own) else own
+        return scalar("rare_chance", own).astype(float)
 
     def observation(self, state: PyTree) -> PyTree:
         return state if self.observe is None else self.observe(self.params, state)
@@ -220,10 +205,8 @@ class FiniteRareEnv(RareControlled):
 
     def both_outcomes(self, state: Array, action: Array) -> tuple[Any, Any]:
         own = jnp.arange(self.num_states, dtype=state.dtype), jnp.asarray(self.rewards)[state]
-        return (*own, jnp.asarray(self.normal_chances)[state]), (
-            *own,
-            jnp.asarray(self.rare_chances)[state],
-        )
+        normal, rare = (jnp.asarray(x)[state] for x in (self.normal_chances, self.rare_chances))
+        return (*own, normal), (*own, rare)
 
 
 def _entry(table: Any, index: Array) -> Array:

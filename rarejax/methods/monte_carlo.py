@@ -3,53 +3,52 @@
 It is the fastest method per step, and the best one while the event is seen often.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from jax import Array
 
 from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.engine import lockstep
+from rarejax.engine.job import Job
+from rarejax.engine.run import Run
 from rarejax.engine.segment import Segment, Tally, close
 from rarejax.markov.problem import Problem
+from rarejax.methods.contract import Method, Plan, Sampler
+from rarejax.methods.options import Options
 
-
-class Chains(NamedTuple):
-    """One population."""
-
-    states: PyTree
-    stream: Array
+LEAST_STEPS = 2048  # that the budget should give each chain, or burn-in would take most of it
 
 
 @struct
-class MonteCarlo:
-    """A population of `particles` independent chains."""
+class Chains(Sampler):
+    """A population of `particles` independent chains. Its state is theirs, and a stream."""
 
     problem: Problem
     particles: int = static_field()
 
-    @property
-    def stride(self) -> int:
-        """The run is cut only at multiples of this many steps."""
-        return 16
+    def start(self, stream: Array) -> tuple[PyTree, Array]:
+        return lockstep.replicate(self.problem.start(), self.particles), stream
 
-    def work(self, steps: Any) -> Any:
-        """The transitions that one population computes in `steps` steps."""
-        return steps * self.particles
+    def advance(self, state: tuple[PyTree, Array], steps: Any) -> tuple[Any, Segment]:
+        def block(carry: tuple[PyTree, Array, Tally], length: Array) -> Any:
+            states, stream, tally = carry
+            states, gain, time, stream = lockstep.walk(self.problem, states, stream, length)
+            return states, stream, tally.add(states, gain.weight, time).collect(gain, None, stream)
 
-    def start(self, stream: Array) -> Chains:
-        """Every chain in the initial state."""
-        return Chains(lockstep.replicate(self.problem.start(), self.particles), stream)
+        start = (*state, Tally.empty(self.problem, state[0]))
+        states, stream, tally = lockstep.in_blocks(block, start, steps)
+        return (states, stream), close(self.problem, tally, states)
 
-    def advance(self, chains: Chains, steps: Any) -> tuple[Chains, Segment]:
-        """Run for `steps` steps."""
 
-        def block(carry: tuple[Chains, Tally], length: Array) -> tuple[Chains, Tally]:
-            states, gain, time, stream = lockstep.walk(self.problem, *carry[0], length)
-            return Chains(states, stream), carry[1].add(states, gain.weight, time).collect(
-                gain, None, stream
-            )
+class MonteCarlo(Method):
+    """It needs no pilot, and has no failure of its own."""
 
-        chains, tally = lockstep.in_blocks(
-            block, (chains, Tally.empty(self.problem, chains.states)), steps
+    async def plan(self, problem: Problem, options: Options, job: Job) -> Plan:
+        populations, particles = options.layout(options.lanes, LEAST_STEPS)
+        return Plan(Chains(problem, particles), populations, {})
+
+    def why_unseen(self, run: Run) -> str:
+        return (
+            "it is impossible, or too rare for plain Monte Carlo. "
+            'Give level and use method="ensemble", or raise max_steps'
         )
-        return chains, close(self.problem, tally, chains.states)

@@ -1,4 +1,4 @@
-"""The arguments of an estimate, checked. Each is honoured or refused."""
+"""The arguments that every method takes, checked, and the sizes that follow from them."""
 
 import dataclasses
 from typing import Any
@@ -7,95 +7,79 @@ import jax
 import numpy as np
 
 from rarejax.core import checks
-from rarejax.core.pytree import assign
 from rarejax.engine.cores import core_count
 
-METHODS = ("auto", "mc", "fv", "ensemble")
-SURVIVAL = ("particles", "excursions")
-DEFAULT_STEPS = 2 * 10**10
-_TAKEN_BY = {
-    "absorbed": ("fv",),
-    "survival": ("fv",),
-    "bins": ("ensemble",),
-    "branching": ("ensemble",),
-    "resample_every": ("ensemble", "fv"),
-}
-_COUNTS = {"particles": 2, "populations": 2, "burn_in": 0, "resample_every": 1}
+ROUGH = 0.1  # a tolerance that small populations reach in the shortest run that is believed
+_DEFAULT_STEPS = 2 * 10**10  # about a minute on two cores
+_DEFAULT_TOLERANCE = 0.02  # what the diagnostics are scaled to when there is no rtol
+_SMALL, _LARGE = 256, 1024  # particles. The larger still stay in a core's cache
+_FEWEST, ENOUGH, USUAL = 8, 16, 32  # populations, whose t quantiles are 2.4, 2.1 and 2.0
+_ON_ACCELERATOR = 256  # populations, which make the 1e5 lanes that fill one
+
+
+def check_count(owner: Any, *names: str, **bounds: Any) -> None:
+    """Make each of these fields one whole number, unless it is None."""
+    given = [name for name in names if getattr(owner, name) is not None]
+    checks.fields(owner, _single, *given)
+    checks.fields(owner, checks.count, *given, **bounds)
+
+
+def _single(name: str, value: Any) -> Any:
+    if np.ndim(value):
+        raise TypeError(f"{name} must be one number, got {value}")
+    return value
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """See `estimate`. None leaves a choice to the pilot."""
+    """See `rj.estimate`. None leaves a choice to the pilot."""
 
-    method: str = "auto"
     rtol: float | None = 0.05
     confidence: float = 0.95
     max_steps: Any = None
     particles: int | None = None
     populations: int | None = None
     burn_in: int | None = None
-    resample_every: int | None = None
-    bins: Any = None
-    branching: bool | None = None
-    absorbed: Any = None
-    survival: str | None = None
 
     def __post_init__(self) -> None:
-        checks.one_of("method", self.method, METHODS)
+        checks.fields(self, _single, "rtol", "confidence")
         if self.rtol is not None:
-            assign(self, rtol=checks.positive("rtol", self.rtol))
+            checks.fields(self, checks.positive, "rtol")
         elif self.max_steps is None:
             raise ValueError("rtol=None runs until the budget is spent, so give max_steps")
         if not 0 < checks.real("confidence", self.confidence) < 1:
             raise ValueError(f"confidence must lie between 0 and 1, got {self.confidence}")
-        if self.max_steps is not None:
-            assign(self, max_steps=checks.count("max_steps", self.max_steps, most=2**62))
-        for name, least in _COUNTS.items():
-            if getattr(self, name) is not None:
-                assign(self, **{name: checks.count(name, getattr(self, name), least)})
-        for name in ("rtol", "confidence", "max_steps", *_COUNTS):
-            if np.ndim(getattr(self, name)):
-                raise TypeError(f"{name} must be one number, got {getattr(self, name)}")
-        if self.survival is not None:
-            checks.one_of("survival", self.survival, SURVIVAL)
-        if self.absorbed is not None and not callable(self.absorbed):
-            assign(self, absorbed=float(checks.real("absorbed", self.absorbed)))
-        self._fit_method()
-
-    def _fit_method(self) -> None:
-        for name, methods in _TAKEN_BY.items():
-            if getattr(self, name) is None:
-                continue
-            if self.method == "auto":
-                assign(self, method=methods[0])
-            if self.method not in methods:
-                raise ValueError(
-                    f"{name} is an option of method {' or '.join(methods)}, not of {self.method}"
-                )
+        check_count(self, "max_steps", most=2**62)
+        check_count(self, "particles", "populations", least=2)
+        check_count(self, "burn_in", least=0)
 
     @property
     def limit(self) -> int:
         """The most transitions to compute."""
-        return self.max_steps or DEFAULT_STEPS
+        return self.max_steps or _DEFAULT_STEPS
 
     @property
     def tolerance(self) -> float:
         """The relative error that the diagnostics are scaled to."""
-        return self.rtol or 0.02
+        return self.rtol or _DEFAULT_TOLERANCE
 
     @property
     def lanes(self) -> int:
         """The size of a population to start with. A rough answer should not pay for a large one."""
-        return 256 if self.tolerance >= 0.1 and jax.default_backend() == "cpu" else 1024
+        return _SMALL if self.tolerance >= ROUGH and jax.default_backend() == "cpu" else _LARGE
 
     def layout(self, particles: int, least_steps: int) -> tuple[int, int]:
         """Populations and particles, no more than let the budget cover `least_steps` steps each."""
-        lanes = self.limit // least_steps
-        wanted = 256 if jax.default_backend() != "cpu" else 32 * -(-core_count() // 32)
-        # A few sizes only, since each one is a compilation.
-        while particles > 2 and particles * (self.populations or min(wanted, 16)) > lanes:
-            particles = max(particles // 4, 2)
+        lanes, on_cpu = self.limit // least_steps, jax.default_backend() == "cpu"
+        wanted = USUAL * -(-core_count() // USUAL) if on_cpu else _ON_ACCELERATOR
+        while particles > 2 and particles * (self.populations or ENOUGH) > lanes:
+            particles = max(particles // 4, 2)  # a few sizes only, since each is a compilation
         particles = self.particles or particles
-        while wanted > 8 and wanted * particles > lanes:
+        while wanted > _FEWEST and wanted * particles > lanes:
             wanted //= 2
         return self.populations or wanted, particles
+
+    def affordable(self, particles: int, least_steps: int) -> int:
+        """The particles of `layout`, if the populations are as few as they may be."""
+        fewest = dataclasses.replace(self, populations=self.populations or _FEWEST)
+        return fewest.layout(particles, least_steps)[1]

@@ -1,4 +1,8 @@
-"""Built-in worlds: models with their own event and level, and environments to learn in."""
+"""Built-in worlds: models with their own event and level, and environments to learn in.
+
+Each keeps the same contract as a user's model, and no algorithm knows of any. Read `queues.py`
+first for a model, and `three_state.py` for an environment.
+"""
 
 from rarejax.models.admission import NetworkAdmission, QueueAdmission
 from rarejax.models.breakdown import BreakdownQueue

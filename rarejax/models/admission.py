@@ -41,9 +41,8 @@ class QueueAdmission(Controlled):
     num_actions = 2
 
     def __post_init__(self) -> None:
-        for name in ("arrival_rate", "service_rate", "cost", "growth"):
-            assign(self, **{name: checks.positive(name, getattr(self, name))})
-        assign(self, x_ref=checks.real("x_ref", self.x_ref, least=0))
+        checks.fields(self, checks.positive, "arrival_rate", "service_rate", "cost", "growth")
+        checks.fields(self, checks.real, "x_ref", least=0)
 
     @property
     def noise(self) -> noises.Noise:

@@ -42,8 +42,7 @@ class BreakdownQueue(JumpModel):
         for name in ("send_rates", "on_rates", "off_rates"):
             rates = checks.each(checks.rate, name, getattr(self, name), len(sources))
             assign(self, **{name: rates})
-        for name in ("service_rate", "failure_rate", "repair_rate"):
-            assign(self, **{name: checks.rate(name, getattr(self, name))})
+        checks.fields(self, checks.rate, "service_rate", "failure_rate", "repair_rate")
 
     @property
     def init(self) -> np.ndarray:

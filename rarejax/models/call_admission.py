@@ -41,7 +41,7 @@ class CallAdmission(Controlled):
         ends = checks.each(checks.positive, "service_rates", self.service_rates, len(rates))
         assign(self, rewards=checks.each(checks.real, "rewards", self.rewards, len(rates)))
         assign(self, arrival_rates=rates, service_rates=ends)
-        assign(self, bandwidth=checks.count("bandwidth", self.bandwidth))
+        checks.fields(self, checks.count, "bandwidth")
 
     @property
     def init(self) -> Any:

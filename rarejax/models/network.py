@@ -20,7 +20,7 @@ from rarejax.markov import noise as noises
 from rarejax.markov.rare import RareControlled
 from rarejax.models import topology
 
-_UPGRADE_AT = 0.9
+_UPGRADE_AT = 0.9  # the utilisation at which the fixed policy adds a fibre
 
 
 class Day(NamedTuple):
@@ -101,16 +101,13 @@ class Network(RareControlled):
     def __post_init__(self) -> None:
         if self.links is None:
             raise TypeError("a Network cannot be changed: build a new one")
-        assign(
-            self,
-            failure_chance=checks.real("failure_chance", self.failure_chance, least=0, most=1),
-            outage_hours=checks.each(checks.rate, "outage_hours", self.outage_hours, 2),
-            growth=checks.real("growth", self.growth, least=-0.99),
-            volatility=checks.real("volatility", self.volatility, least=0, most=5),
-            fibre_size=checks.positive("fibre_size", self.fibre_size),
-            spare=checks.rate("spare", self.spare),
-            prices=Prices(*checks.each(checks.rate, "prices", self.prices, 4)),
-        )
+        checks.fields(self, checks.real, "failure_chance", least=0, most=1)
+        checks.fields(self, checks.real, "growth", least=-0.99)
+        checks.fields(self, checks.real, "volatility", least=0, most=5)
+        checks.fields(self, checks.positive, "fibre_size")
+        checks.fields(self, checks.rate, "spare")
+        assign(self, outage_hours=checks.each(checks.rate, "outage_hours", self.outage_hours, 2))
+        assign(self, prices=Prices(*checks.each(checks.rate, "prices", self.prices, 4)))
         layout = _lay_out(topology.build(self.sites, self.links, self.demands), self.failure_chance)
         # The description is dropped, so that the pytree holds only arrays.
         assign(self, _layout=layout, sites=None, links=None, demands=None)
@@ -197,14 +194,9 @@ class Network(RareControlled):
         hours = jnp.clip(self.outage_hours[0] + self.outage_hours[1] * length, 0, 24)
         usual = self._earnings(traffic, fibres, layout.routes[0])
         failed = self._earnings(traffic, fibres, jnp.asarray(layout.routes)[scenario])
-        reward = (
-            usual
-            + jnp.where(rare, hours / 24 * (failed - usual), 0)
-            - self._cost(state.fibres, fibres)
-        )
-        return Day(
-            traffic, fibres, self._utilisation(load, fibres), jnp.asarray(layout.down)[scenario]
-        ), reward
+        earned = usual + jnp.where(rare, hours / 24 * (failed - usual), 0)
+        used, down = self._utilisation(load, fibres), jnp.asarray(layout.down)[scenario]
+        return Day(traffic, fibres, used, down), earned - self._cost(state.fibres, fibres)
 
     def normal(self, state: Day, action: Array, noise: Any) -> tuple[Day, Array]:
         return self.either(state, action, noise, jnp.zeros((), bool))
@@ -231,6 +223,7 @@ def _lay_out(shape: topology.Topology, failure: float) -> _Layout:
     ]
     places = np.full(shape.miles.shape, count, np.int32)
     places[tuple(shape.links.T)] = np.arange(count)
+    features = places[np.triu_indices(len(places), 1)] + (count + 1) * np.arange(6)[:, None]
     return _Layout(
         shape.miles[tuple(shape.links.T)],
         shape.miles[tuple(shape.demands.T)],
@@ -238,8 +231,5 @@ def _lay_out(shape: topology.Topology, failure: float) -> _Layout:
         np.array([topology.routes(shape, down) for down in scenarios], float),
         np.array([np.isin(np.arange(count), down) for down in scenarios]),
         np.cumsum(chances / chances.sum()),
-        np.append(
-            places[np.triu_indices(len(places), 1)] + (count + 1) * np.arange(6)[:, None],
-            6 * count + 6,
-        ),
+        np.append(features, 6 * count + 6),
     )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.pytree import assign, struct
+from rarejax.core.pytree import struct
 from rarejax.markov import noise
 from rarejax.markov.model import Model
 
@@ -33,9 +33,8 @@ class OrnsteinUhlenbeck(Model):
     noise = noise.normal()
 
     def __post_init__(self) -> None:
-        for name in ("reversion", "volatility", "dt"):
-            assign(self, **{name: checks.positive(name, getattr(self, name))})
-        assign(self, threshold=checks.real("threshold", self.threshold))
+        checks.fields(self, checks.positive, "reversion", "volatility", "dt")
+        checks.fields(self, checks.real, "threshold")
 
     def transition(self, state: Array, noise: Array) -> tuple[Array, Array]:
         decay = self.reversion * self.dt

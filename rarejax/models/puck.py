@@ -18,7 +18,7 @@ from rarejax.markov import noise as noises
 from rarejax.markov.env import Controlled
 from rarejax.policies.networks import network, network_params, switched
 
-_TICK = 0.01
+_TICK = 0.01  # seconds, as in the paper
 
 
 class PuckState(NamedTuple):
@@ -37,7 +37,7 @@ class _World(Controlled):
 
     def __post_init__(self) -> None:
         assign(self, thrust=checks.rate("thrust", self.thrust), drag=checks.rate("drag", self.drag))
-        assign(self, restitution=checks.real("restitution", self.restitution, least=0, most=1))
+        checks.fields(self, checks.real, "restitution", least=0, most=1)
 
     def _slide(self, state: PuckState, action: Array) -> PuckState:
         push = self.thrust * (2.0 * jnp.stack([action & 1, action >> 1]) - 1)
@@ -122,7 +122,7 @@ class Mountain(_World):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        assign(self, gravity=checks.rate("gravity", self.gravity))
+        checks.fields(self, checks.rate, "gravity")
 
     @property
     def policy(self) -> Any:

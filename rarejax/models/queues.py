@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.pytree import assign, struct
+from rarejax.core.pytree import struct
 from rarejax.markov.jump import JumpModel
 
 
@@ -15,9 +15,9 @@ class _BirthDeath(JumpModel):
     init = np.int32(0)
     jumps = np.array([1, -1], np.int32)
 
-    def _check_rates(self) -> None:
-        for name in ("arrival_rate", "service_rate"):
-            assign(self, **{name: checks.rate(name, getattr(self, name))})
+    def _check(self, *counts: str) -> None:
+        checks.fields(self, checks.rate, "arrival_rate", "service_rate")
+        checks.fields(self, checks.count, *counts)
 
     def _both(self, state: Array, busy: Any) -> list[Array]:
         return [jnp.where(state < self.capacity, self.arrival_rate, 0), self.service_rate * busy]
@@ -46,8 +46,7 @@ class MM1K(_BirthDeath):
     capacity: int = 40
 
     def __post_init__(self) -> None:
-        self._check_rates()
-        assign(self, capacity=checks.count("capacity", self.capacity))
+        self._check("capacity")
 
     def jump_rates(self, state: Array) -> list[Array]:
         return self._both(state, state > 0)
@@ -70,9 +69,7 @@ class MMcK(_BirthDeath):
     capacity: int = 40
 
     def __post_init__(self) -> None:
-        self._check_rates()
-        assign(self, servers=checks.count("servers", self.servers))
-        assign(self, capacity=checks.count("capacity", self.capacity))
+        self._check("servers", "capacity")
         if not checks.is_traced(self) and np.any(self.capacity < self.servers):
             raise ValueError(
                 f"capacity counts the jobs in service, so it must be at least servers "
@@ -98,8 +95,7 @@ class ErlangLoss(_BirthDeath):
     servers: int = 180
 
     def __post_init__(self) -> None:
-        self._check_rates()
-        assign(self, servers=checks.count("servers", self.servers))
+        self._check("servers")
 
     @property
     def capacity(self) -> int:

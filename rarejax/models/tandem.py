@@ -24,12 +24,9 @@ class Tandem(JumpModel):
     capacity: int = 21
 
     def __post_init__(self) -> None:
-        assign(
-            self,
-            arrival_rate=checks.rate("arrival_rate", self.arrival_rate),
-            service_rates=checks.each(checks.rate, "service_rates", self.service_rates),
-            capacity=checks.count("capacity", self.capacity),
-        )
+        checks.fields(self, checks.rate, "arrival_rate")
+        assign(self, service_rates=checks.each(checks.rate, "service_rates", self.service_rates))
+        checks.fields(self, checks.count, "capacity")
 
     @property
     def init(self) -> np.ndarray:

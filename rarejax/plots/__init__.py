@@ -1,4 +1,7 @@
-"""Each plot takes a result and optional Matplotlib axes, and returns the axes."""
+"""Each plot takes a result and optional Matplotlib axes, and returns the axes.
+
+Read `axes.py` first. `estimates.py`, `training.py` and `studies.py` each draw one kind of result.
+"""
 
 from rarejax.plots.estimates import convergence, levels, survival
 from rarejax.plots.studies import comparison, sweep

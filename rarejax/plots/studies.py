@@ -29,20 +29,14 @@ def sweep(result: Any, ax: Any = None, *, x: str | None = None) -> Any:
         line = result.sel(dict(zip(others, values, strict=True)))
         rows = lambda own, line=line: line[own].transpose(x, ...).values.reshape(line.sizes[x], -1)
         count = rows(name).shape[1]
-        bars = (
-            (rows(named("high")) - rows(name)).mean(axis=1)
-            if named("high") in line.data_vars
-            else 2 * rows(name).std(axis=1)
-        )
+        if named("high") in line.data_vars:
+            bars = (rows(named("high")) - rows(name)).mean(axis=1)
+        else:
+            bars = 2 * rows(name).std(axis=1)
         bars = np.where(np.isfinite(bars), bars / count**0.5, np.nan)
         label = ", ".join(f"{own} {value}" for own, value in zip(others, values, strict=True))
-        ax.errorbar(
-            line[x],
-            rows(name).mean(axis=1),
-            bars,
-            marker=".",
-            label=label if len(combinations) <= 10 else None,
-        )
+        shown = label if len(combinations) <= 10 else None  # after which the colours repeat
+        ax.errorbar(line[x], rows(name).mean(axis=1), bars, marker=".", label=shown)
     mark_exact(ax, None)
     return ax
 
@@ -54,13 +48,8 @@ def comparison(result: Any, ax: Any = None) -> Any:
         own = result.sel({"method": method})
         ratios = own["estimates"].values / result.attrs["reference"]
         ax.plot(i + np.linspace(-0.2, 0.2, len(ratios)), ratios, ".", alpha=0.7)
-        ax.errorbar(
-            i + 0.3,
-            1 + float(own["bias"]),
-            2 * float(own["bias_stderr"]),
-            color="black",
-            marker="_",
-        )
+        bias, stderr = float(own["bias"]), float(own["bias_stderr"])
+        ax.errorbar(i + 0.3, 1 + bias, 2 * stderr, color="black", marker="_")
     ax.set_xticks(range(result.sizes["method"]), result["method"].values)
     mark_exact(ax, 1, "reference")
     return ax

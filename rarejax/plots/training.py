@@ -7,21 +7,21 @@ import jax
 import numpy as np
 from jax import Array
 
+from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.core.stream import streams
-from rarejax.core.training import Training
+from rarejax.core.training import Evaluation, Training
 from rarejax.engine import lockstep
-from rarejax.learners import runs
-from rarejax.learners.policy_gradient import traces
-from rarejax.learners.rare_failures.evaluation import Evaluation
+from rarejax.learners.arguments import plain_params
+from rarejax.learners.paths import Paths, roll_out
 from rarejax.markov.env import ClosedLoop, Policy
 from rarejax.plots.axes import axes, mark_exact
 
 
-def band(ax: Any, x: np.ndarray, rows: np.ndarray, label: str) -> None:
+def band(ax: Any, x: np.ndarray, runs: np.ndarray, label: str) -> None:
     """The median of some runs, and the band that holds 80% of them."""
-    used = np.isfinite(rows).any(axis=0)
-    low, middle, high = np.nanquantile(rows[:, used], [0.1, 0.5, 0.9], axis=0)
+    used = np.isfinite(runs).any(axis=0)
+    low, middle, high = np.nanquantile(runs[:, used], [0.1, 0.5, 0.9], axis=0)
     (line,) = ax.plot(x[used], middle, label=label)
     ax.fill_between(x[used], low, high, color=line.get_color(), alpha=0.2, linewidth=0)
 
@@ -50,31 +50,25 @@ def puck_path(
     world: Any, policy: Policy, params: PyTree, ax: Any = None, *, key: Array, steps: int = 900
 ) -> Any:
     """A puck's path under a policy, for `steps` decisions. Each episode has its own colour."""
-    loop = ClosedLoop(world, policy, runs.plain_params(params))
+    loop = ClosedLoop(world, policy, plain_params(params))
     path = jax.device_get(_path(loop, streams(key, 1)[0], steps))
     ax = axes(ax, xlabel="x", ylabel="y", xlim=(0, 100), ylim=(0, 100), aspect="equal")
     starts = np.flatnonzero(np.diff(path.remaining) > 0) + 1
     for places in np.split(np.arange(steps), starts):
         (line,) = ax.plot(*path.position[places].T, linewidth=1)
         ax.plot(*path.position[places[0]], "o", color=line.get_color())
-        ax.plot(
-            *path.target[places[0]],
-            "*",
-            color=line.get_color(),
-            markeredgecolor="black",
-            markersize=13,
-        )
+        ax.plot(*path.target[places[0]], "*", color=line.get_color(), mec="black", markersize=13)
     ax.set_title("● start   ★ target", fontsize="small")
     return ax
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _path(loop: ClosedLoop, stream: Array, steps: int) -> PyTree:
-    def step(paths: traces.Paths, _: None) -> Any:
-        paths = traces.roll_out(loop, paths, 1)[0]
-        return paths, jax.tree.map(lambda x: x[..., 0], lockstep.join(paths.states))
+    def step(paths: Paths, _: None) -> Any:
+        paths = roll_out(loop, paths, 1)[0]
+        return paths, rows.at(lockstep.join(paths.states), ..., 0)
 
-    return jax.lax.scan(step, traces.Paths.start(loop.env, 1, stream), length=steps)[1]
+    return jax.lax.scan(step, Paths.start(loop.env, 1, stream), length=steps)[1]
 
 
 def value_curve(

@@ -1,4 +1,7 @@
-"""Policies: pure functions `policy(params, observation)` that return action probabilities."""
+"""Policies: pure functions `policy(params, observation)` that return action probabilities.
+
+Read `thresholds.py` or `networks.py` first. `storage.py` keeps their parameters on disk.
+"""
 
 from rarejax.policies.networks import from_flax, linear_softmax, network, network_params, switched
 from rarejax.policies.storage import load, save

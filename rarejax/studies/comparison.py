@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.progress import progress_bar
+from rarejax.core.progress import Progress
 from rarejax.core.stream import key_words
-from rarejax.estimators.estimate import make_options, solve
+from rarejax.estimators.choice import read_request
+from rarejax.estimators.estimate import solve
 from rarejax.exact.answer import answer
 from rarejax.markov.model import Model
 from rarejax.markov.problem import StateFunction
@@ -18,6 +19,7 @@ from rarejax.studies import dataset, sharing
 from rarejax.studies.sweeps import point_key
 
 STATISTICS = ("bias", "variance", "relative_rmse", "coverage", "zero_share", "variance_time")
+_RESAMPLES = 500  # of the bootstrap, which give a standard error to 3%
 
 
 def _statistics(rows: list[dataset.Row], reference: float) -> dataset.Row:
@@ -38,14 +40,12 @@ def _statistics(rows: list[dataset.Row], reference: float) -> dataset.Row:
         }
 
     found = measure(np.arange(count))
-    spreads = measure(np.random.default_rng(0).integers(count, size=(500, count)))
+    spreads = measure(np.random.default_rng(0).integers(count, size=(_RESAMPLES, count)))
     found |= {f"{name}_stderr": own.std() for name, own in spreads.items()}
     for name, flags in (("coverage", covered), ("zero_share", zero)):
         padded = (flags.sum() + 2) / (count + 4)  # so that 0 of n is not called certain
-        found |= {
-            name: flags.mean(),
-            f"{name}_stderr": np.sqrt(padded * (1 - padded) / (count + 4)),
-        }
+        stderr = np.sqrt(padded * (1 - padded) / (count + 4))
+        found |= {name: flags.mean(), f"{name}_stderr": stderr}
     if zero.all():  # no spread was seen, which does not make the method precise
         found |= {name: np.nan for name in found if name.startswith("variance")}
     means = {name: column(name).mean() for name in ("steps", "seconds", "converged")}
@@ -79,7 +79,8 @@ def compare(
     methods = [methods] if isinstance(methods, str) else list(methods)
     if not methods or len(set(methods)) < len(methods):
         raise ValueError(f"methods must name one or more different methods, got {methods}")
-    options = {own: make_options(own, None, confidence, max_steps, {}) for own in methods}
+    budget = {"max_steps": max_steps, "confidence": confidence}
+    requests = {own: read_request(own, rtol=None, **budget) for own in methods}
     question, runs = Question.of((model, event, level, before)), checks.count("runs", runs, least=2)
     problem, words = question.pose(), np.asarray(key_words(key))
     if reference is None:
@@ -90,20 +91,15 @@ def compare(
     if not checks.real("reference", reference):
         raise ValueError("the errors are relative to the reference, so it must not be 0")
 
-    bar, rows = progress_bar(progress, total=runs * len(methods)), []
-
     def run(point: dict[str, Any]) -> dataset.Row:
-        result = solve(problem, point_key(words, point), options[point["method"]])
-        if any("was interrupted" in own for own in result.warnings):
-            raise KeyboardInterrupt
+        result = solve(problem, point_key(words, point), requests[point["method"]])
         bar.update()
         return dataset.as_row(result)
 
-    for method in methods:
-        points = [{"method": method, "seed": seed} for seed in range(runs)]
-        rows.append(_statistics(sharing.share(run, points), reference))
-    bar.close()
-    settings = {"runs": runs, "max_steps": max_steps, "confidence": confidence}
-    return dataset.assemble(
-        rows, {"method": methods}, dataset.attributes(settings, words) | {"reference": reference}
-    ).rename(estimates_axis0="run")
+    with Progress(progress, total=runs * len(methods)) as bar:
+        points = ([{"method": own, "seed": seed} for seed in range(runs)] for own in methods)
+        rows = [_statistics(sharing.share(run, own), reference) for own in points]
+    if bar.interrupted:  # methods with unequal numbers of runs are no comparison
+        raise KeyboardInterrupt
+    attributes = dataset.attributes({"runs": runs} | budget, words) | {"reference": reference}
+    return dataset.assemble(rows, {"method": methods}, attributes).rename(estimates_axis0="run")

@@ -12,9 +12,8 @@ import numpy as np
 
 from rarejax._version import __version__
 from rarejax.core.result import Estimate
-from rarejax.core.training import Training
-from rarejax.learners.rare_failures.evaluation import Evaluation
-from rarejax.learners.runs import flatten_rows
+from rarejax.core.rows import flatten
+from rarejax.core.training import Evaluation, Training
 
 Row = dict[str, Any]
 _KEPT = {
@@ -45,15 +44,11 @@ def as_row(result: Any) -> Row:
         if isinstance(result, Estimate):
             fields |= {"low": result.interval[0], "high": result.interval[1]}
         if isinstance(result, Training):
-            fields["params"] = flatten_rows(result.params)
-    elif (
-        isinstance(result, Mapping)
-        or hasattr(result, "_asdict")
-        or dataclasses.is_dataclass(result)
-    ):
-        fields = (
-            result._asdict() if hasattr(result, "_asdict") else getattr(result, "__dict__", result)
-        )
+            fields["params"] = flatten(result.params)
+    elif hasattr(result, "_asdict"):
+        fields = result._asdict()
+    elif isinstance(result, Mapping) or dataclasses.is_dataclass(result):
+        fields = dict(result) if isinstance(result, Mapping) else vars(result)
     else:
         fields = {"value": result}
     leaves = jax.tree.leaves_with_path(dict(fields), is_leaf=lambda x: isinstance(x, list))
@@ -72,10 +67,8 @@ def as_row(result: Any) -> Row:
 def _column(values: list[Any]) -> np.ndarray:
     """One field of all rows. Where it is missing or short it is NaN, False or empty."""
     arrays = {i: np.asarray(own) for i, own in enumerate(values) if own is not None}
-    kinds, depth = (
-        {own.dtype.kind for own in arrays.values()},
-        max(own.ndim for own in arrays.values()),
-    )
+    kinds = {own.dtype.kind for own in arrays.values()}
+    depth = max(own.ndim for own in arrays.values())
     whole = [own for own in arrays.values() if own.dtype.kind in "iuO"]
     if any(np.abs(own).max(initial=0) > 2**53 for own in whole):  # a float would round it
         regular = kinds == {"i"} and len({own.shape for own in whole}) == 1
@@ -95,16 +88,9 @@ def _column(values: list[Any]) -> np.ndarray:
 
 def attributes(settings: dict[str, Any], words: Any) -> dict[str, Any]:
     """What a study carries besides its numbers."""
-    versions = {
-        f"{name}_version": importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")
-    }
-    seed = str(int(words[0]) << 32 | int(words[1]))
-    return {
-        "settings": json.dumps(settings),
-        "seed": seed,
-        "rarejax_version": __version__,
-        **versions,
-    }
+    versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    given = {"settings": json.dumps(settings), "seed": str(int(words[0]) << 32 | int(words[1]))}
+    return given | {f"{k}_version": v for k, v in ({"rarejax": __version__} | versions).items()}
 
 
 def assemble(rows: list[Row], axes: dict[str, list[Any]], attrs: dict[str, Any]) -> Any:
@@ -122,11 +108,8 @@ def assemble(rows: list[Row], axes: dict[str, list[Any]], attrs: dict[str, Any])
             column.reshape(*shape, *column.shape[1:]),
             {"field": name} if name in axes else {},
         )
-    plain = lambda own: (
-        own
-        if all(np.isscalar(x) for x in own)
-        else [x if isinstance(x, str) else json.dumps(x) for x in own]
-    )
+    texts = lambda own: [x if isinstance(x, str) else json.dumps(x) for x in own]
+    plain = lambda own: own if all(map(np.isscalar, own)) else texts(own)
     return xarray.Dataset(variables, {name: plain(own) for name, own in axes.items()}, attrs)
 
 

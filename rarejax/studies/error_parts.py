@@ -51,9 +51,8 @@ def _counts(
     def body(carry: Any, uniforms: Array, _: Array) -> Any:
         states, counts = carry
         outcomes = jax.vmap(choice.choose)(chances[states], uniforms)
-        return targets[states, outcomes].astype(np.int32), counts.at[
-            jnp.arange(runs), states, outcomes
-        ].add(1)
+        counts = counts.at[jnp.arange(runs), states, outcomes].add(1)
+        return targets[states, outcomes].astype(np.int32), counts
 
     first = jnp.full(runs, start, np.int32), jnp.zeros((runs, *chances.shape), np.int32)
     return lockstep.run_steps(body, first, stream, noise.uniform(), lanes=runs, steps=steps)[0][1]
@@ -79,31 +78,16 @@ def error_split(
     from scipy.sparse.linalg import spsolve
 
     model, discount = Outcomes.of(env, policy, params), check_discount(discount, env)
-    runs, exact, chance = (
-        checks.count("runs", runs, 2),
-        model.solve(discount),
-        model.chances @ model.rare,
-    )
+    runs, steps = checks.count("runs", runs, least=2), checks.count("steps", steps)
+    exact, chance = model.solve(discount), model.chances @ model.rare
     own = chance if proposal is None else checks.real("proposal", proposal, least=0, most=1)
     own = np.where((chance > 0) & (chance < 1), own, chance)
     if ((own == 0) & (chance > 0) | (own == 1) & (chance < 1)).any():
         raise ValueError("the proposal is zero where the target is not: keep it between 0 and 1")
-    tilt = np.where(
-        model.rare,
-        (own / np.maximum(chance, 1e-300))[:, None],
-        ((1 - own) / np.maximum(1 - chance, 1e-300))[:, None],
-    )
-    weights = 1 / np.where(tilt > 0, tilt, np.inf)
-    counts = np.asarray(
-        _counts(
-            model.targets,
-            model.chances * tilt,
-            model.start,
-            streams(key, 1)[0],
-            checks.count("steps", steps),
-            runs,
-        )
-    )
+    up, down = own / np.maximum(chance, 1e-300), (1 - own) / np.maximum(1 - chance, 1e-300)
+    tilt, stream = np.where(model.rare, up[:, None], down[:, None]), streams(key, 1)[0]
+    weights, tilted = 1 / np.where(tilt > 0, tilt, np.inf), model.chances * tilt
+    counts = np.asarray(_counts(model.targets, tilted, model.start, stream, steps, runs))
     visits = counts.sum(axis=2, keepdims=True)
     targets = model.rewards + discount * exact.value[model.targets]
     start = np.eye(1, len(chance), model.start)[0]

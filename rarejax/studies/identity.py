@@ -13,23 +13,27 @@ import json
 import sys
 import textwrap
 import types
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 
+def operations(code: types.CodeType) -> Iterator[dis.Instruction]:
+    """Those of some code, and of the functions that it defines."""
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from operations(constant)
+
+
 @functools.lru_cache(maxsize=1024)
 def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     """The globals that some code reads, and the outer variables that it writes."""
-    operations = list(dis.get_instructions(code))
-    read = {op.argval for op in operations if op.opname == "LOAD_GLOBAL"}
-    written = {op.argval for op in operations if op.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            inner_read, inner_written = _names(constant)
-            read, written = read | inner_read, written | inner_written
+    found = list(operations(code))
+    read = {op.argval for op in found if op.opname == "LOAD_GLOBAL"}
+    written = {op.argval for op in found if op.opname in ("STORE_GLOBAL", "STORE_DEREF")}
     return frozenset(read), frozenset(written)
 
 
@@ -53,12 +57,8 @@ def installed(value: Any) -> bool:
     name = "__name__" if isinstance(value, types.ModuleType) else "__module__"
     home = str(getattr(value, name, "")).partition(".")[0]
     file = str(getattr(sys.modules.get(home), "__file__", ""))
-    return (
-        home == "rarejax"
-        or home in sys.stdlib_module_names
-        or "-packages" in file
-        and home != "__main__"
-    )
+    packaged = "-packages" in file and home != "__main__"
+    return home == "rarejax" or home in sys.stdlib_module_names or packaged
 
 
 def _code(code: types.CodeType) -> Any:

@@ -11,7 +11,6 @@ import collections
 import contextlib
 import dataclasses
 import datetime
-import dis
 import enum
 import functools
 import hashlib
@@ -20,7 +19,7 @@ import numbers
 import os
 import pathlib
 import types
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -30,6 +29,7 @@ from rarejax.core.tracing import jaxprs
 from rarejax.core.tracing.mistakes import is_users
 from rarejax.core.tracing.traced import Traced
 from rarejax.markov.problem import Problem
+from rarejax.studies import identity
 from rarejax.studies.identity import captured, describe, digest, given_fields, installed, source
 
 _PLAIN = (numbers.Number, bytes, pathlib.PurePath, datetime.date, datetime.timedelta, enum.Enum)
@@ -59,13 +59,6 @@ def _tracer() -> str:
     files = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
     code = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     return f"jax {jax.__version__}, rarejax {code[:16]}"
-
-
-def _operations(code: types.CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _operations(constant)
 
 
 class _Reads:
@@ -110,7 +103,7 @@ class _Reads:
         if installed(function):
             cells = [own for own in function.__closure__ or () if own != types.CellType()]
             return [inner(own.cell_contents) for own in cells] if _wraps_model(function) else None
-        operations = list(_operations(function.__code__))
+        operations = list(identity.operations(function.__code__))
 
         def named(*kinds: str) -> set[str]:
             found = (own.argval for own in operations if own.opname in kinds)

@@ -80,11 +80,8 @@ class Store:
                     f"{path} is damaged: delete that one file and run again. The chunks are kept"
                 )
             if digest(saved) != self._owner:
-                changed = [
-                    name
-                    for name, own in self._settings.items()
-                    if digest(saved.get(name)) != digest(own)
-                ]
+                own = self._settings
+                changed = [name for name in own if digest(saved.get(name)) != digest(own[name])]
                 raise ValueError(
                     f"{self.out} belongs to a sweep with other settings ({', '.join(changed)}): "
                     f"choose another name, or remove it and {self.folder.name}"

@@ -1,8 +1,8 @@
 """A grid of parameters and seeds, run in chunks that can be saved and resumed."""
 
 import contextlib
+import functools
 import inspect
-import itertools
 import math
 import os
 import pathlib
@@ -15,20 +15,15 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.progress import progress_bar
-from rarejax.core.result import ConvergenceWarning
-from rarejax.core.settings import ordinary_jax
+from rarejax.core.progress import Progress
+from rarejax.core.result import ConvergenceWarning, announce
 from rarejax.core.stream import as_key, key_words
-from rarejax.estimators.estimate import make_options, solve
-from rarejax.markov.question import Question
-from rarejax.methods.options import Options
 from rarejax.studies import dataset, export, provenance, sharing
 from rarejax.studies.identity import describe, digest
 from rarejax.studies.store import CHUNK, FORMAT, VERSION, Store
+from rarejax.studies.tasks import Calls, Estimates, Point
 
-Point = dict[str, Any]
-_PARTS = ("event", "level", "before")
-_ESTIMATE_OPTIONS = {"method": "auto", "rtol": 0.05, "confidence": 0.95, "max_steps": None}
+_NOT_REACHED = [{"error": "interrupted"}] * CHUNK
 
 
 def point_key(words: Any, point: Any) -> Array:
@@ -36,52 +31,6 @@ def point_key(words: Any, point: Any) -> Array:
     whole = lambda x: int(x) if isinstance(x, float) and x.is_integer() else x
     own = digest([np.asarray(words).tolist(), {name: whole(x) for name, x in point.items()}])
     return as_key(np.array([int(own[:8], 16), int(own[8:16], 16)], np.uint32))
-
-
-class _Calls:
-    """A target that takes `key`, and does all the work itself."""
-
-    def __init__(self, target: Callable[..., Any], first: Point, options: dict[str, Any]) -> None:
-        inspect.signature(target).bind(key=None, **first, **options)
-        self.target, self.options = target, options
-
-    def prepare(self, point: Point) -> tuple[Callable[[Array], Any], str | None]:
-        """The work of a point, as a function of its key. It has no trace."""
-        return lambda key: self.target(key=key, **point, **self.options), None
-
-
-class _Estimates:
-    """A target that builds a model. Arguments that nothing would take are refused at once."""
-
-    def __init__(self, target: Callable[..., Any], first: Point, options: dict[str, Any]) -> None:
-        self.target, self.options, self.signature = target, options, inspect.signature(target)
-        self.signature.bind(**self._settle(first)[0])
-
-    def _for_model(self, name: str) -> bool:
-        parameters = self.signature.parameters
-        open_ended = any(own.kind == own.VAR_KEYWORD for own in parameters.values())
-        return name in parameters or (open_ended and name not in (*_ESTIMATE_OPTIONS, *_PARTS))
-
-    def _settle(self, point: Point) -> tuple[Point, dict[str, Any], Options]:
-        """The model's parameters, the parts of the question, and the options of the estimate."""
-        given = self.options | point
-        rest = {name: own for name, own in given.items() if not self._for_model(name)}
-        parts = {name: rest.pop(name) for name in _PARTS if name in rest}
-        shared = {name: rest.pop(name, own) for name, own in _ESTIMATE_OPTIONS.items()}
-        if jax.default_backend() == "cpu":  # the points fill the cores, however many there are
-            rough = checks.positive("rtol", shared["rtol"] or 0.01) >= 0.1
-            rest.setdefault("populations", 16 if rough else 32)
-        parameters = {name: own for name, own in given.items() if self._for_model(name)}
-        return parameters, parts, make_options(**shared, settings=rest)
-
-    def prepare(self, point: Point) -> tuple[Callable[[Array], Any], str | None]:
-        """The work of a point, as a function of its key, and what its model traces to."""
-        parameters, parts, settings = self._settle(point)
-        question = Question.of(self.target(**parameters))
-        changes = ({"level": None, "before": None} if "event" in parts else {}) | parts
-        with ordinary_jax():
-            problem = question._replace(**changes).pose().traced()
-        return lambda key: solve(problem, key, settings), provenance.trace_of(problem)
 
 
 def _axes(grid: Mapping[str, Any], seeds: int, options: dict[str, Any]) -> dict[str, list[Any]]:
@@ -116,7 +65,8 @@ def sweep(
     """Run every combination of the grid's values and the seeds. Returns an `xarray.Dataset`.
 
     Points run side by side and share their compiled code. One that fails has its message in `error`
-    and spares the rest. After Ctrl-C, the points not reached are marked the same way.
+    and spares the rest. After Ctrl-C, the points not reached are marked the same way, and the
+    attribute `interrupted` is 1.
 
     Args:
         target: a model's class or a function that builds one, whose estimate is wanted at each
@@ -147,16 +97,11 @@ def sweep(
         return {name: own[place] for (name, own), place in places}
 
     parameters = {name: own for name, own in axes.items() if name != "seed"}
-    kind = _Calls if "key" in inspect.signature(target).parameters else _Estimates
+    kind = Calls if "key" in inspect.signature(target).parameters else Estimates
     task = kind(target, point_at(0, parameters), options)
     x64 = bool(jax.config.read("jax_enable_x64"))
-    settings = {
-        "target": describe(target),
-        "grid": list(labels.items()),
-        "options": describe(options),
-        "key": words.tolist(),
-        "x64": x64,
-    }
+    settings = {"target": describe(target), "grid": list(labels.items())}
+    settings |= {"options": describe(options), "key": words.tolist(), "x64": x64}
 
     def run(index: int) -> tuple[dataset.Row, str | None]:
         trace = None
@@ -177,63 +122,31 @@ def sweep(
     if out is not None:
         export.check_saveable(labels, pathlib.Path(out))
         reads = provenance.reads(target, axes, options)
-        witness = provenance.Witness(reads, trace_at if kind is _Estimates else None)
+        witness = provenance.Witness(reads, trace_at if kind is Estimates else None)
         store = Store(pathlib.Path(out), settings, witness)
     with contextlib.ExitStack() as stack:
         chunks: dict[int, Any] = {}
         if store:
-            chunks = dict(
-                sharing.on_first(
-                    lambda: stack.enter_context(store.opened()) or list(store.chunks().items())
-                )
-            )
-        with warnings.catch_warnings():
+            saved = lambda: stack.enter_context(store.opened()) or list(store.chunks().items())
+            chunks = dict(sharing.on_first(saved))
+        done, numbers = sum(map(len, chunks.values())), range(-(-total // CHUNK))
+        bar = Progress(progress, total=total, initial=done, unit=" points")
+        with warnings.catch_warnings(), bar:
             warnings.simplefilter("ignore", ConvergenceWarning)  # each row keeps its own
-            _fill(chunks, total, run, store, progress)
-        missing = [{"error": "interrupted"}] * CHUNK
-        rows = list(
-            itertools.islice(
-                itertools.chain.from_iterable(chunks.get(n, missing) for n in itertools.count()),
-                total,
-            )
-        )
-        result = dataset.assemble(
-            rows,
-            labels,
-            dataset.attributes(settings, words) | {"format": FORMAT, "format_version": VERSION},
-        )
+            for number in [own for own in numbers if own not in chunks]:
+                points = range(total)[number * CHUNK :][:CHUNK]
+                rows, traces = map(list, zip(*sharing.share(run, points), strict=True))
+                if store:
+                    sharing.on_first(functools.partial(store.save, number, rows, traces))
+                chunks[number] = rows
+                bar.update(len(rows))
+        rows = [row for number in numbers for row in chunks.get(number, _NOT_REACHED)][:total]
+        stamp = dataset.attributes(settings, words) | {"format": FORMAT, "format_version": VERSION}
+        result = dataset.assemble(rows, labels, stamp | {"interrupted": int(bar.interrupted)})
         if store and len(chunks) * CHUNK >= total:
             sharing.on_first(lambda: export.export(result, labels, rows, store.out))
-    for message in complaints(rows):
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    announce(complaints(rows))
     return result
-
-
-def _fill(
-    chunks: dict[int, Any],
-    total: int,
-    run: Callable[[int], Any],
-    store: Store | None,
-    progress: bool,
-) -> None:
-    """Run and save the chunks that are missing, until Ctrl-C."""
-    bar = progress_bar(
-        progress, total=total, initial=sum(map(len, chunks.values())), unit=" points"
-    )
-    try:
-        for number in sorted(set(range(-(-total // CHUNK))) - set(chunks)):
-            points = range(number * CHUNK, min((number + 1) * CHUNK, total))
-            rows, traces = map(list, zip(*sharing.share(run, points), strict=True))
-            if any("was interrupted" in str(row.get("warnings")) for row in rows):
-                break  # a point caught Ctrl-C, and its result must not be kept
-            if store:
-                sharing.on_first(lambda: store.save(number, rows, traces))  # noqa: B023
-            chunks[number] = rows
-            bar.update(len(rows))
-    except KeyboardInterrupt:
-        pass
-    finally:
-        bar.close()
 
 
 def complaints(rows: list[dataset.Row]) -> list[str]:

@@ -1,6 +1,6 @@
 import numpy as np
 
-from rarejax.engine.run import Record
+from rarejax.engine.segment import Record
 from rarejax.estimators.burn_in import remnant
 
 ENDS = (64 * 1.5 ** np.arange(13)).astype(int)

@@ -2,7 +2,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 from scipy import stats
 
@@ -79,23 +78,6 @@ def test_a_step_that_wants_a_key_and_a_pytree_state(agrees):
     agrees(result, stats.norm.sf(2 * 0.75**0.5))
 
 
-def test_a_vector_level(key, agrees):
-    agrees(
-        rj.estimate(M.Tandem(capacity=12), key=key, rtol=0.1),
-        rj.exact.stationary_mean(M.Tandem(capacity=12)),
-    )
-
-
-def test_a_jump_of_probability_1e_10_and_an_automatic_level(key, agrees):
-    chain = rj.FiniteChain.from_transition_matrix([[1 - 1e-10, 1e-10], [0.5, 0.5]])
-    agrees(rj.estimate(chain, lambda x: x == 1, key=key, rtol=0.1), 2e-10)
-
-
-def test_an_unlikely_draw_of_the_noise(key, agrees):
-    chain = rj.Chain(0, lambda p, x, u: (u < 1e-10).astype(int), rj.noise.uniform())
-    agrees(rj.estimate(chain, lambda x: x == 1, level=lambda x: x, key=key, rtol=0.1), 1e-10)
-
-
 def test_hitting(key, agrees):
     walk = rj.JumpProcess(1, [1, -1], lambda p, x: p, params=jnp.array([1.0, 2.0]))
     run = lambda bottom: rj.hitting_probability(
@@ -112,34 +94,9 @@ def test_x64(method, key, agrees):
         agrees(rj.estimate(M.MM1K(capacity=12), key=key, method=method, rtol=0.1), full(0.7, 12))
 
 
-def test_the_parts_of_fleming_viot(key):
-    parts = rj.estimate(M.MM1K(), key=key, absorbed=20, rtol=0.1).details
-    assert parts.cycle_time == pytest.approx(4177.512, rel=0.03)
-    assert parts.excursion_time == pytest.approx(3.331472, rel=0.02)
-    assert parts.survival[:3] == pytest.approx([1, 0.7 / 1.7, 0.7 / 1.7], rel=0.01)
-    assert parts.stationary[:15] == pytest.approx(0.3 * 0.7 ** parts.levels[:15], rel=0.06)
-
-
-def test_a_users_absorption_set_with_no_level(key, agrees):
-    result = rj.estimate(
-        own_queue(0.7, 20), lambda x: x == 20, absorbed=lambda x: x < 10, key=key, rtol=0.1
-    )
-    agrees(result, full(0.7, 20))
-    assert result.method == "fv" and result.details.stationary[0] == pytest.approx(
-        0.3 * 0.7**10, rel=0.05
-    )
-
-
 def test_the_same_key_gives_the_same_result():
     run = lambda seed: rj.estimate(M.MM1K(capacity=8), key=jax.random.key(seed), rtol=0.1)
     assert run(1) == run(1) != run(2)
-
-
-def test_settings_are_honoured(key):
-    settings = {"particles": 256, "populations": 20, "resample_every": 3, "burn_in": 600}
-    result = rj.estimate(M.MM1K(capacity=20), key=key, rtol=0.1, bins=np.arange(1, 21), **settings)
-    assert settings.items() <= result.settings.items()
-    assert result.settings["bins"] == [list(range(1, 21))]
 
 
 @pytest.mark.slow

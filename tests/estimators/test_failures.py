@@ -3,17 +3,9 @@ import numpy as np
 import pytest
 
 import rarejax as rj
-from rarejax.engine.run import Job
+from rarejax.engine.job import Job
 
 M = rj.models
-
-
-def doubted(match, *args, **options):
-    with pytest.warns(rj.ConvergenceWarning) as caught:
-        result = rj.estimate(*args, **options)
-    assert not result.converged and result.steps <= options["max_steps"]
-    assert any(match in str(warning.message) for warning in caught), result.warnings
-    return result
 
 
 @pytest.mark.parametrize(
@@ -48,59 +40,20 @@ def test_an_event_that_is_not_finite(key):
         rj.estimate(M.MM1K(), lambda x: 1 / (x - 2), key=key, method="mc")
 
 
-def test_no_level(key):
-    with pytest.raises(ValueError, match="give level"):
-        rj.estimate(M.OrnsteinUhlenbeck(), lambda x: x > 9, key=key, method="ensemble")
-
-
 @pytest.mark.parametrize("method", ["mc", "fv"])
-def test_an_event_never_seen(method, key):
+def test_an_event_never_seen(method, key, doubted):
     result = doubted(
         "never seen", M.MM1K(capacity=300), key=key, method=method, rtol=0.1, max_steps=4e7
     )
     assert result.interval == (0, np.inf)
 
 
-def test_levels_never_reached(key):
-    queue = M.MM1K(capacity=10)
-    doubted(
-        "got to level 10",
-        queue,
-        lambda x: x > 10,
-        level=queue.level,
-        key=key,
-        rtol=0.1,
-        max_steps=2e7,
-    )
-
-
-def test_no_cycle(key):
-    doubted("no cycle", M.MM1K(capacity=300), key=key, absorbed=200, rtol=0.1, max_steps=4e7)
-
-
-def test_a_population_that_dies_out(key):
-    doubted("died out", M.MM1K(), key=key, absorbed=3, particles=2, rtol=0.1, max_steps=1e6)
-
-
-def test_the_papers_survival_curve_is_cut_off(key):
-    doubted(
-        "cut off", M.MM1K(), key=key, absorbed=20, survival="excursions", rtol=0.1, max_steps=4e7
-    )
-
-
-def test_unfinished_burn_in(key):
+def test_unfinished_burn_in(key, doubted):
     slow = M.MM1K(1.0, 1.0, 2000)
     doubted("burn-in", slow, lambda x: x < 10, key=key, method="mc", rtol=0.1, max_steps=2e7)
 
 
-def test_a_poor_level(key, agrees):
-    """The budget is enough for a good level, so the warning has to blame the level."""
-    tandem, options = M.Tandem(1, (2, 4), 20), {"key": key, "rtol": 0.5, "max_steps": 1e8}
-    agrees(rj.estimate(tandem, **options | {"rtol": 0.2}), 6.263034e-13)
-    doubted("give a level that tells more", tandem, level=lambda x: x[1], **options)
-
-
-def test_very_few_particles(key):
+def test_very_few_particles(key, doubted):
     doubted("max_steps", M.MM1K(capacity=10), key=key, particles=4, max_steps=1e5)
 
 
@@ -111,7 +64,7 @@ def test_a_budget_too_small_for_anything(method, key):
     assert not result.converged and result.steps <= 100
 
 
-def test_ctrl_c_returns_what_there_is(key, monkeypatch):
+def test_ctrl_c_returns_what_there_is(key, monkeypatch, doubted):
     def spend(job, work):
         job.used += work
         if job.used > 3e7:

@@ -2,18 +2,16 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal
-
-import jax
 
 from rarejax import plots
 from rarejax.cli import flags, output, targets
+from rarejax.cli.options import Common, MethodName
 from rarejax.studies.comparison import STATISTICS, compare
 from rarejax.studies.dataset import to_rows
 
 
 @dataclasses.dataclass
-class Flags:
+class Flags(Common):
     """Compare methods at equal work.
 
     Args:
@@ -21,30 +19,20 @@ class Flags:
         runs: independent runs of each.
         max_steps: the transitions of each run.
         reference: the true value; by default the exact solver's.
-        seed: the random seed.
-        json: print JSON.
-        plot: save a picture to this file.
     """
 
-    methods: tuple[Literal["auto", "mc", "fv", "ensemble"], ...] = ("mc", "fv", "ensemble")
+    methods: tuple[MethodName, ...] = ("mc", "fv", "ensemble")
     runs: int = 20
     max_steps: float = 6e7
     reference: float | None = None
-    seed: int = 0
-    json: bool = False
-    plot: str | None = None
 
 
 def run(arguments: Sequence[str]) -> int:
     """Parse, compare and print."""
     build, ask = targets.find("compare", arguments)
     parameters, given = flags.parse("compare", arguments, build, Flags)
-    output.check_plot(given.plot)
-    options = {name: getattr(given, name) for name in ("methods", "runs", "max_steps", "reference")}
-    question = ask(**parameters)._asdict()
-    result = compare(
-        **question, key=jax.random.key(given.seed), progress=output.wants_progress(), **options
-    )
+    options = given.arguments("methods", "runs", "max_steps", "reference")
+    result = compare(**ask(**parameters)._asdict(), **options)
     rows, reference = to_rows(result), result.attrs["reference"]
     cells = [
         [name, *(f"{row[name]:.3g} ± {row[name + '_stderr']:.2g}" for row in rows)]

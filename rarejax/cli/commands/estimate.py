@@ -6,24 +6,19 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Literal
 
-import jax
-
 from rarejax.cli import flags, output, targets
+from rarejax.cli.options import Common, Estimating
 from rarejax.core.result import Estimate
+from rarejax.estimators.choice import read_request
 from rarejax.estimators.estimate import solve
 from rarejax.exact.answer import cheap_answer
-from rarejax.methods.options import Options
 
 
 @dataclasses.dataclass
-class Flags:
+class Flags(Estimating):
     """Estimate a rare probability.
 
     Args:
-        method: Monte Carlo, Fleming-Viot, the weighted ensemble, or the pilot's choice.
-        rtol: stop when the interval's half-width over the value is at most this.
-        max_steps: the most transitions to compute; by default 2e10.
-        confidence: the level of the interval.
         particles: the particles in a population.
         populations: the independent populations.
         burn_in: the steps to leave out.
@@ -32,15 +27,8 @@ class Flags:
         branching: for the ensemble, whether a particle takes several jumps at once.
         absorbed: for Fleming-Viot, absorb the states whose level is below this.
         survival: for Fleming-Viot, the estimator of the survival curve.
-        seed: the random seed.
-        json: print JSON.
-        plot: save a picture to this file.
     """
 
-    method: Literal["auto", "mc", "fv", "ensemble"] = "auto"
-    rtol: float = 0.05
-    max_steps: float | None = None
-    confidence: float = 0.95
     particles: int | None = None
     populations: int | None = None
     burn_in: int | None = None
@@ -49,25 +37,23 @@ class Flags:
     branching: bool | None = None
     absorbed: float | None = None
     survival: Literal["particles", "excursions"] | None = None
-    seed: int = 0
-    json: bool = False
-    plot: str | None = None
 
 
 def run(arguments: Sequence[str]) -> int:
     """Parse, estimate and print."""
     build, ask = targets.find("estimate", arguments)
     parameters, given = flags.parse("estimate", arguments, build, Flags)
-    output.check_plot(given.plot)
-    options = Options(**{f.name: getattr(given, f.name) for f in dataclasses.fields(Options)})
+    request = read_request(**{k: v for k, v in vars(given).items() if not hasattr(Common, k)})
     question = ask(**parameters)
     problem = question.pose()
     with ThreadPoolExecutor(1) as pool:  # the exact value is found while the estimator compiles
         pending = pool.submit(cheap_answer, question) if given.json or given.plot else None
-        result = solve(problem, jax.random.key(given.seed), options, output.wants_progress())
+        result = solve(problem, request=request, **given.arguments())
     exact = pending.result() if pending else None
 
-    fields = {k: v for k, v in vars(result).items() if k not in ("details", "history")}
+    fields = {
+        k: v for k, v in vars(result).items() if k not in ("details", "history", "interrupted")
+    }
     fields |= {} if exact is None else {"exact": exact}
     code = output.report(given.json, fields, _describe(result), result.warnings)
     if given.plot:

@@ -4,11 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
 from rarejax import exact, learners, models, plots
 from rarejax.cli import flags, output
+from rarejax.cli.options import Common
+from rarejax.learners import halving_schedule
 
 
 def network(
@@ -25,10 +26,11 @@ def network(
 
 
 TASKS: dict[str, Any] = {"random-mdp": models.random_mdp, "network": network}
+PRESETS: Any = {"network": {"trace_decay": 0.9, "step_size": halving_schedule(2**-13, 3650)}}
 
 
 @dataclasses.dataclass
-class Flags:
+class Flags(Common):
     """Learn the value of a policy.
 
     Args:
@@ -37,9 +39,6 @@ class Flags:
         trace_decay: λ; by default 0.7, and 0.9 for the network.
         discount: γ; by default the task's own.
         runs: independent runs.
-        seed: the random seed.
-        json: print JSON.
-        plot: save a picture to this file.
     """
 
     method: Literal["td", "asa", "reasa"] = "reasa"
@@ -47,48 +46,28 @@ class Flags:
     trace_decay: float | None = None
     discount: float | None = None
     runs: int = 70
-    seed: int = 0
-    json: bool = False
-    plot: str | None = None
-
-
-def preset(name: str, method: str) -> dict[str, Any]:
-    """The step sizes and λ that suit a task."""
-    if name == "network":
-        return {"trace_decay": 0.9, "step_size": learners.halving_schedule(2**-13, 3650)}
-    return {}
 
 
 def run(arguments: Sequence[str]) -> int:
     """Parse, learn and print."""
     name = flags.pick("evaluate", arguments, TASKS, files=False)
     parameters, given = flags.parse("evaluate", arguments, TASKS[name], Flags)
-    output.check_plot(given.plot)
-    env, key, options = (
-        TASKS[name](**parameters),
-        jax.random.key(given.seed),
-        preset(name, given.method),
-    )
+    env, options = TASKS[name](**parameters), dict(PRESETS.get(name, {}))
     if given.method == "asa" and not env.enumerable:
         raise ValueError(f"asa needs every transition probability, which {name} cannot list")
     if given.trace_decay is not None:
         if given.method == "asa":
             raise ValueError("--trace-decay is an option of td and reasa, not of asa")
         options["trace_decay"] = given.trace_decay
-    options |= {"key": key, "discount": given.discount}
-    result = getattr(learners, given.method)(
-        env, steps=given.steps, runs=given.runs, progress=output.wants_progress(), **options
-    )
+    options |= given.arguments("discount", "steps", "runs")
+    result, key = getattr(learners, given.method)(env, **options), options["key"]
     if env.enumerable:
         reference, error = float(exact.values(env, discount=given.discount).value[0]), 0.0
     else:
         reference, error = learners.stratified_value(env, key=key, discount=given.discount)
 
     rmse = float(np.sqrt(np.mean((result.value - reference) ** 2)))
-    fields = {
-        own: getattr(result, own)
-        for own in ("value", "proposal", "steps", "method", "warnings", "seconds")
-    }
+    fields = output.fields(result, "value", "proposal", "steps", "method", "warnings", "seconds")
     fields |= {"reference": reference, "reference_stderr": error, "rmse": rmse}
     text = (
         f"value      {result.value.mean():.5g}"

@@ -4,59 +4,20 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
 from rarejax import learners, models, plots, policies
 from rarejax.cli import flags, output
-from rarejax.core import checks
+from rarejax.cli.options import Common
+from rarejax.cli.worlds import WORLDS, train
+from rarejax.core import checks, rows
 from rarejax.core.training import Training
-from rarejax.learners.runs import flatten_rows
 
 QUEUES: dict[str, Any] = {"mm1k": models.QueueAdmission, "loss-network": models.NetworkAdmission}
-WORLDS: dict[str, Any] = {
-    "three-state": models.ThreeState,
-    "call-admission": models.CallAdmission,
-    "puck": models.Puck,
-    "mountain": models.Mountain,
-}
-PRESETS: dict[str, dict[str, dict[str, Any]]] = {
-    "three-state": {
-        "gpomdp": {"trace_decay": 0.0, "steps": 1e6, "learning_rate": 0.5},
-        "olpomdp": {"trace_decay": 0.0, "steps": 1e4, "learning_rate": 1.0},
-        "conjpomdp": {"trace_decay": 0.0, "gradient_steps": 100, "first_step": 100.0},
-    },
-    "call-admission": {
-        "gpomdp": {"trace_decay": 0.99, "steps": 2e7, "learning_rate": 0.2},
-        "olpomdp": {"trace_decay": 0.0, "steps": 1e5, "learning_rate": 0.1},
-        "conjpomdp": {"trace_decay": 0.0, "gradient_steps": 1000, "first_step": 100.0},
-    },
-    "puck": {
-        "gpomdp": {"steps": 8e6},
-        "olpomdp": {"steps": 1e6, "learning_rate": 1e-5},
-        "conjpomdp": {
-            "gradient_steps": 10**6,
-            "penalty": 0.5,
-            "first_step": 0.01,
-            "baseline": True,
-        },
-    },
-    "mountain": {
-        "gpomdp": {"trace_decay": 0.98, "steps": 2e7, "learning_rate": 0.01},
-        "olpomdp": {"trace_decay": 0.98, "steps": 2e6, "learning_rate": 1e-5},
-        "conjpomdp": {
-            "trace_decay": 0.98,
-            "gradient_steps": 10**6,
-            "penalty": 0.005,
-            "first_step": 0.01,
-            "baseline": True,
-        },
-    },
-}
 
 
 @dataclasses.dataclass
-class QueueFlags:
+class QueueFlags(Common):
     """Learn admission thresholds.
 
     Args:
@@ -68,9 +29,6 @@ class QueueFlags:
         learning_rate: use plain gradient descent at this rate, as the paper does.
         clip: shorten each step to at most this.
         runs: independent runs.
-        seed: the random seed.
-        json: print JSON.
-        plot: save a picture to this file.
     """
 
     method: Literal["fvrl", "mc"] = "fvrl"
@@ -81,13 +39,10 @@ class QueueFlags:
     learning_rate: float | None = None
     clip: float | None = None
     runs: int = 1
-    seed: int = 0
-    json: bool = False
-    plot: str | None = None
 
 
 @dataclasses.dataclass
-class WorldFlags:
+class WorldFlags(Common):
     """Learn by policy gradients. What is left out has a value that suits the world.
 
     Args:
@@ -97,9 +52,6 @@ class WorldFlags:
         learning_rate: for gpomdp and olpomdp.
         gradient_steps: for conjpomdp, the transitions T of one estimate.
         runs: independent runs.
-        seed: the random seed.
-        json: print JSON.
-        plot: save a picture to this file.
         save: save the parameters of all runs to this file, for rj.policies.load.
     """
 
@@ -109,21 +61,7 @@ class WorldFlags:
     learning_rate: float | None = None
     gradient_steps: float | None = None
     runs: int = 1
-    seed: int = 0
-    json: bool = False
-    plot: str | None = None
     save: str | None = None
-
-
-def train(name: str, method: str, world: Any = None, **options: Any) -> Training:
-    """Train on a built-in world, with its preset for whatever `options` leave out."""
-    import optax
-
-    world, options = world or WORLDS[name](), PRESETS[name][method] | options
-    if "learning_rate" in options and method != "conjpomdp":
-        rate = checks.positive("learning_rate", options.pop("learning_rate"))
-        options["optimizer"] = (optax.adam if method == "gpomdp" else optax.sgd)(rate)
-    return getattr(learners, method)(world, world.policy, world.initial_params, **options)
 
 
 def _thresholds(env: Any, given: QueueFlags, **common: Any) -> Training:
@@ -134,12 +72,9 @@ def _thresholds(env: Any, given: QueueFlags, **common: Any) -> Training:
     single = isinstance(env, models.QueueAdmission)
     default = [env.x_ref + 9.1] if single else [env.servers / 2 - 0.9] * len(env.loads)
     start = checks.each(checks.rate, "start", given.start or default, len(default))
-    rate = given.learning_rate
-    steps = [
-        learners.sign_steps(settle_after=given.iterations // 2)
-        if rate is None
-        else optax.sgd(checks.positive("learning_rate", rate))
-    ]
+    steps = [learners.sign_steps(settle_after=given.iterations // 2)]
+    if given.learning_rate is not None:
+        steps = [optax.sgd(checks.positive("learning_rate", given.learning_rate))]
     steps += [] if given.clip is None else [optax.clip(checks.positive("clip", given.clip))]
     return learners.fvrl(
         env,
@@ -168,18 +103,12 @@ def run(arguments: Sequence[str]) -> int:
     name = flags.pick("learn", arguments, QUEUES | WORLDS, files=False)
     build, queue = (QUEUES | WORLDS)[name], name in QUEUES
     parameters, given = flags.parse("learn", arguments, build, QueueFlags if queue else WorldFlags)
-    output.check_plot(given.plot)
-    env, key = build(**parameters), jax.random.key(given.seed)
-    common = {"key": key, "runs": given.runs, "progress": output.wants_progress()}
+    env, common = build(**parameters), given.arguments("runs")
     result = _thresholds(env, given, **common) if queue else _gradients(name, env, given, **common)
 
-    fields = {
-        own: getattr(result, own) for own in ("reward", "steps", "stopped", "warnings", "seconds")
-    }
-    fields |= {
-        "method": given.method,
-        "params": result.params if queue else flatten_rows(result.params),
-    }
+    fields = output.fields(result, "reward", "steps", "stopped", "warnings", "seconds")
+    params = result.params if queue else rows.flatten(result.params)
+    fields |= {"method": given.method, "params": params}
     fields |= {own: value for own, value in result.details.items() if own != "gradient"}
     lines = [f"run {run:<3} reward {reward:.6g}" for run, reward in enumerate(result.reward)]
     if queue:
@@ -196,7 +125,7 @@ def run(arguments: Sequence[str]) -> int:
         policies.save(given.save, result.params)
     panels = [lambda ax: plots.learning_curve(result, ax, label=given.method)]
     if name in ("puck", "mountain"):
-        first = jax.tree.map(lambda rows: rows[0], result.params)
+        first, key = rows.at(result.params, 0), common["key"]
         panels.append(lambda ax: plots.puck_path(env, env.policy, first, ax, key=key, steps=1200))
     output.save_plot(given.plot, *panels)
     return code

@@ -3,12 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Literal
-
-import jax
 
 from rarejax import plots
 from rarejax.cli import flags, output, targets
+from rarejax.cli.options import Estimating
 from rarejax.studies.dataset import field, free_name, to_rows
 from rarejax.studies.sweeps import complaints, sweep
 
@@ -16,57 +14,33 @@ _SHOWN = ("value", "low", "high", "method", "converged")
 
 
 @dataclasses.dataclass
-class Flags:
+class Flags(Estimating):
     """Estimate over a grid. Each of the model's numbers takes a list of values.
 
     Args:
-        method: Monte Carlo, Fleming-Viot, the weighted ensemble, or the pilot's choice.
-        rtol: stop each point when its interval's half-width over its value is at most this.
-        max_steps: the most transitions for each point; by default 2e10.
-        confidence: the level of the intervals.
         seeds: independent repeats of each point.
-        seed: the random seed.
         out: save to this .nc or .csv file, and resume from the folder beside it.
-        json: print JSON.
-        plot: save a picture to this file.
     """
 
-    method: Literal["auto", "mc", "fv", "ensemble"] = "auto"
     rtol: float = 0.1
-    max_steps: float | None = None
-    confidence: float = 0.95
     seeds: int = 1
-    seed: int = 0
     out: str | None = None
-    json: bool = False
-    plot: str | None = None
 
 
 def run(arguments: Sequence[str]) -> int:
     """Parse, sweep and print."""
     build, ask = targets.find("sweep", arguments)
     parameters, given = flags.parse("sweep", arguments, build, Flags, swept=True)
-    output.check_plot(given.plot)
     grid = {name: own for name, own in parameters.items() if name in flags.numbers(build)}
     fixed = {name: own for name, own in parameters.items() if name not in grid}
     if given.plot and not grid:
         raise ValueError("--plot needs a parameter to plot against, and this model has none")
-    options = {
-        name: getattr(given, name)
-        for name in ("method", "rtol", "max_steps", "confidence", "seeds", "out")
-    }
-    result = sweep(
-        ask,
-        grid,
-        key=jax.random.key(given.seed),
-        progress=output.wants_progress(),
-        **fixed,
-        **options,
-    )
+    options = given.arguments("method", "rtol", "max_steps", "confidence", "seeds", "out")
+    result = sweep(ask, grid, **fixed, **options)
     rows, named = to_rows(result), functools.partial(field, result)
     errors = [{name: row.get(named(name)) for name in ("error", "warnings")} for row in rows]
     answered = named("value") in result.data_vars
-    if not answered and errors[0]["error"] != "interrupted":
+    if not answered and not result.attrs["interrupted"]:
         # A mistake in the model itself is best shown where it arises.
         ask(**fixed, **{name: own[0] for name, own in grid.items()}).pose().traced()
         raise ValueError(f"every point failed. The first: {errors[0]['error']}")

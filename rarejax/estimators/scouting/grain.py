@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.core.tracing import jaxprs
 from rarejax.core.tracing.integers import Number
 from rarejax.core.tracing.replay import Replay
 from rarejax.engine import lockstep
 from rarejax.engine.replicas import compile_single
-from rarejax.engine.run import Run, merge
+from rarejax.engine.run import Run
+from rarejax.engine.segment import merge
 from rarejax.estimators.verdict import Verdict
 from rarejax.exact.graph import in_float64, widen
 from rarejax.markov import noise as noises
@@ -28,7 +30,7 @@ from rarejax.markov.jump import JumpModel
 from rarejax.markov.model import Model, shaped, show
 from rarejax.markov.problem import Problem
 
-_CELL = 2.0**-23
+_CELL = 2.0**-23  # the spacing of float32 uniforms, and the relative one of any float32
 _MARKS = 32  # heights at which the tail of the level is compared
 _COARSE = 1000  # a float whose spread is fewer cells than this is compared with float64
 _LOST = 0.05  # of a step. Rounding that takes less adds under 1% to its variance
@@ -62,11 +64,10 @@ def doubt(run: Run, verdict: Verdict, tolerance: float) -> str | None:
 @jax.jit
 def _two_steps(model: Model, states: PyTree, stream: Array) -> PyTree:
     """Two independent steps from each state, which are in the first axis."""
-    lanes = len(jax.tree.leaves(states)[0])
+    lanes = rows.count(states)
     blocks = noises.draw(model.noise, stream, 2, lanes)[1]
-    step = lambda i: jax.vmap(model.transition, (0, -1))(
-        states, noises.read(model.noise, blocks, i, lanes)
-    )
+    noise = lambda i: noises.read(model.noise, blocks, i, lanes)
+    step = lambda i: jax.vmap(model.transition, (0, -1))(states, noise(i))
     return jax.lax.map(step, np.arange(2, dtype=np.int32))[0]
 
 
@@ -89,7 +90,7 @@ def _lost_steps(run: Run) -> str | None:
     with in_float64():
         states = widen(states)
         try:
-            model = widen(model).traced(shaped(jax.tree.map(lambda x: x[0], states)))
+            model = widen(model).traced(shaped(rows.at(states, 0)))
             wide = _floats(_two_steps(model, states, stream), 2) - before
         except TypeError:  # the step insists on float32
             return None
@@ -99,7 +100,7 @@ def _lost_steps(run: Run) -> str | None:
     if not (coarse & counts & lost).any():
         return None
     return (
-        f"the state {show(jax.tree.map(lambda x: x[0], states))} is too large for its steps to "
+        f"the state {show(rows.at(states, 0))} is too large for its steps to "
         "count in float32. Make it an integer, measure it from a nearer origin, or build and run "
         "the model under jax.enable_x64 for more precision"
     )
@@ -132,9 +133,7 @@ def _step_code(model: Model, state: PyTree) -> tuple[jaxprs.Code, list[Any], Any
 
 
 def _uniforms(model: Model) -> int:
-    return sum(
-        part.entries for part in noises.flatten(model.noise)[0] if type(part) is noises.Noise
-    )
+    return sum(own.entries for own in noises.flatten(model.noise)[0] if type(own) is noises.Noise)
 
 
 def _probe(
@@ -147,10 +146,9 @@ def _probe(
     """
     model, lanes = problem.model, lockstep.lane_count(states)
     code, constants, structure = _step_code(model, shaped(problem.start()))
-    words = (
-        eqn.outvars[0].aval.size for eqn in code.operations() if eqn.primitive.name == "random_bits"
-    )
-    rarity = min(max(sum(words) + _uniforms(model), 2) - 1, 255).bit_length()
+    draws = [eqn for eqn in code.operations() if eqn.primitive.name == "random_bits"]
+    words = sum(eqn.outvars[0].aval.size for eqn in draws) + _uniforms(model)
+    rarity = min(max(words, 2) - 1, 255).bit_length()
 
     def forced(state: PyTree, noise: PyTree, cell: Array) -> PyTree:
         parts, declared = noises.flatten(model.noise)
@@ -160,10 +158,8 @@ def _probe(
             else x
             for part, x in zip(parts, declared.flatten_up_to(noise), strict=True)
         ]
-        given = map(Number, [*constants, *jax.tree.leaves(state), *values])
-        return structure.unflatten(
-            [x.value for x in _AtTheEnds(rarity, cell).run(code, list(given))]
-        )
+        given = list(map(Number, [*constants, *jax.tree.leaves(state), *values]))
+        return structure.unflatten([x.value for x in _AtTheEnds(rarity, cell).run(code, given)])
 
     def measure(state: PyTree, noise: PyTree) -> Any:
         moved, holding = model.transition(state, noise)
@@ -188,40 +184,31 @@ def _last_cells(run: Run, verdict: Verdict, tolerance: float) -> float:
     if not (has_key(problem.model) or _uniforms(problem.model)):
         return 0.0
     holding = run.holding(total)
-    log_mean = math.log(abs(verdict.mantissa) * holding) + verdict.exponent * math.log(2)
+    log_mean = verdict.log + math.log(holding)
     deepest = math.log(total.peak) - log_mean
     harmless = deepest + math.log(_CELL * run.length) < math.log(tolerance / 10)
     if harmless and not has_key(problem.model):  # scouts cannot find what a key's draws earn
         return 0.0  # not even a draw that earned the most for the whole run would matter
     states, log_weights = run.sample()
     # The burn-in tells how long a draw's effect lasts. A fiftieth of the run's work is spared.
-    steps = min(
-        verdict.burn_in + 1,
-        job.left // 2 // len(log_weights),
-        job.used // 100 // len(log_weights) + 16,
-    )
+    lanes = len(log_weights)
+    steps = min(verdict.burn_in + 1, job.left // 2 // lanes, job.used // 100 // lanes + 16)
     if steps < 1:
         return 0.0
     marks, log_tails = np.full(_MARKS, np.inf), np.zeros(_MARKS)
     if problem.level is not None:
-        heights = np.asarray(_heights(problem, states))
+        heights = rows.each(problem.height, jax.tree.map(lambda x: np.moveaxis(x, -1, 0), states))
         order = np.argsort(-heights, kind="stable")
         tails = np.logaddexp.accumulate(log_weights[order])
-        marks = heights[order][
-            np.searchsorted(tails, -np.linspace(0.1, deepest, _MARKS)).clip(max=len(tails) - 1)
-        ]
+        places = np.searchsorted(tails, -np.linspace(0.1, deepest, _MARKS))
+        marks = heights[order][places.clip(max=lanes - 1)]
         log_tails = tails[np.searchsorted(-heights[order], -marks, side="right") - 1]
     inputs = states, marks, np.int32(2 / tolerance + 1), np.int32(steps), job.streams(1)[0]
     with job.compiling():
         probe = compile_single(_probe, problem, *inputs)
     changes = probe(problem, *inputs)
-    job.spend(2 * steps * len(log_weights))
+    job.spend(2 * steps * lanes)
     with np.errstate(divide="ignore"):
         logs = np.log(np.nan_to_num(changes.astype(float), posinf=0)) + log_weights
     shares = np.logaddexp.reduce(logs, axis=1) - np.append(log_tails + math.log(holding), log_mean)
     return math.exp(min(shares.max(), 0))
-
-
-@jax.jit
-def _heights(problem: Problem, states: PyTree) -> Array:
-    return jax.vmap(problem.height, -1)(states)

@@ -6,16 +6,18 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
+from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.engine.cores import meanwhile
-from rarejax.engine.run import Job, Run, merge
+from rarejax.engine.job import Job
+from rarejax.engine.run import Run
+from rarejax.engine.segment import merge
 from rarejax.estimators.scouting import findings, grain, walk
 from rarejax.estimators.scouting.findings import HiddenCost, Places
 from rarejax.estimators.scouting.listing import Listing
 from rarejax.estimators.scouting.modes import LEAST_WALK, Expedition
-from rarejax.estimators.scouting.party import Party, at
+from rarejax.estimators.scouting.party import Party
 from rarejax.estimators.verdict import Verdict
 from rarejax.markov.hitting import Restarted
 from rarejax.markov.problem import Problem
@@ -42,16 +44,12 @@ class Report(NamedTuple):
 class Inspector:
     """Inspects the runs of one estimate. The model is listed or scouted once for all of them."""
 
-    def __init__(self, problem: Problem, job: Job, tolerance: float, may_pursue: bool) -> None:
-        self.may_pursue = may_pursue
-        """Whether an ensemble can be sent to settle a mere suspicion."""
+    def __init__(self, problem: Problem, job: Job, tolerance: float) -> None:
         self.problem, self.job, self.tolerance = problem, job, tolerance
         self._equipment = meanwhile(self._equip)
         self._expedition: Expedition | None = None
         self._stray: str | None = None
         self._unequal_since = math.inf
-        self.measured_to = 0.0
-        """The depth to which an ensemble was sent after a rare cost."""
 
     @property
     def reserve(self) -> int:
@@ -76,8 +74,11 @@ class Inspector:
             return Listing.of(self.problem, earned) or listing
         return listing
 
-    def inspect(self, run: Run, verdict: Verdict) -> Report:
-        """Look for a reason to doubt a run or, if it is doubted already, for the cause."""
+    def inspect(self, run: Run, verdict: Verdict, wary: bool) -> Report:
+        """Look for a reason to doubt a run or, if it is doubted already, for the cause.
+
+        Be `wary` when another run can settle a mere suspicion.
+        """
         if doubt := grain.doubt(run, verdict, self.tolerance):
             return Report(doubt)
         if verdict.doubts:
@@ -94,9 +95,7 @@ class Inspector:
                 return Report(doubt, lasting=unfilled(longest // 32 + 1) is not None)
             report = self._missed(run, verdict, listing.places, listing.places)
             slack = max(_GROSS * verdict.half_width, 2 * _GROSS * verdict.stderr, _ROUNDED)
-            if not (report.doubt or report.cost) and listing.contradicts(
-                verdict.mantissa, verdict.exponent, slack
-            ):
+            if not (report.doubt or report.cost) and listing.contradicts(verdict, slack):
                 return Report(findings.CONTRADICTED)
             return report
         if _unequal_times(verdict):
@@ -106,7 +105,7 @@ class Inspector:
         if expedition is None or self._stray:
             return Report(self._stray)
         likely = possible = expedition.places
-        if self.may_pursue and not self.measured_to:
+        if wary:
             bulk = -math.log(expedition.holding)
             possible = likely._replace(log_visits=bulk + (likely.log_visits - bulk) / _ROUGH)
         return self._missed(run, verdict, likely, possible)
@@ -131,9 +130,8 @@ class Inspector:
 
     def _missed(self, run: Run, verdict: Verdict, likely: Places, possible: Places) -> Report:
         """Rare places that add up to something. Looking into a `possible` one costs only time."""
-        log_value = math.log(abs(verdict.mantissa)) + verdict.exponent * math.log(2)
         bar, total = math.log(findings.NEGLIGIBLE * self.tolerance), merge(verdict.kept)
-        holding = run.holding(total)
+        holding, log_value = run.holding(total), verdict.log
         with np.errstate(divide="ignore"):
             shares = [
                 np.log(own.earnings) + own.log_visits - log_value for own in (likely, possible)
@@ -143,43 +141,31 @@ class Inspector:
         if np.logaddexp.reduce(unseen) > bar:
             earnings = possible.earnings[unseen >= min(bar - _MARGIN, unseen.max())]
             depth = math.log(earnings.max() / holding) - log_value + _MARGIN
-            return Report(
-                cost=HiddenCost(at(possible.states, unseen.argmax()), earnings.min(), depth)
-            )
+            state = rows.at(possible.states, unseen.argmax())
+            return Report(cost=HiddenCost(state, earnings.min(), depth))
 
         rare = likely.log_visits + math.log(holding * self.job.used) < math.log(_MET)
         aside = np.where(rare, shares[0], -np.inf)
         if np.logaddexp.reduce(aside) > bar and self.problem.level is not None:
             aside = np.where(_below_the_climb(run, likely.states), aside, -np.inf)
             if np.logaddexp.reduce(aside) > bar:
-                return Report(findings.off_level(at(likely.states, aside.argmax())))
+                return Report(findings.off_level(rows.at(likely.states, aside.argmax())))
         return Report()
-
-
-@jax.jit
-def _levels(problem: Problem, states: PyTree) -> Array:
-    return jax.vmap(problem.coordinates)(states)
 
 
 def _below_the_climb(run: Run, states: PyTree) -> np.ndarray:
     """Which states are no higher on the level than the run's typical ones."""
-    problem, count = run.sampler.problem, len(jax.tree.leaves(states)[0])
+    problem, count = run.sampler.problem, rows.count(states)
     if problem.level is None:
         return np.zeros(count, bool)
     # Padded to a few sizes, since each is a compilation.
     typical = run.typical(4 ** math.ceil(math.log(max(count + walk.SCOUTS, 1024), 4)) - count)
-    both = jax.tree.map(
-        lambda own, usual: np.concatenate([own, usual], dtype=usual.dtype, casting="unsafe"),
-        states,
-        typical,
-    )
-    levels = np.asarray(_levels(problem, both))
+    join = lambda own, usual: np.concatenate([own, usual], dtype=usual.dtype, casting="unsafe")
+    levels = rows.each(problem.coordinates, jax.tree.map(join, states, typical))
     middle = np.median(levels[count:], axis=0)
     # Branching reaches what lies one unlikely step from a typical state.
-    below = (
-        levels[:count] < middle if getattr(run.sampler, "branches", 0) else levels[:count] <= middle
-    )
-    return np.asarray(below.all(axis=1))
+    below = np.less if getattr(run.sampler, "branches", 0) else np.less_equal
+    return np.asarray(below(levels[:count], middle).all(axis=1))
 
 
 def _ends_dwindle(run: Run) -> bool:

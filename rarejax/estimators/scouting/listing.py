@@ -4,15 +4,13 @@ A run of T steps sees about the law of the chain that is sent back to its start 
 Where the true law is far heavier than that one, the run has not been.
 """
 
-from typing import Any
-
-import jax
 import numpy as np
 
-from rarejax.core.pytree import PyTree
+from rarejax.core.rows import at
 from rarejax.core.scaled import Scaled
 from rarejax.estimators.scouting import findings
 from rarejax.estimators.scouting.findings import Places
+from rarejax.estimators.verdict import Verdict
 from rarejax.exact.graph import Graph, explore
 from rarejax.exact.gth import stationary_law
 from rarejax.exact.stationary import closed_classes, visits
@@ -38,10 +36,8 @@ class Listing:
             self._log_law = _logs(visits(graph.chances))
             rate = self._log_law - np.logaddexp.reduce(self._log_law + np.log(graph.holding))
             earnings = graph.evaluate("event", problem.event) * graph.holding
-            self.places, self._signs = (
-                Places(graph.states, np.abs(earnings), rate),
-                np.sign(earnings),
-            )
+            self.places = Places(graph.states, np.abs(earnings), rate)
+            self._signs = np.sign(earnings)
 
     @staticmethod
     def of(problem: Problem, most_states: int) -> "Listing | None":
@@ -54,14 +50,13 @@ class Listing:
         except ValueError:  # too tightly linked, or invalid in a state that no particle reached
             return None
 
-    def _state(self, index: Any) -> PyTree:
-        return jax.tree.map(lambda rows: rows[index], self.graph.states)
-
     def split(self) -> str | None:
         """The warning, if there are several closed classes."""
         if len(self.classes) == 1:
             return None
-        return findings.several_classes(len(self.classes), self._state(self.classes[-1][0]))
+        return findings.several_classes(
+            len(self.classes), at(self.graph.states, self.classes[-1][0])
+        )
 
     def _seen(self, steps: int) -> np.ndarray:
         """The logarithm of the law that a run of so many steps sees."""
@@ -78,7 +73,7 @@ class Listing:
             return None
         if np.exp(self._seen(steps)[closed]).sum() > 0.9:
             return None
-        return findings.trap(self._state(closed[0]), absorbing=len(closed) == 1)
+        return findings.trap(at(self.graph.states, closed[0]), absorbing=len(closed) == 1)
 
     def unfilled(self, steps: int, value: float, tolerance: float) -> str | None:
         """The warning, if a run of so many steps misses states that would change its value."""
@@ -87,12 +82,12 @@ class Listing:
         shares = rates * (self.graph.holding + self.places.earnings / max(abs(value), 1e-280))
         if shares.sum() <= findings.NEGLIGIBLE * tolerance:
             return None
-        return self.slow_trap(steps) or findings.second_mode(self._state(shares.argmax()))
+        return self.slow_trap(steps) or findings.second_mode(at(self.graph.states, shares.argmax()))
 
-    def contradicts(self, mantissa: float, exponent: int, slack: float) -> bool:
+    def contradicts(self, verdict: Verdict, slack: float) -> bool:
         """Whether the states' shares of an estimate fail to add up to 1, by more than `slack`."""
         assert self.places is not None
-        log_value = np.log(abs(mantissa)) + exponent * np.log(2)
         with np.errstate(divide="ignore"):
-            logs = np.log(self.places.earnings) + self.places.log_visits - log_value
-        return bool(abs(np.sign(mantissa) * self._signs @ np.exp(logs.clip(max=100)) - 1) > slack)
+            logs = np.log(self.places.earnings) + self.places.log_visits - verdict.log
+        total = np.sign(verdict.mantissa) * self._signs @ np.exp(logs.clip(max=100))
+        return bool(abs(total - 1) > slack)

@@ -9,24 +9,26 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from rarejax.core import rows
 from rarejax.core.pytree import PyTree
+from rarejax.core.rows import at
 from rarejax.engine.branching import lists_jumps
 from rarejax.engine.run import Run
 from rarejax.estimators.scouting import findings, walk
 from rarejax.estimators.scouting.findings import Places
-from rarejax.estimators.scouting.party import Party, at, joined
+from rarejax.estimators.scouting.party import Party, joined
 from rarejax.estimators.scouting.trails import depths
 from rarejax.estimators.scouting.walk import SCOUTS, STRIDE, Trail
 
-LEAST_WALK = 4 * STRIDE
+LEAST_WALK = 4 * STRIDE  # which costs about a tenth of the shortest run
 _FARTHEST = 100.0  # a walk is made longer while it is not yet this deep, which is 1e-43
-_LONGEST_WALK = 64 * STRIDE
+_LONGEST_WALK = 64 * STRIDE  # whose trail still takes only megabytes
 _EARNED = 40_000
 """The run's transitions for each further step of the scouts, who then take a tenth of its time."""
 _RELEASED = 60.0  # the depth up to which scouts are let go even where nothing looks wrong
 _WELL = 2.0  # a fall in depth that chance does not explain
 _BOTTOMLESS = 2000  # a depth at which nothing matters, even if it is twice too large
-_SUSPECTS = 8
+_SUSPECTS = 8  # so that each gets eight of the scouts as its copies
 _WIDE = 2.0**16  # times the run's own floats: beyond, a step may be too small to count
 _TINY = 1e-25  # a float that has shrunk to this is about to be 0, by rounding alone
 
@@ -47,20 +49,15 @@ class Expedition:
 
     def __init__(self, party: Party, run: Run) -> None:
         self.party, self.run_length, typical = party, run.length, run.typical(SCOUTS)
-        self.earlier = run.typical(
-            SCOUTS, next(own for own in run.records if 3 * own.end > run.length)
-        )
+        third = next(own for own in run.records if 3 * own.end > run.length)
+        self.typical, self.earlier = typical, run.typical(SCOUTS, third)
         self.drawn = not lists_jumps(party.problem.model)
         ways, scouts = party.directions, np.arange(SCOUTS)
         self.groups, turns = scouts % len(ways), scouts // len(ways)
         self.headings = ways[self.groups]
         # A branch that the start leaves behind can be found only from there.
         self.from_start = turns % 4 == 2 if len(ways) <= SCOUTS // 3 else np.zeros(SCOUTS, bool)
-        pick = lambda first, own: np.where(
-            self.from_start.reshape(-1, *[1] * first.ndim), first, own
-        )
-        starts = jax.tree.map(pick, jax.device_get(party.problem.start()), typical)
-        self.typical = typical
+        starts = rows.where(self.from_start, rows.stack([party.problem.start()]), typical)
         self.trail, self.depths = self._climb(starts, self.headings, turns % 2 == 0, self.groups)
         usual = ~self.from_start
         first = self.trail.heights[0]
@@ -90,10 +87,8 @@ class Expedition:
         """The state that earns most at each whole depth of each heading."""
         depth = np.clip(self.depths, 0, _BOTTOMLESS).astype(int).ravel()
         cells = depth * SCOUTS + np.resize(self.groups, len(depth))
-        earnings = np.nan_to_num(self.trail.earnings, posinf=0)
-        earnings = np.where(
-            self.from_start, 0, earnings
-        ).ravel()  # the start may be far from typical
+        # The start may be far from typical, so the scouts from there do not count.
+        earnings = (np.nan_to_num(self.trail.earnings, posinf=0) * ~self.from_start).ravel()
         most, best = np.zeros(cells.max() + 1, earnings.dtype), np.zeros(cells.max() + 1, int)
         np.maximum.at(most, cells, earnings)
         winners = np.flatnonzero(earnings == most[cells])
@@ -146,9 +141,7 @@ class Expedition:
         states, away = at(self.trail.states, releases, np.arange(SCOUTS)), np.ones(SCOUTS, bool)
         while len(trails) * STRIDE < steps and self.party.affords(STRIDE) and away.any():
             states, trail = self.party.send(states, walk.free(self.headings), STRIDE)
-            away &= (trail.heights > self.homes).all(axis=0) & np.isfinite(trail.holding).all(
-                axis=0
-            )
+            away &= ((trail.heights > self.homes) & np.isfinite(trail.holding)).all(axis=0)
             trails.append(trail.heights.astype(float))
         if not trails:
             return []
@@ -168,7 +161,7 @@ class Expedition:
                 return suspects if done else []
             owners = np.arange(SCOUTS) % len(suspects)
             scouts = np.array([own.scout for own in suspects])[owners]
-            states = jax.tree.map(lambda *x: np.stack(x), *(suspects[i].state for i in owners))
+            states = rows.stack([suspects[i].state for i in owners])
             states, trail = self.party.send(states, walk.free(self.headings[scouts]), steps)
             heights = trail.heights.astype(float) - self.homes[scouts]
             home = ~(heights > 0).all(axis=0)
@@ -188,7 +181,7 @@ class Expedition:
         if suspect.leaving or not self.party.affords(STRIDE):
             return findings.second_mode(suspect.state)
         scouts, scout = np.arange(SCOUTS), suspect.scout
-        states = jax.tree.map(lambda x: np.stack([x] * SCOUTS), suspect.state)
+        states = rows.stack([suspect.state] * SCOUTS)
         headings = np.stack([-self.headings[scout]] * SCOUTS)
         trail, found = self._climb(states, headings, scouts % 2 == 0, 0 * scouts)
         arrived = np.maximum.accumulate(trail.heights >= -self.homes[scout])

@@ -6,36 +6,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from rarejax.core.pytree import PyTree
+from rarejax.core.pytree import PyTree, shapes_of
+from rarejax.engine.job import Job
 from rarejax.engine.replicas import compile_single
-from rarejax.engine.run import Job
 from rarejax.estimators.scouting import walk
 from rarejax.estimators.scouting.walk import SCOUTS, STRIDE, Orders, Trail
 from rarejax.markov.model import shaped
-from rarejax.markov.problem import Problem
-
-
-@jax.jit
-def _marks(problem: Problem) -> Any:
-    start = problem.start()
-    return walk.marks(problem, start), [] if problem.level is None else problem.coordinates(start)
+from rarejax.markov.problem import Problem, level_shape
 
 
 def _directions(problem: Problem) -> np.ndarray:
     """A heading for each group of scouts: both ways along the level, and along each mark."""
-    marks, level = _marks.eval_shape(problem)
-    count, levels = marks.shape[0], 0 if problem.level is None else level.shape[0]
+    count = shapes_of(walk.marks, problem, shaped(problem.model.init)).shape[0]
+    levels = level_shape(problem)[0]
     own = np.eye(count)[(levels == 1) :]
     if len(own) > SCOUTS // 2 - 2:  # a wide state is sampled evenly
         own = own[np.linspace(0, len(own) - 1, SCOUTS // 2 - 2).astype(int)]
     whole = [np.arange(count) < levels] if levels else [np.ones(count)] * (count > 1)
     rows = [sign * row for row in (*whole, *own) for sign in (1.0, -1.0)]
     return np.reshape(rows, (len(rows), count))
-
-
-def at(states: PyTree, *index: Any) -> PyTree:
-    """Some of the states, by their leading axes."""
-    return jax.tree.map(lambda x: x[index], states)
 
 
 class Party:
@@ -45,13 +34,11 @@ class Party:
         """Compile the walk."""
         self.problem, self.job, self._cost = problem, job, walk.cost(problem)
         self.directions = _directions(problem)
-        states = jax.tree.map(
-            lambda x: np.zeros((SCOUTS, *x.shape), x.dtype), shaped(problem.model.init)
-        )
+        zeros = lambda x: np.zeros((SCOUTS, *x.shape), x.dtype)
+        states = jax.tree.map(zeros, shaped(problem.model.init))
         orders = walk.free(np.zeros((SCOUTS, self.directions.shape[1])))
-        self._walk = compile_single(
-            walk.walk, *self._inputs(states, orders, np.zeros(3, np.uint32))
-        )
+        inputs = self._inputs(states, orders, np.zeros(3, np.uint32))
+        self._walk = compile_single(walk.walk, *inputs)
 
     def _inputs(self, states: PyTree, orders: Orders, stream: np.ndarray) -> tuple[Any, ...]:
         return self.problem, states, orders, walk.Draws.of(self.problem.model, stream)

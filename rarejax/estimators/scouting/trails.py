@@ -11,7 +11,7 @@ from rarejax.estimators.scouting.walk import Trail
 
 _CROWD = 24  # samples in a cell, enough to tell the sign of a drift from two draws each
 _STEEPEST = 40.0  # the depth of one step that is never seen to be taken back
-_FAR_DRAW = 0.01
+_FAR_DRAW = 0.01  # the share of a draw that ordinary steps say nothing about
 
 
 def _slopes(heights: np.ndarray, moments: np.ndarray, drawn: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,7 @@ from rarejax.markov import noise as noises
 from rarejax.markov.model import Model
 from rarejax.markov.problem import Problem
 
-SCOUTS = 64
+SCOUTS = 64  # a few for each heading, and still quick to step without the fast engine
 STRIDE = 128
 """The steps of one call."""
 

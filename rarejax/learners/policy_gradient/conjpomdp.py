@@ -1,4 +1,4 @@
-"""Serve many runs of the conjugate-gradient search in lockstep, from any noisy gradient."""
+"""CONJPOMDP: the conjugate-gradient search on GPOMDP's estimates, or on any noisy gradient."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,91 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rarejax.core import checks
-from rarejax.core.pytree import PyTree, function_field, static_field, struct
+from rarejax.core import checks, rows
+from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import as_key, streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
-from rarejax.engine.replicas import map_replicas
-from rarejax.learners import runs as shared
+from rarejax.engine.replicas import Groups, map_replicas
+from rarejax.learners.arguments import check_decay, checked_loop
+from rarejax.learners.log import Log
+from rarejax.learners.paths import Paths
 from rarejax.learners.policy_gradient import traces
-from rarejax.learners.policy_gradient.gradient import check_decay
-from rarejax.learners.policy_gradient.line_search import Request, Search
+from rarejax.learners.policy_gradient.search import Search
+from rarejax.learners.policy_gradient.serving import serve
 from rarejax.markov.env import ClosedLoop, Controlled, Policy
 
-Oracle = Callable[[PyTree, np.ndarray, np.ndarray, np.ndarray], tuple[PyTree, Any]]
-"""From each run's parameters, steps, stream and `main` flag to its gradient and its reward."""
-
-
-def _serve(
-    log: shared.Log, oracle: Oracle, key: Array, budget: float, progress: bool, **settings: Any
-) -> dict[str, Any]:
-    """Answer the requests of all runs, a round at a time, until each has ended."""
-    like = shared.row(log.params, 0)
-    searches = [Search(flat, **settings) for flat in shared.flatten_rows(log.params)]
-    running = {run: search.run() for run, search in enumerate(searches)}
-    requests = {run: next(generator) for run, generator in running.items()}
-    sources, progressed = streams(key, log.runs), 0
-    record = lambda: log.record(
-        shared.unflatten_rows(np.array([own.params for own in searches]), like),
-        np.array([own.reward for own in searches]),
-    )
-    with log.running(settings["iterations"], progress) as tick:
-        while requests := {
-            run: own for run, own in requests.items() if log.steps[run] + own.steps <= budget
-        }:
-            idle = lambda run: Request(searches[run].params, 0, 0, False)
-            flat, steps, draws, main = map(
-                np.array,
-                zip(*(requests.get(run) or idle(run) for run in range(log.runs)), strict=True),
-            )
-            keys = sources + np.outer(draws, [0, 1, 0]).astype(np.uint32)  # a new 64-bit key each
-            gradients, rewards = oracle(shared.unflatten_rows(flat, like), steps, keys, main)
-            gradients = shared.flatten_rows(gradients).astype(float)
-            log.steps += steps
-            log.stop(
-                (steps > 0) & ~np.isfinite(gradients + flat).all(axis=1),
-                "the gradient was not finite",
-            )
-            for run in list(requests):
-                try:
-                    if log.stopped[run]:
-                        raise StopIteration
-                    requests[run] = running[run].send((gradients[run], float(rewards[run])))
-                except StopIteration:
-                    del requests[run]
-            if (done := min((searches[run].done for run in requests), default=0)) > progressed:
-                tick(done - progressed)
-                progressed = done
-                record()
-    record()
-    return {
-        name: np.array([getattr(own, field) for own in searches])
-        for name, field in (
-            ("iterations", "done"),
-            ("gradient_steps", "steps"),
-            ("penalty", "penalty"),
-        )
-    }
-
-
-def _settings(
-    gradient_steps: Any,
-    first_step: Any,
-    resolution: Any,
-    penalty: Any,
-    search_share: Any,
-    iterations: Any,
-) -> dict[str, Any]:
-    return {
-        "steps": checks.count("gradient_steps", gradient_steps),
-        "first_step": checks.positive("first_step", first_step),
-        "resolution": checks.rate("resolution", resolution),
-        "penalty": checks.rate("penalty", penalty),
-        "search_share": checks.positive("search_share", search_share),
-        "iterations": checks.count("iterations", iterations),
-    }
+_CHAINS = {0: 1, 2**15: 8, 2**19: 128}  # from each T on. A chain keeps 4,096 steps to mix in
+_FEW_CHAINS, _PACKED = 8, 64  # runs with so few chains share a call, so many at a time
 
 
 @ordinary_jax()
@@ -125,56 +57,44 @@ def conjugate_ascent(
         [3.]
     """
     checks.function("gradient", gradient)
-    settings = _settings(gradient_steps, first_step, resolution, penalty, search_share, iterations)
-    log = shared.Log(shared.initial_params(params, key, runs))
+    search = Search(gradient_steps, first_step, resolution, penalty, search_share, iterations)
+    log = Log(params, key, runs)
 
     def oracle(batch: PyTree, lengths: np.ndarray, sources: np.ndarray, _: np.ndarray) -> Any:
         replies = []
         for run, length in enumerate(lengths.tolist()):
-            own, key = (
-                shared.row(batch, run),
-                as_key(sources[run]),
-            )
-            reply = gradient(own, key, length) if length else (own, None)
+            own = rows.at(batch, run)
+            reply = gradient(own, as_key(sources[run]), length) if length else (own, None)
             if not (isinstance(reply, tuple) and len(reply) == 2):
                 raise TypeError("gradient must return a pair: the gradient, and the value or None")
             replies.append((reply[0], np.nan if reply[1] is None else reply[1]))
-        return shared.stack(replies)
+        return rows.stack(replies)
 
-    details = _serve(log, oracle, key, checks.positive("steps", steps), progress, **settings)
-    result = log.finish("conjpomdp", None, None, key, **details)
-    shared.announce(result.warnings)
-    return result
+    details = serve(log, search, oracle, checks.positive("steps", steps), progress)
+    return log.finish("conjpomdp", None, None, **details)
 
 
 @struct
 class _Estimator:
-    env: Controlled
-    policy: Policy = function_field()
-    decay: Any
+    loop: ClosedLoop
+    decays: Any
     baseline: Any
     chains: int = static_field()
 
 
 def _start(estimator: _Estimator, _: None, sources: Array) -> tuple[PyTree, tuple[()]]:
-    return jax.vmap(lambda own: traces.Paths.start(estimator.env, estimator.chains, own).states)(
-        sources
-    ), ()
+    start = lambda own: Paths.start(estimator.loop.env, estimator.chains, own).states
+    return jax.vmap(start)(sources), ()
 
 
-def _estimate(estimator: _Estimator, states: PyTree, inputs: Any) -> tuple[PyTree, Any]:
+def _estimate(given: _Estimator, states: PyTree, inputs: Any) -> tuple[PyTree, Any]:
     def one(own: Any) -> tuple[PyTree, Any]:
         states, (params, steps, stream, main) = own
-        loop = ClosedLoop(estimator.env, estimator.policy, params)
-        start = traces.Forward.start(loop, traces.Paths(states, stream), 1)
-        end, sums, rewards = traces.forward(
-            loop, start, estimator.decay[None], estimator.baseline, steps
-        )
-        gradient = jax.tree.map(lambda x: x[0].mean(axis=-1) / jnp.maximum(steps, 1), sums)
-        return lockstep.where(main, end.paths.states, states), (
-            gradient,
-            rewards / jnp.maximum(steps, 1),
-        )
+        loop, count = given.loop.at(params), jnp.maximum(steps, 1)
+        start = traces.Forward.start(loop, Paths(states, stream), 1)
+        end, sums, rewards = traces.forward(loop, start, given.decays, given.baseline, steps)
+        gradient = jax.tree.map(lambda x: x[0].mean(axis=-1) / count, sums)
+        return lockstep.where(main, end.paths.states, states), (gradient, rewards / count)
 
     return map_replicas(one, (states, inputs))
 
@@ -216,14 +136,14 @@ def conjpomdp(
 
     The other arguments are those of `gpomdp`.
     """
-    settings = _settings(gradient_steps, first_step, resolution, penalty, search_share, iterations)
-    steps = checks.count("steps", steps, least=settings["steps"], most=2**62)
-    default = 1 if settings["steps"] < 2**15 else 8 if settings["steps"] < 2**19 else 128
-    chains = checks.count("chains", default if chains is None else chains, most=settings["steps"])
-    log = shared.Log(shared.initial_params(params, key, runs))
-    loop = shared.checked_loop(env, policy, shared.row(log.params, 0))
-    estimator = _Estimator(loop.env, loop.policy, check_decay(trace_decay), 1.0 * baseline, chains)
-    groups = shared.Groups(log.runs, most=1 if chains > 8 else 64)
+    search = Search(gradient_steps, first_step, resolution, penalty, search_share, iterations)
+    log = Log(params, key, runs)
+    steps = checks.count("steps", steps, least=search.gradient_steps, most=2**62)
+    usual = max(count for least, count in _CHAINS.items() if search.gradient_steps >= least)
+    chains = checks.count("chains", usual if chains is None else chains, most=search.gradient_steps)
+    loop, decays = checked_loop(env, policy, log.first).at(None), check_decay(trace_decay)[None]
+    estimator = _Estimator(loop, decays, 1.0 * baseline, chains)
+    groups = Groups(log.runs, most=1 if chains > _FEW_CHAINS else _PACKED)
     groups.replicas.apply(_start, estimator, groups.spread(streams(key, log.runs), 1))
 
     def oracle(batch: PyTree, lengths: np.ndarray, sources: np.ndarray, main: np.ndarray) -> Any:
@@ -231,8 +151,4 @@ def conjpomdp(
         inputs = groups.spread((batch, each, sources, main), 1)
         return groups.gather(groups.replicas.apply(_estimate, estimator, inputs), 1)
 
-    result = log.finish(
-        "conjpomdp", env, policy, key, **_serve(log, oracle, key, steps, progress, **settings)
-    )
-    shared.announce(result.warnings)
-    return result
+    return log.finish("conjpomdp", env, policy, **serve(log, search, oracle, steps, progress))

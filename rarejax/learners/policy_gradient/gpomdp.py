@@ -1,66 +1,49 @@
-"""Gradient ascent with optax: in batches of GPOMDP, or at every step (OLPOMDP)."""
+"""Gradient ascent by batches of GPOMDP's estimate, with any optax optimiser."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from rarejax.core import checks
-from rarejax.core.pytree import PyTree, function_field, static_field, struct
+from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
 from rarejax.engine.replicas import Replicas
-from rarejax.learners import runs as shared
+from rarejax.learners.arguments import check_decay, checked_loop
+from rarejax.learners.log import Log
+from rarejax.learners.paths import Paths, roll_out
 from rarejax.learners.policy_gradient import traces
-from rarejax.learners.policy_gradient.gradient import check_decay
-from rarejax.markov.env import ClosedLoop, Controlled, Policy
+from rarejax.learners.policy_gradient.optimizing import Learner, train
+from rarejax.markov.env import Controlled, Policy
 
-_CHECKPOINTS = 50
-_DIVERGED = "the parameters were not finite"
+_CHECKPOINTS = 50  # enough for a curve, and few enough to cost nothing
+_RATE, _LAST_SHARE = 0.05, 0.05  # Adam's suits a softmax's weights, and falls to average out noise
+_BATCH = 6  # times 1/(1 - β): a trace then loses a sixth of its weight at the start of a batch
+
+
+def _start(learner: Learner, _: None, inputs: Any) -> tuple[Any, tuple[()]]:
+    params, stream = inputs
+    return (params, learner.init(params), Paths.start(learner.loop.env, learner.chains, stream)), ()
 
 
 @struct
-class _Learner:
-    env: Controlled
-    policy: Policy = function_field()
-    init: Any = function_field()
-    update: Any = function_field()
-    decay: Any
+class _Batches:
+    learner: Learner
     baseline: Any
-    chains: int = static_field()
-    batch_steps: int = static_field(default=1)
-
-    def ascend(self, gradient: PyTree, state: Any, params: PyTree) -> tuple[PyTree, Any]:
-        updates, state = self.update(jax.tree.map(jnp.negative, gradient), state, params)
-        return jax.tree.map(lambda old, step: old + step.astype(old.dtype), params, updates), state
+    steps: int = static_field()
 
 
-def _adam(rate: float, updates: int) -> Any:
-    import optax
-
-    return optax.adam(optax.cosine_decay_schedule(rate, updates, 0.05))
-
-
-def _start_batches(learner: _Learner, _: None, inputs: Any) -> tuple[Any, tuple[()]]:
-    params, stream = inputs
-    return (
-        params,
-        learner.init(params),
-        traces.Paths.start(learner.env, learner.chains, stream),
-    ), ()
-
-
-def _batches(learner: _Learner, state: Any, updates: Array) -> tuple[Any, Any]:
+def _ascend(batches: _Batches, state: Any, updates: Array) -> tuple[Any, Any]:
     def one(_: Array, carry: Any) -> Any:
-        (params, optimizer, paths), total = carry
-        loop = ClosedLoop(learner.env, learner.policy, params)
-        paths, rollout = traces.roll_out(loop, paths, learner.batch_steps)
+        ((params, optimizer, paths), total), learner = carry, batches.learner
+        loop = learner.loop.at(params)
+        paths, rollout = roll_out(loop, paths, batches.steps)
         mean = rollout.rewards.mean()
-        gradient = traces.backward(loop, rollout, learner.decay, learner.baseline * mean)
+        gradient = traces.backward(loop, rollout, learner.decay, batches.baseline * mean)
         return (*learner.ascend(gradient, optimizer, params), paths), total + mean
 
     state, total = lax.fori_loop(np.int32(0), updates, one, (state, jnp.zeros(())))
@@ -109,95 +92,22 @@ def gpomdp(
         >>> print(result.reward.round(2))
         [0.8]
     """
+    import optax
+
     decay, chains = check_decay(trace_decay), checks.count("chains", chains)
-    length = 16 * max(round(6 / (1 - decay) / 16), 1) if batch_steps is None else batch_steps
-    length = checks.count("batch_steps", length)
+    usual = lockstep.BLOCK * max(round(_BATCH / (1 - decay) / lockstep.BLOCK), 1)
+    length = checks.count("batch_steps", usual if batch_steps is None else batch_steps)
     updates = checks.count("steps", steps, least=chains * length, most=2**62) // (chains * length)
-    optimizer = _adam(0.05, updates) if optimizer is None else optimizer
-    log = shared.Log(shared.initial_params(params, key, runs))
-    loop = shared.checked_loop(env, policy, shared.row(log.params, 0))
-    init, update = shared.traced_optimizer(optimizer, loop.params)
-    learner = _Learner(loop.env, loop.policy, init, update, decay, 1.0 * baseline, chains, length)
-    replicas = Replicas(log.runs)
-    replicas.apply(_start_batches, learner, (log.params, streams(key, log.runs)))
-    with log.running(updates, progress) as tick:
-        for count in np.diff(np.unique(np.linspace(0, updates, _CHECKPOINTS + 1).astype(int))):
-            new, reward = replicas.apply(_batches, learner, (count * log.active).astype(np.int32))
-            log.steps += count * chains * length * log.active
-            log.stop(~shared.finite_rows(new), _DIVERGED)
-            log.record(shared.keep_rows(log.active, new, log.params), reward)
-            tick(count)
-    result = log.finish("gpomdp", env, policy, key)
-    shared.announce(result.warnings)
-    return result
+    if optimizer is None:
+        optimizer = optax.adam(optax.cosine_decay_schedule(_RATE, updates, _LAST_SHARE))
+    log = Log(params, key, runs)
+    learner = Learner.of(checked_loop(env, policy, log.first), optimizer, decay, chains)
+    replicas, batches = Replicas(log.runs), _Batches(learner, 1.0 * baseline, length)
+    replicas.apply(_start, learner, (log.params, streams(key, log.runs)))
 
+    def advance(count: int) -> Any:
+        counts = count * log.active
+        return *replicas.apply(_ascend, batches, counts.astype(np.int32)), counts * chains * length
 
-def _start_online(learner: _Learner, _: None, inputs: Any) -> tuple[Any, tuple[()]]:
-    params, stream = inputs
-    paths = traces.Paths.start(learner.env, learner.chains, stream)
-    optimizer = jax.vmap(learner.init, -1, -1)(params)
-    return (params, optimizer, jax.tree.map(jnp.zeros_like, params), paths), ()
-
-
-def _online(learner: _Learner, state: Any, steps: Array) -> tuple[Any, Any]:
-    """Algorithm 4. Each lane is a run, with parameters of its own."""
-
-    def body(carry: Any, noise: PyTree, step: Array) -> Any:
-        params, optimizer, trace, states, mean = carry
-        loop = ClosedLoop(learner.env, learner.policy, params)
-        seen, actions = traces.draw_actions(loop, states, noise[1], -1)
-        states, rewards = traces.move(loop, states, actions, noise[0])
-        decay = lambda trace, score: learner.decay * trace + score
-        trace = jax.tree.map(decay, trace, traces.scores(loop, seen, actions, -1))
-        gradient = jax.tree.map(lambda own: rewards * own, trace)
-        params, optimizer = jax.vmap(learner.ascend, -1, -1)(gradient, optimizer, params)
-        return params, optimizer, trace, states, mean + (rewards - mean) / (step + 1)
-
-    *own, paths = state
-    noise = ClosedLoop(learner.env, learner.policy, None).noise
-    start = (*own, paths.states, jnp.zeros(learner.chains))
-    (*own, states, mean), stream = lockstep.run_steps(
-        body, start, paths.stream, noise, lanes=learner.chains, steps=steps
-    )
-    return (*own, traces.Paths(states, stream)), (own[0], mean)
-
-
-@ordinary_jax()
-def olpomdp(
-    env: Controlled,
-    policy: Policy,
-    params: PyTree,
-    *,
-    key: Array,
-    optimizer: Any,
-    runs: int = 1,
-    steps: float = 1e5,
-    trace_decay: float = 0.95,
-    progress: bool = False,
-) -> Training:
-    """Ascend the average reward on one path, by reward × trace at every step.
-
-    `optax.sgd(rate)` gives the paper's algorithm. The arguments are those of `gpomdp`.
-    """
-    decay, steps = check_decay(trace_decay), checks.count("steps", steps)
-    log = shared.Log(shared.initial_params(params, key, runs))
-    loop = shared.checked_loop(env, policy, shared.row(log.params, 0))
-    init, update = shared.traced_optimizer(optimizer, loop.params)
-    groups = shared.Groups(log.runs)
-    learner = _Learner(loop.env, loop.policy, init, update, decay, 0.0, groups.lanes)
-    groups.replicas.apply(
-        _start_online, learner, (groups.spread(log.params), streams(key, groups.count))
-    )
-    with log.running(steps, progress) as tick:
-        for count in np.diff(shared.checkpoints(steps)):
-            outputs = groups.replicas.apply(
-                _online, learner, np.full(groups.count, count, np.int32)
-            )
-            new, reward = groups.gather(outputs)
-            log.steps += count
-            log.stop(~shared.finite_rows(new), _DIVERGED)
-            log.record(shared.keep_rows(log.active, new, log.params), reward)
-            tick(count)
-    result = log.finish("olpomdp", env, policy, key)
-    shared.announce(result.warnings)
-    return result
+    train(log, advance, np.unique(np.linspace(0, updates, _CHECKPOINTS + 1).astype(int)), progress)
+    return log.finish("gpomdp", env, policy)

@@ -8,6 +8,7 @@ path but only one pass of reverse differentiation for all chains together.
 
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,34 +17,16 @@ from jax import Array, lax
 from rarejax.core.pytree import PyTree
 from rarejax.core.scaled import Sum
 from rarejax.engine import lockstep
-from rarejax.markov.env import ClosedLoop, pick_action
-from rarejax.markov.problem import Problem
+from rarejax.learners.paths import Paths, Rollout, draw_actions, move
+from rarejax.markov.env import ClosedLoop
 
-
-class Paths(NamedTuple):
-    """Chains in lockstep."""
-
-    states: PyTree
-    stream: Array
-
-    @staticmethod
-    def start(env: Any, chains: int, stream: Array) -> "Paths":
-        """Every chain in the initial state."""
-        return Paths(lockstep.replicate(Problem(env, abs).start(), chains), stream)
+_REMEMBERED = 4096  # steps of the baseline, so that its float32 sum keeps its digits
+_IN_CACHE = 2048  # decisions that the backward pass takes at a time
 
 
 def log_chance(chances: Array, action: Array) -> Array:
     """log π(action). The others may be 0, as in a saturated softmax, and give no NaN."""
     return jnp.log(jnp.where(np.arange(len(chances)) == action, chances, 0).sum())
-
-
-def draw_actions(
-    loop: ClosedLoop, states: PyTree, uniforms: Array, params_axis: Any = None
-) -> tuple[PyTree, Array]:
-    """What each lane sees, and the action it takes."""
-    seen = lockstep.join(lockstep.over_lanes(loop.env.observation)(states))
-    chances = jax.vmap(loop.policy, (params_axis, -1), -1)(loop.params, seen)
-    return seen, lockstep.over_lanes(pick_action)(lockstep.split_lanes(chances), uniforms)
 
 
 def scores(loop: ClosedLoop, seen: PyTree, actions: Array, params_axis: Any = None) -> PyTree:
@@ -52,9 +35,10 @@ def scores(loop: ClosedLoop, seen: PyTree, actions: Array, params_axis: Any = No
     return jax.vmap(jax.grad(one), (params_axis, -1, -1), -1)(loop.params, seen, actions)
 
 
-def move(loop: ClosedLoop, states: PyTree, actions: Array, noise: PyTree) -> tuple[PyTree, Array]:
-    """The next state and the reward of each lane."""
-    return lockstep.over_lanes(loop.env.move)(states, actions, noise)
+def next_trace(trace: PyTree, score: PyTree, decay: Any) -> PyTree:
+    """z ← βz + ψ (algorithm 1). A vector of β goes with a first axis of z."""
+    beta = lambda own: jnp.reshape(decay, jnp.shape(decay) + (1,) * own.ndim)
+    return jax.tree.map(lambda z, psi: beta(psi) * z + psi, trace, score)
 
 
 class Forward(NamedTuple):
@@ -87,8 +71,7 @@ def forward(
         states, traces, sums, earned = carry
         seen, actions = draw_actions(loop, states, noise[1])
         states, rewards = move(loop, states, actions, noise[0])
-        decay = lambda trace, score: decays.reshape(-1, *[1] * score.ndim) * trace + score
-        traces = jax.tree.map(decay, traces, scores(loop, seen, actions))
+        traces = next_trace(traces, scores(loop, seen, actions), decays)
         excess = rewards - baseline * earned[0] / jnp.maximum(earned[1], 1)
         sums = jax.tree.map(lambda total, trace: total + excess * trace, sums, traces)
         return states, traces, sums, earned + jnp.stack([rewards.mean(), 1])
@@ -102,48 +85,13 @@ def forward(
         sums = jax.tree.map(jnp.add, sums, lost)  # a compensated sum, which does not drift
         new = jax.tree.map(jnp.add, totals, sums)
         lost = jax.tree.map(lambda term, new, old: term - (new - old), sums, new, totals)
-        # The baseline forgets all but the last few thousand steps, so its sum keeps its digits.
-        kept = later * jnp.where(later[1] > 4096, 0.5, 1)
-        return (
-            Forward(Paths(states, stream), traces, kept),
-            new,
-            lost,
-            rewards.add_plain(later[0] - earned[0]),
-        )
+        kept = later * jnp.where(later[1] > _REMEMBERED, 0.5, 1)
+        rewards = rewards.add_plain(later[0] - earned[0])
+        return Forward(Paths(states, stream), traces, kept), new, lost, rewards
 
     zeros = jax.tree.map(jnp.zeros_like, start.traces)
     end, totals, _, rewards = lockstep.in_blocks(block, (start, zeros, zeros, Sum.zero()), steps)
     return end, totals, rewards.high
-
-
-class Rollout(NamedTuple):
-    """Indexed by step first and by chain last."""
-
-    observations: PyTree
-    actions: Array
-    rewards: Array
-
-
-def roll_out(loop: ClosedLoop, paths: Paths, steps: int) -> tuple[Paths, Rollout]:
-    """Run every chain for `steps` steps, and keep what happened."""
-    chains = lockstep.lane_count(paths.states)
-
-    def body(carry: Any, noise: PyTree, step: Array) -> Any:
-        seen, actions = draw_actions(loop, carry[0], noise[1])
-        states, rewards = move(loop, carry[0], actions, noise[0])
-        write = lambda rows, row: lax.dynamic_update_index_in_dim(
-            rows, row.astype(rows.dtype), step, 0
-        )
-        return states, jax.tree.map(write, carry[1], Rollout(seen, actions, rewards))
-
-    seen, actions = jax.eval_shape(lambda: draw_actions(loop, paths.states, jnp.zeros(chains)))
-    empty = jax.tree.map(
-        lambda x: jnp.zeros((steps, *x.shape), x.dtype), Rollout(seen, actions, jnp.zeros(chains))
-    )
-    (states, rollout), stream = lockstep.run_steps(
-        body, (paths.states, empty), paths.stream, loop.noise, lanes=chains, steps=steps
-    )
-    return Paths(states, stream), rollout
 
 
 def later_rewards(rewards: Array, decay: Any) -> Array:
@@ -154,6 +102,7 @@ def later_rewards(rewards: Array, decay: Any) -> Array:
 
 def backward(loop: ClosedLoop, rollout: Rollout, decay: Any, baseline: Any) -> PyTree:
     """GPOMDP's mean of reward × z over a rollout, with `baseline` taken off each reward."""
+    chex.assert_equal_shape([rollout.actions, rollout.rewards])
     weights = later_rewards(rollout.rewards - baseline, decay) / rollout.rewards.size
 
     def add(total: PyTree, own: Any) -> tuple[PyTree, None]:
@@ -163,11 +112,8 @@ def backward(loop: ClosedLoop, rollout: Rollout, decay: Any, baseline: Any) -> P
 
         return jax.tree.map(jnp.add, total, jax.grad(objective)(loop.params)), None
 
-    # A few thousand decisions at a time stay in the cache.
     steps, chains = rollout.rewards.shape
-    together = max(
-        n for n in range(1, steps + 1) if steps % n == 0 and (n == 1 or n * chains <= 2048)
-    )
+    together = max(n for n in range(1, max(_IN_CACHE // chains, 1) + 1) if steps % n == 0)
     group = lambda x: jnp.moveaxis(x.reshape(-1, together, *x.shape[1:]), 1, -2).reshape(
         -1, *x.shape[1:-1], together * chains
     )

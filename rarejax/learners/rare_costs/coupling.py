@@ -6,6 +6,7 @@ futures are the same, so the rewards up to then give the difference of two infin
 
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,7 @@ from rarejax.core.pytree import PyTree
 from rarejax.engine import lockstep
 from rarejax.markov.env import ClosedLoop
 
-_BLOCK = 32
+_BLOCK = 32  # steps between looks at whether all copies have met, which then cost little
 
 
 class Coupled(NamedTuple):
@@ -31,6 +32,7 @@ class Coupled(NamedTuple):
 
 def couple(loop: ClosedLoop, starts: PyTree, stream: Array, horizon: Any) -> Coupled:
     """Run one copy of each lane for each action, until all have met or for `horizon` steps."""
+    chex.assert_shape([stream, horizon], [(3,), ()])
     lanes, count = lockstep.lane_count(starts), loop.env.num_actions
 
     def advance(copies: Any, noise: PyTree, first: Array) -> Any:
@@ -46,9 +48,7 @@ def couple(loop: ClosedLoop, starts: PyTree, stream: Array, horizon: Any) -> Cou
 
         def body(carry: Any, noise: PyTree, step: Array) -> Any:
             copies, rewards = advance(carry[0], noise, done + step == 0)
-            return copies, tuple(
-                own + (reward - rewards[0]) for own, reward in zip(carry[1], rewards, strict=True)
-            )
+            return copies, tuple(carry[1][i] + (rewards[i] - rewards[0]) for i in range(count))
 
         steps = jnp.minimum(_BLOCK, horizon - done)
         (copies, sums), stream = lockstep.run_steps(

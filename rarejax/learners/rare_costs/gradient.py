@@ -22,11 +22,14 @@ from rarejax.core.pytree import PyTree, function_field, static_field, struct
 from rarejax.core.scaled import power_of_two
 from rarejax.engine import lockstep
 from rarejax.learners.rare_costs.coupling import couple
-from rarejax.markov.env import ClosedLoop, Controlled, Policy
+from rarejax.markov.env import ClosedLoop
 from rarejax.markov.problem import Problem, scalar
 from rarejax.methods.ensemble.sampler import Ensemble
-from rarejax.methods.fleming_viot.sampler import FlemingViot, Slot, slot_edges
-from rarejax.methods.monte_carlo import MonteCarlo
+from rarejax.methods.fleming_viot.sampler import TwoPhases
+from rarejax.methods.fleming_viot.slots import CELLS, LATE, Slot, slot_edges
+from rarejax.methods.monte_carlo import Chains
+
+_FIRST_EIGHTHS = 3  # of Fleming-Viot's steps count exits. The climb from them needs the rest
 
 
 class Signal(NamedTuple):
@@ -46,8 +49,7 @@ class Signal(NamedTuple):
 class RareGradient:
     """The settings of the estimate. See `rj.learners.fvrl`."""
 
-    env: Controlled
-    policy: Policy = function_field()
+    loop: ClosedLoop
     level: Any = function_field()
     absorbed: Any
     bins: Any
@@ -61,24 +63,24 @@ class RareGradient:
 
     def sampler(self, params: PyTree, group: Array) -> Any:
         """The estimator of one group's E[s]."""
-        focus = _Focus(self, ClosedLoop(self.env, self.policy, params), group)
+        focus = _Focus(self, self.loop.at(params), group)
         height = None if self.level is None else focus.height
         problem = Problem(focus.loop, focus.weight, height, collect=True)
         if self.estimator == "mc":
-            return MonteCarlo(problem, self.particles)
+            return Chains(problem, self.particles)
         if self.estimator == "ensemble":
             return Ensemble(problem, self.bins, self.resample_every, self.particles)
         # The chains add what they earn inside A, so a gradient there is not cut off.
         edges = slot_edges(self.steps - self.first_phase)
-        cells = np.array([0, 1 / 64])
-        return FlemingViot(
+        cells = np.array([0, 2 / CELLS])  # up to twice the level of the gradient
+        return TwoPhases(
             problem, focus.inside, np.False_, self.first_phase, edges, 0, cells, self.particles
         )
 
     @property
     def first_phase(self) -> Any:
         """The steps that the sampler's own chains take."""
-        return self.steps * 3 // 8 if self.estimator == "fv" else self.steps
+        return self.steps * _FIRST_EIGHTHS // 8 if self.estimator == "fv" else self.steps
 
 
 @struct
@@ -148,4 +150,4 @@ def measure(plan: RareGradient, states: Any, inputs: Any) -> tuple[Any, Signal]:
 def _late(sums: Any) -> Array:
     table = sums.table
     gains = Slot.unpack(table.mantissa * power_of_two(table.exponent - table.exponent.max())).gain
-    return jnp.nan_to_num(gains[-3:].sum() / gains.sum())
+    return jnp.nan_to_num(gains[LATE].sum() / gains.sum())

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 from rarejax.core import checks
 from rarejax.core.pytree import PyTree
 
+_LONGER, _SHORTER = 1.3, 0.5  # their product is below 1, so steps shrink where the sign is noise
+_SETTLING, _SETTLED = 2 / 3, 30  # the floor's fall at each update, until float32 loses the step
+
 
 def sign_steps(
     first: float = 1.0, smallest: float = 0.1, largest: float = 3.0, settle_after: int | None = None
@@ -30,12 +33,12 @@ def sign_steps(
 
     def update(gradients: PyTree, state: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:
         count, lasts, before = state
-        floor = smallest * (2 / 3) ** jnp.clip(count - start, 0, 30)
+        floor = smallest * _SETTLING ** jnp.clip(count - start, 0, _SETTLED)
 
         def step(gradient: Any, last: Any, move: Any) -> Any:
             sign = -jnp.sign(gradient)
-            size = jnp.clip(jnp.abs(move) * jnp.where(sign * last > 0, 1.3, 0.5), floor, largest)
-            return sign * jnp.where(last == 0, first, size)
+            size = jnp.abs(move) * jnp.where(sign * last > 0, _LONGER, _SHORTER)
+            return sign * jnp.where(last == 0, first, jnp.clip(size, floor, largest))
 
         # A step that a bound cut short must not go on growing, or one wrong sign would be costly.
         moves = lasts if params is None else jax.tree.map(jnp.subtract, params, before)

@@ -14,14 +14,17 @@ from jax import Array
 from rarejax.core import checks, choice
 from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.core.settings import ordinary_jax
+from rarejax.core.training import Evaluation
 from rarejax.engine import lockstep
+from rarejax.engine.replicas import Groups
 from rarejax.exact.discounted import Outcomes
-from rarejax.learners import runs as shared
-from rarejax.learners.rare_failures import evaluation
-from rarejax.learners.rare_failures.reasa import check_floor
+from rarejax.learners.rare_failures.evaluation import Readout, check_floor, evaluate
+from rarejax.learners.rare_failures.step_sizes import check_step_size, for_table, step_size_at
 from rarejax.markov import noise
 from rarejax.markov.env import Policy
 from rarejax.markov.rare import RareControlled, check_discount
+
+_SCHEDULE = 100, 2500  # α starts at 0.04, since the first weights reach 1/δ
 
 
 @struct
@@ -34,22 +37,15 @@ class _Kernel:
 
     def start(self, stream: Array) -> Any:
         possible = self.model.chances > 0
-        one = (
-            jnp.int32(self.model.start),
-            jnp.zeros(len(possible)),
-            possible / possible.sum(axis=1, keepdims=True),
-        )
-        return (
-            jax.tree.map(lambda x: jnp.broadcast_to(x, (self.lanes, *x.shape)), one),
-            jnp.int32(0),
-            stream,
-        )
+        even = possible / possible.sum(axis=1, keepdims=True)
+        one = jnp.int32(self.model.start), jnp.zeros(len(possible)), even
+        return tuple(jnp.broadcast_to(x, (self.lanes, *x.shape)) for x in one), jnp.int32(0), stream
 
-    def advance(self, state: Any, steps: Array) -> tuple[Any, evaluation.Readout]:
+    def advance(self, state: Any, steps: Array) -> tuple[Any, Readout]:
         runs, clock, stream = state
 
         def body(runs: Any, uniforms: Array, step: Array) -> Any:
-            rate = evaluation.step_size_at(self.step_size, clock + step)
+            rate = step_size_at(self.step_size, clock + step)
             return jax.vmap(self._step, (0, 0, None))(runs, uniforms, rate)
 
         runs, stream = lockstep.run_steps(
@@ -57,12 +53,11 @@ class _Kernel:
         )
         values, rare = runs[1].T, (runs[2] * self.model.rare).sum(axis=2).T
         start = self.model.start
-        readout = evaluation.Readout(
-            values[start], rare[start], values, rare, jnp.zeros(self.lanes, np.int32)
-        )
+        readout = Readout(values[start], rare[start], values, rare, jnp.zeros(self.lanes, np.int32))
         return (runs, clock + steps, stream), readout
 
     def _step(self, run: Any, uniform: Array, rate: Array) -> Any:
+        """V ← V + α ((r + γV′) p/q - V), and q ← p |r + γV′| / |V| for the outcome drawn."""
         (state, values, proposals), model = run, self.model
         row = proposals[state]
         outcome = choice.choose(row, uniform)
@@ -72,11 +67,8 @@ class _Kernel:
         best = jnp.clip(jnp.abs(share) / jnp.maximum(jnp.abs(value), 1e-30), self.floor, 1)
         row = jnp.where(jnp.arange(len(row)) == outcome, best, row)
         row = jnp.where(row > 0, jnp.maximum(row / row.sum(), self.floor), 0)
-        return (
-            moved.astype(np.int32),
-            values.at[state].set(value),
-            proposals.at[state].set(row / row.sum()),
-        )
+        proposals = proposals.at[state].set(row / row.sum())
+        return moved.astype(np.int32), values.at[state].set(value), proposals
 
 
 @ordinary_jax()
@@ -92,19 +84,14 @@ def asa(
     step_size: Any = None,
     min_chance: float = 0.01,
     progress: bool = False,
-) -> evaluation.Evaluation:
+) -> Evaluation:
     """Learn the values of a finite environment by adaptive importance sampling of every outcome.
 
     The arguments are those of `reasa`. `weights` follow the reachable states in sorted order.
     """
     model = Outcomes.of(env, policy, params)._replace(states=None)
-    stretch = max(len(model.chances) / 11, 1)
-    default = evaluation.harmonic_schedule(100 * stretch, 2500 * stretch)
-    rate = evaluation.check_step_size(default if step_size is None else step_size)
-    groups = shared.Groups(checks.count("runs", runs))
-    kernel = _Kernel(
-        model, check_discount(discount, env), rate, check_floor(min_chance), groups.lanes
-    )
-    result = evaluation.drive("asa", kernel, groups, key, steps, progress)
-    shared.announce(result.warnings)
-    return result
+    step_size = for_table(*_SCHEDULE, len(model.chances)) if step_size is None else step_size
+    groups, rate = Groups(checks.count("runs", runs)), check_step_size(step_size)
+    discount, floor = check_discount(discount, env), check_floor(min_chance)
+    kernel = _Kernel(model, discount, rate, floor, groups.lanes)
+    return evaluate("asa", kernel, groups, key, steps, progress)

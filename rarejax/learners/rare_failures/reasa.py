@@ -9,24 +9,18 @@ from rarejax.core import checks
 from rarejax.core.pytree import PyTree
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.tracing.traced import trace
-from rarejax.learners import runs as shared
-from rarejax.learners.rare_failures.evaluation import (
-    Evaluation,
-    check_step_size,
-    drive,
-    harmonic_schedule,
-)
+from rarejax.core.training import Evaluation
+from rarejax.engine.replicas import Groups
+from rarejax.learners.arguments import checked_loop, plain_params
+from rarejax.learners.rare_failures.evaluation import check_floor, evaluate
+from rarejax.learners.rare_failures.step_sizes import check_step_size, for_table
 from rarejax.learners.rare_failures.weighted_td import WeightedTD
 from rarejax.markov.env import Policy, seen_shapes
 from rarejax.markov.model import shaped
 from rarejax.markov.rare import RareControlled, check_discount, own_policy
 
-
-def check_floor(min_chance: Any) -> float:
-    """Refuse a δ outside (0, 1/2)."""
-    if not 0 < checks.real("min_chance (δ)", min_chance) < 0.5:
-        raise ValueError(f"min_chance (δ) must lie between 0 and 1/2, got {min_chance}")
-    return float(min_chance)
+_SCHEDULE = 50, 250  # α starts at 0.2, and falls slowly enough to forget the start at γλ near 1
+_PACKED = 64  # runs in a call with features, whose vectors are longer than a table's
 
 
 @ordinary_jax()
@@ -81,7 +75,7 @@ def reasa(
         True
     """
     policy = own_policy(env, policy)
-    loop = shared.checked_loop(env, policy, shared.plain_params(params))
+    loop = checked_loop(env, policy, plain_params(params))
     features = features or getattr(env, "features", None)
     checks.function("features", features, optional=True)
     table = 0 if features else getattr(env, "num_states", None)
@@ -89,8 +83,7 @@ def reasa(
         raise ValueError("give features, a function of the observation, or the env's num_states")
     if step_size is None and not table:
         raise ValueError("with features, give step_size: a number or an optax schedule")
-    stretch = max(table / 11, 1)
-    step_size = harmonic_schedule(50 * stretch, 250 * stretch) if step_size is None else step_size
+    step_size = for_table(*_SCHEDULE, table) if step_size is None else step_size
     kind, fixed = proposal or ("features" if table else "constant"), 0.5
     if not isinstance(proposal, str | None):
         kind, fixed = "fixed", checks.real("proposal", proposal)
@@ -101,7 +94,8 @@ def reasa(
     else:
         checks.one_of("proposal", kind, ("features", "constant", "true"))
     length = getattr(env, "episode_steps", 2**31 - 1) if episode_steps is None else episode_steps
-    groups = shared.Groups(checks.count("runs", runs), most=256 if table else 64)
+    runs = checks.count("runs", runs)
+    groups = Groups(runs) if table else Groups(runs, most=_PACKED)
     kernel = WeightedTD(
         loop,
         trace("features", features, seen_shapes(loop.env, shaped(env.init))),
@@ -116,9 +110,7 @@ def reasa(
         bool(trajectory_weight),
         groups.lanes,
     )
-    result = drive("td" if kind == "true" else "reasa", kernel, groups, key, steps, progress)
-    shared.announce(result.warnings)
-    return result
+    return evaluate("td" if kind == "true" else "reasa", kernel, groups, key, steps, progress)
 
 
 def td(

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rarejax.core import checks
@@ -13,10 +14,13 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.engine import lockstep
-from rarejax.learners.policy_gradient.traces import Paths
-from rarejax.learners.runs import checked_loop, plain_params
+from rarejax.learners.arguments import checked_loop, plain_params
+from rarejax.learners.paths import Paths
 from rarejax.markov.env import ClosedLoop, Policy
 from rarejax.markov.rare import RareControlled, check_discount, own_policy
+
+_STREAM = 1003  # tags the stream, apart from those of a learner with the same key
+_LEFT_OUT = 1e-6  # the discount at which a path is ended, which is about float32's rounding
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -52,9 +56,7 @@ def stratified_value(
     """
     discount = check_discount(discount, env)
     loop = checked_loop(env, own_policy(env, policy), plain_params(params))
-    steps = math.ceil(math.log(1e-6) / math.log(max(discount, 1e-6)))
-    returns = _returns(
-        loop, streams(key, 1, 1003)[0], discount, steps, checks.count("paths", paths, 2)
-    )
-    returns = jax.device_get(returns).astype(float)
+    steps = math.ceil(math.log(_LEFT_OUT) / math.log(max(discount, _LEFT_OUT)))
+    stream, paths = streams(key, 1, _STREAM)[0], checks.count("paths", paths, least=2)
+    returns = np.asarray(_returns(loop, stream, discount, steps, paths), float)
     return float(returns.mean()), float(returns.std(ddof=1) / math.sqrt(len(returns)))

@@ -20,9 +20,10 @@ from jax import Array
 from rarejax.core.pytree import PyTree, function_field, static_field, struct
 from rarejax.engine import lockstep
 from rarejax.engine.lockstep import over_lanes, total
-from rarejax.learners.rare_failures.evaluation import Readout, step_size_at
+from rarejax.learners.rare_failures.evaluation import Readout
+from rarejax.learners.rare_failures.step_sizes import step_size_at
 from rarejax.markov.env import ClosedLoop
-from rarejax.markov.problem import Problem
+from rarejax.markov.model import strong
 
 HOLD = 5
 """ε̂ stays at 1/2 until both kinds of step were seen this often. Earlier, T or U may still be 0."""
@@ -48,12 +49,10 @@ class Shares(NamedTuple):
         """
         own = jnp.stack([~rare, rare])[:, None] * features
         counts = self.counts + own**2
-        error = (target - total(self.fits * features)) / jnp.maximum(
-            total(jnp.abs(jnp.sign(features))), 1
-        )
-        return Shares(
-            self.fits + 2 * own / jnp.maximum(counts + own**2, 1e-30) * error[:, None], counts
-        )
+        active = jnp.maximum(total(jnp.abs(jnp.sign(features))), 1)
+        error = (target - total(self.fits * features)) / active
+        fits = self.fits + 2 * own / jnp.maximum(counts + own**2, 1e-30) * error[:, None]
+        return Shares(fits, counts)
 
 
 class Learning(NamedTuple):
@@ -100,15 +99,11 @@ class WeightedTD:
     def _propose(self, shares: Any, features: Array, chance: Array) -> Array:
         if self.proposal == "true":
             return chance
-        own = (
-            self.fixed
-            if shares is None
-            else shares.propose(self._guide(features), chance, self.floor)
-        )
+        own = shares.propose(self._guide(features), chance, self.floor) if shares else self.fixed
         return jnp.where((chance > 0) & (chance < 1), own, chance)
 
     def _initial(self) -> PyTree:
-        return lockstep.replicate(Problem(self.loop, abs).start(), self.lanes)
+        return lockstep.replicate(strong(self.loop.init), self.lanes)
 
     def start(self, stream: Array) -> Learning:
         """Every value at 0."""
@@ -116,18 +111,8 @@ class WeightedTD:
         zeros = jnp.zeros_like(features)
         empty = jnp.stack([self._guide(zeros) * 0] * 2)
         shares = Shares(empty, empty) if self.proposal in ("constant", "features") else None
-        fault = jnp.zeros(self.lanes, np.int32)
-        return Learning(
-            self._initial(),
-            features,
-            zeros,
-            zeros,
-            jnp.ones(self.lanes),
-            shares,
-            fault,
-            jnp.int32(0),
-            stream,
-        )
+        ones, fault, clock = jnp.ones(self.lanes), jnp.zeros(self.lanes, np.int32), jnp.int32(0)
+        return Learning(self._initial(), features, zeros, zeros, ones, shares, fault, clock, stream)
 
     def advance(self, state: Learning, steps: Array) -> tuple[Learning, Readout]:
         """Take `steps` steps, starting again at the end of each episode."""
@@ -135,18 +120,16 @@ class WeightedTD:
         features, end = self._features(first), state.clock + steps
 
         def episode(old: Learning) -> Learning:
-            length = jnp.minimum(
-                end - old.clock, self.episode_steps - old.clock % self.episode_steps
-            )
+            left = self.episode_steps - old.clock % self.episode_steps
+            length = jnp.minimum(end - old.clock, left)
             new, stream = lockstep.run_steps(
                 self._step, old, old.stream, self.loop.noise, lanes=self.lanes, steps=length
             )
             fresh = new._replace(
                 states=first, features=features, trace=0 * features, trajectory=jnp.ones(self.lanes)
             )
-            return lockstep.where(new.clock % self.episode_steps == 0, fresh, new)._replace(
-                stream=stream
-            )
+            over = new.clock % self.episode_steps == 0
+            return lockstep.where(over, fresh, new)._replace(stream=stream)
 
         state = jax.lax.while_loop(lambda own: own.clock < end, episode, state)
         proposal = self._propose(state.shares, features, over_lanes(env.chance)(first))
@@ -155,39 +138,34 @@ class WeightedTD:
             ones = jnp.eye(self.table)[:, :, None] + 0 * features
             chances = jax.vmap(env.chance)(jnp.arange(self.table))[:, None] + 0 * features
             each = jax.vmap(self._propose, (None, 0, 0))(state.shares, ones, chances)
-        return state, Readout(
-            (state.weights * features).sum(axis=0), proposal, state.weights, each, state.fault
-        )
+        value = (state.weights * features).sum(axis=0)
+        return state, Readout(value, proposal, state.weights, each, state.fault)
 
     def _step(self, old: Learning, noise: PyTree, _: Array) -> Learning:
+        """One step of algorithm 2, by the three rules at the head of this file."""
         env, ((own_noise, coin), uniform) = self.loop.env, noise
         chance = over_lanes(env.chance)(old.states)
         proposal = self._propose(old.shares, old.features, chance)
         always = old.clock >= 0
         rare = coin < proposal
         move = lambda state, noise, u, rare: env.either(state, self.loop.act(state, u), noise, rare)
-        states, reward = lockstep.apart(
-            lambda: over_lanes(move)(old.states, own_noise, uniform, rare), always
-        )
-        features = (
-            lockstep.apart(lambda: self._features(states), always)
-            if self.features
-            else self._features(states)
-        )
+        step = lambda: over_lanes(move)(old.states, own_noise, uniform, rare)
+        states, reward = lockstep.apart(step, always)
+        observe = lambda: self._features(states)
+        features = lockstep.apart(observe, always) if self.features else observe()
 
         weight = jnp.where(rare, chance, 1 - chance) / jnp.where(rare, proposal, 1 - proposal)
         target = reward + self.discount * total(old.weights * features)
         error = weight * target - total(old.weights * old.features)
         trace = old.trace + old.trajectory * old.features
         fault = jnp.where((chance >= 0) & (chance <= 1), old.fault, 1)
-        return Learning(
-            states,
-            features,
-            old.weights + step_size_at(self.step_size, old.clock) * error * trace,
-            self.discount * self.trace_decay * weight * trace,
-            old.trajectory * weight if self.trajectory_weight else old.trajectory,
-            old.shares and old.shares.update(self._guide(old.features), rare, target),
-            jnp.where(total(old.features) > 0, fault, 2) if self.table else fault,
-            old.clock + 1,
-            old.stream,
+        return old._replace(
+            states=states,
+            features=features,
+            weights=old.weights + step_size_at(self.step_size, old.clock) * error * trace,
+            trace=self.discount * self.trace_decay * weight * trace,
+            trajectory=old.trajectory * weight if self.trajectory_weight else old.trajectory,
+            shares=old.shares and old.shares.update(self._guide(old.features), rare, target),
+            fault=jnp.where(total(old.features) > 0, fault, 2) if self.table else fault,
+            clock=old.clock + 1,
         )

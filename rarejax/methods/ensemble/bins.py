@@ -11,7 +11,8 @@ from jax import Array, lax
 from rarejax.core.pytree import static_field, struct
 from rarejax.engine.lockstep import take
 
-_GRID = 4096
+_GRID = 4096  # cells of the table, which stays in the cache and mostly leaves nothing to bisect
+_LARGE = 2**20  # an integer level that leaves float32 too little room above it
 
 
 class _Axis(NamedTuple):
@@ -28,11 +29,8 @@ class _Axis(NamedTuple):
 
     @staticmethod
     def build(edges: np.ndarray, stride: int, capacity: int, whole: bool) -> "_Axis":
-        base = (
-            int(np.clip(edges[0], -(2**31), 2**31 - 1))
-            if whole and len(edges) and abs(edges[0]) > 2**20
-            else 0
-        )
+        large = whole and len(edges) and abs(edges[0]) > _LARGE
+        base = int(np.clip(edges[0], -(2**31), 2**31 - 1)) if large else 0
         edges = edges - base
         low, high = (edges[0], edges[-1]) if len(edges) else (0.0, 0.0)
         exact = whole and high - low < _GRID - 3

@@ -1,7 +1,6 @@
 """Where an ensemble's weight and particles lie."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -28,17 +27,17 @@ class LevelProfile:
     highest: list[float]
 
     @staticmethod
-    def of(snapshots: Sequence[Snapshot], edges: list[np.ndarray]) -> "LevelProfile":
-        """Average some snapshots."""
-        survey, populations = Survey(snapshots), len(snapshots[0].levels)
+    def of(snapshot: Snapshot, edges: list[np.ndarray]) -> "LevelProfile":
+        """From the particles of all populations at the end of a run."""
+        survey, populations = Survey([snapshot]), len(snapshot.levels)
         profile = LevelProfile(edges, [], [], [], [])
         for own, level in zip(edges, survey.levels, strict=True):
             cells = np.searchsorted(own, level, side="right")
             mass = np.full((populations, len(own) + 1), -np.inf)
-            np.logaddexp.at(mass, (survey.population % populations, cells), survey.log_weights)
+            np.logaddexp.at(mass, (survey.population, cells), survey.log_weights)
             profile.levels.append(np.r_[min(level.min(), *own[:1] - 1, np.inf), own])
             profile.log10_mass.append(mass / np.log(10) + np.log10(populations))
             counts = np.bincount(cells, minlength=len(own) + 1)
-            profile.particles.append(counts / (populations * len(snapshots)))
+            profile.particles.append(counts / populations)
             profile.highest.append(float(level.max()))
         return profile

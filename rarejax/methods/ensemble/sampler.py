@@ -1,14 +1,4 @@
-"""The weighted ensemble (Huber and Kim 1996).
-
-Particles carry weights that add up to 1. Every few steps they are sorted into bins by level and
-resampled inside each bin, so that all occupied bins hold about as many particles and each keeps its
-weight. Light particles far out are split, heavy ones in the bulk are merged, and the weighted
-population stays an unbiased picture of the chain. Its time average estimates the stationary mean.
-
-Splitting cannot help across one jump that is itself very unlikely. With `branching`, a particle
-takes all of its jumps at once and divides its weight among them. If they cannot be listed, it takes
-two steps at once: one with noise from the far tail, and one with ordinary noise.
-"""
+"""One population of weighted particles: resample within the bins, move, and tally."""
 
 from typing import Any, NamedTuple
 
@@ -25,7 +15,11 @@ from rarejax.engine.branching import UNSEEN_JUMP, all_jumps, lists_jumps, two_dr
 from rarejax.engine.lockstep import over_lanes, take
 from rarejax.engine.segment import Segment, Tally, close
 from rarejax.markov.problem import Problem
+from rarejax.methods.contract import Sampler
 from rarejax.methods.ensemble.bins import Bins
+
+_ROUNDING = 4e-7  # a few float32 cells at each step. Without branching, sampling noise hides it
+_BLOCK = 4  # steps whose noise is drawn at once: about the usual interval between resamplings
 
 
 class Particles(NamedTuple):
@@ -54,7 +48,7 @@ class Snapshot(NamedTuple):
 
 
 @struct
-class Ensemble:
+class Ensemble(Sampler):
     """A population of weighted particles."""
 
     problem: Problem
@@ -64,8 +58,9 @@ class Ensemble:
     branches: int = static_field(default=0)
     """The children of a particle at each step, when branching; otherwise 0."""
 
-    weight = 1.0
-    """That of all the particles together."""
+    @property
+    def weight(self) -> float:
+        return 1.0
 
     @property
     def _listed(self) -> bool:
@@ -73,16 +68,13 @@ class Ensemble:
 
     @property
     def stride(self) -> int:
-        """The run is cut only at multiples of this many steps."""
         return int(self.resample_every)
 
     @property
     def rounding(self) -> float:
-        """The relative bias that float32 can add at each step. Sampling noise would hide it."""
-        return 4e-7 if self.branches else 0.0
+        return _ROUNDING if self.branches else 0.0
 
     def work(self, steps: Any) -> Any:
-        """The transitions that one population computes in `steps` steps."""
         return steps * self.particles * max(self.branches, 1)
 
     def start(self, stream: Array) -> Particles:
@@ -108,21 +100,14 @@ class Ensemble:
         bins, count = self.bins.locate(old.levels), self.bins.capacity
         if self._listed:
             bins, count = 2 * bins + old.strayed, 2 * count
-        young = resampling.within_bins(
-            old.mantissa,
-            old.exponent,
-            bins,
-            uniform[0],
-            bin_count=count,
-            size=self.particles,
-            precise=self.branches > 0,
-        )
+        sizes: Any = {"bin_count": count, "size": self.particles, "precise": self.branches > 0}
+        young = resampling.within_bins(old.mantissa, old.exponent, bins, uniform[0], **sizes)
         states = take(old.states, young.parents)
         if self.branches:
             new, time = self._branch(states, young, take(old.strayed, young.parents), stream)
         else:
             states, earned, time, stream = lockstep.walk(
-                self.problem, states, stream, self.resample_every, block=4
+                self.problem, states, stream, self.resample_every, block=_BLOCK
             )
             levels = self._levels(states), take(old.levels, young.parents)
             new = Particles(

@@ -11,8 +11,12 @@ import numpy as np
 
 from rarejax.methods.ensemble.sampler import Snapshot
 
-FINEST = 0.5
-"""The least depth between two edges."""
+_FINEST = 0.5  # the least depth between two edges: finer ones add more noise than they remove
+_COARSER = 1.15  # the step grows so until the bins fit, which leaves few of them unused
+_FEWER_SPARE = 0.95  # and the spare edges shrink, since they do not thin out with the step
+_BULK = 0.9  # of what the event earns, which the bins have to reach. The overshoot gets the rest
+_SMOOTHED = 16  # a sixteenth of a tail to either side evens out the noise and keeps the bends
+_FEW = 16  # edges that a short tail counts for besides its own, so that it gets spare ones too
 _HUGE = 1e35  # leaves float32 room for edges beyond the highest level
 _OVERSHOOT = 3.0  # the depth that the bins go on for past the event
 
@@ -27,14 +31,12 @@ class Tail(NamedTuple):
         """Edges `step` apart in depth, and a share `extra` more beyond the values seen."""
         marks = np.arange(step, min(self.depths[-1], deepest + step), step)
         edges = _smooth(self.values[np.searchsorted(self.depths, marks)])
-        edges = np.unique(np.ceil(edges - 1e-9) if whole else edges.astype(np.float32)).astype(
-            float
-        )
+        edges = np.unique(np.ceil(edges - 1e-9) if whole else np.float32(edges)).astype(float)
         if self.depths[-1] >= deepest or not extra:
             return edges
         known = np.union1d(edges, self.values[[0, -1]])
         gap = np.median(np.diff(known)[(len(known) - 1) // 2 :]) if len(known) > 1 else 1.0
-        beyond = known[-1] + gap * np.arange(math.ceil(extra * (len(known) + 16)))
+        beyond = known[-1] + gap * np.arange(math.ceil(extra * (len(known) + _FEW)))
         return np.union1d(edges, np.ceil(beyond) if whole else beyond.astype(np.float32))
 
     def depth(self, levels: np.ndarray) -> np.ndarray:
@@ -46,7 +48,7 @@ class Tail(NamedTuple):
 def _smooth(values: np.ndarray) -> np.ndarray:
     """A moving average that keeps both ends. A long tail's weights are too noisy to follow."""
     index = np.arange(len(values))
-    reach = np.minimum(np.minimum(index, index[::-1]), len(values) // 16)
+    reach = np.minimum(np.minimum(index, index[::-1]), len(values) // _SMOOTHED)
     sums = np.r_[0, np.cumsum(values)]
     return np.where(
         reach > 0, (sums[index + reach + 1] - sums[index - reach]) / (2 * reach + 1), values
@@ -57,18 +59,12 @@ class Survey:
     """Snapshots of several populations, pooled."""
 
     def __init__(self, snapshots: Sequence[Snapshot]) -> None:
-        levels = np.concatenate([own.levels for own in snapshots])
-        log_weights = np.concatenate([own.log_weights for own in snapshots]).astype(float)
-        real = np.isfinite(log_weights)
-        self.whole = levels.dtype.kind != "f"
-        pooled = lambda x: np.nan_to_num(np.moveaxis(x, 1, 0)[:, real].astype(float)).clip(
-            -_HUGE, _HUGE
-        )
-        self.levels = pooled(levels)
-        self.origins = pooled(np.concatenate([own.origins for own in snapshots]))
-        self.log_weights = log_weights[real] - np.log(len(log_weights))
-        self.gain = np.abs(np.concatenate([own.gain for own in snapshots])[real]).astype(float)
-        self.population = np.nonzero(real)[0]
+        levels, origins, log_weights, gain = map(np.concatenate, zip(*snapshots, strict=True))
+        real, self.whole = np.isfinite(log_weights), levels.dtype.kind != "f"
+        pooled = lambda x: np.nan_to_num(np.moveaxis(x, 1, 0)[:, real].astype(float))
+        self.levels, self.origins = (pooled(x).clip(-_HUGE, _HUGE) for x in (levels, origins))
+        self.log_weights = log_weights[real].astype(float) - np.log(len(log_weights))
+        self.gain, self.population = np.abs(gain[real]).astype(float), np.nonzero(real)[0]
         self.tails = [self._tail(level) for level in self.levels]
 
     def _tail(self, level: np.ndarray) -> Tail:
@@ -94,7 +90,7 @@ class Survey:
         for level, tail in zip(self.levels[:, earns], self.tails, strict=True):
             order = np.argsort(level)
             running = np.cumsum(np.exp(shares - shares.max())[order])
-            most = level[order][np.searchsorted(running, 0.9 * running[-1])]
+            most = level[order][np.searchsorted(running, _BULK * running[-1])]
             depths.append(tail.depths[np.searchsorted(tail.values, most)])
         return max(depths) + _OVERSHOOT
 
@@ -102,7 +98,7 @@ class Survey:
         self, capacity: int, deepest: float, extra: Sequence[float]
     ) -> tuple[list[np.ndarray], float]:
         """The finest edges that make at most `capacity` bins, and their step in depth."""
-        step = FINEST
+        step = _FINEST
         while True:
             edges = [
                 tail.edges(step, deepest, more if step < 1e4 else 0, self.whole)
@@ -110,17 +106,11 @@ class Survey:
             ]
             if math.prod(len(own) + 1 for own in edges) <= capacity:
                 return edges, step
-            step *= 1.15
-            extra = [0.95 * more for more in extra]
+            step *= _COARSER
+            extra = [_FEWER_SPARE * more for more in extra]
 
     def mobility(self) -> float:
         """How far in depth a particle moves between two resamplings, as a root mean square."""
         triples = zip(self.tails, self.levels, self.origins, strict=True)
         moves = [tail.depth(level) - tail.depth(origin) for tail, level, origin in triples]
         return math.sqrt(np.square(moves).mean(axis=1).sum())
-
-
-def at_rest(before: np.ndarray, after: np.ndarray) -> bool:
-    """Whether two readings of (mean, standard deviation) are much the same."""
-    shift, growth = np.abs(after - before)
-    return bool(((shift <= 0.15 * after[1]) & (growth <= 0.1 * after[1])).all())

@@ -11,13 +11,16 @@ import numpy as np
 from jax import Array
 
 from rarejax.core.pytree import PyTree
+from rarejax.core.rows import at
 from rarejax.engine import lockstep
 from rarejax.engine.branching import UNSEEN_JUMP, lists_jumps, two_draws
-from rarejax.engine.run import Job
+from rarejax.engine.job import Job
 from rarejax.markov.problem import Problem
 from rarejax.methods.ensemble.tails import Survey
 
-_REPEATS = 32
+_REPEATS = 32  # far draws from each of the sample's 64 states
+_STEEP, _USUALLY_STEEP = 1e-3, 0.02  # chances of a rise, too small for the particles of a bin
+_TAIL_NOISE = 0.3  # a relative variance at each step, which costs more than a second child
 _RARE_SHARE = 0.013  # that of a draw whose uniform is 1e-3
 
 
@@ -33,7 +36,7 @@ def _chances(problem: Problem, states: PyTree) -> tuple[Array, Array]:
     def with_children(state: PyTree) -> tuple[Array, Array]:
         # A periodic chain may be sampled in one phase only, so look one jump further too.
         children, chances, _ = problem.model.successors(state)
-        child = jax.tree.map(lambda x: x[chances.argmax()], children)
+        child = at(children, chances.argmax())
         return jax.vmap(one)(jax.tree.map(lambda *both: jnp.stack(both), state, child))
 
     return jax.vmap(with_children, -1)(states)
@@ -43,9 +46,9 @@ def has_unlikely_jumps(problem: Problem, sample: PyTree) -> bool:
     """Whether a model that lists its jumps has some that call for branching."""
     if not lists_jumps(problem.model):
         return False
-    chances, rises = jax.device_get(_chances(problem, jax.tree.map(lambda x: x[0], sample)))
+    chances, rises = jax.device_get(_chances(problem, at(sample, 0)))
     rises = rises[rises > 0]
-    steep = len(rises) > 0 and (rises.min() < 1e-3 or np.median(rises) < 0.02)
+    steep = len(rises) > 0 and (rises.min() < _STEEP or np.median(rises) < _USUALLY_STEEP)
     return bool(steep or ((chances > 0) & (chances < UNSEEN_JUMP)).any())
 
 
@@ -59,15 +62,15 @@ def _far_steps(problem: Problem, states: PyTree, stream: Array, one: Any) -> Any
     return levels(states), levels(children)[:, :lanes], shares[:lanes]
 
 
-def tail_noise(problem: Problem, sample: PyTree, survey: Survey, job: Job) -> float:
-    """The relative variance that one-in-a-thousand draws of the noise add at each step."""
-    if job.left < 128 * _REPEATS:
-        return 0.0
-    states = jax.tree.map(lambda x: x[0], sample)
-    before, after, shares = jax.device_get(
-        _far_steps(problem, states, job.streams(1)[0], np.int32(1))
-    )
-    job.spend(2 * len(shares))
+def has_far_draws(problem: Problem, sample: PyTree, survey: Survey, job: Job) -> bool:
+    """Whether one-in-a-thousand draws of the noise add so much variance as to call for it."""
+    states = at(sample, 0)
+    if job.left < (work := 2 * _REPEATS * lockstep.lane_count(states)):
+        return False
+    stream = job.streams(1)[0]
+    before, after, shares = jax.device_get(_far_steps(problem, states, stream, np.int32(1)))
+    job.spend(work)
     triples = zip(survey.tails, before, after, strict=True)
     climb = np.max([tail.depth(new) - tail.depth(old) for tail, old, new in triples], axis=0)
-    return float((shares * np.expm1(np.clip(climb, 0, 100)) ** 2 * (shares < _RARE_SHARE)).mean())
+    variances = shares * np.expm1(np.clip(climb, 0, 100)) ** 2
+    return bool((variances * (shares < _RARE_SHARE)).mean() > _TAIL_NOISE)

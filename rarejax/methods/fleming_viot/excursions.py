@@ -1,4 +1,4 @@
-"""What a Fleming-Viot run shows of the excursions from its absorption set, and what went wrong."""
+"""What a Fleming-Viot run shows of the excursions from its absorption set."""
 
 from typing import Any, NamedTuple
 
@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rarejax.engine.run import Record
-from rarejax.methods.fleming_viot.sampler import CELLS, FlemingViot, Sums
-
-_LATE = slice(-3, None)  # the slots that make up the last fifth of the horizon
+from rarejax.engine.segment import Record
+from rarejax.methods.fleming_viot.sampler import TwoPhases
+from rarejax.methods.fleming_viot.slots import CELLS, LATE, Sums
 
 
 class Excursions(NamedTuple):
@@ -36,24 +35,24 @@ class Excursions(NamedTuple):
     excursion_time: Any
 
     @staticmethod
-    def of(sums: Sums, time: Any, sampler: FlemingViot) -> "Excursions":
+    def of(sums: Sums, time: Any, sampler: TwoPhases) -> "Excursions":
         """From the sums of all populations, on the host or in traced code."""
         slots = sums.slots
         survival = sums.reached if sampler.excursions else slots.survival
-        rescale = _ratio(survival, slots.survival)
+        rescale = ratio(survival, slots.survival)
         return Excursions(
             ages=sampler.edges[:-1],
-            survival=_ratio(survival, survival[0]),
-            phi=_ratio(slots.gain, slots.time),
+            survival=ratio(survival, survival[0]),
+            phi=ratio(slots.gain, slots.time),
             levels=sampler.cells[0] + sampler.cells[1] * np.arange(CELLS),
-            phi_by_level=_ratio(slots.by_level, slots.by_level.sum(axis=1, keepdims=True)),
-            stationary=_ratio(rescale @ slots.by_level, time),
+            phi_by_level=ratio(slots.by_level, slots.by_level.sum(axis=1, keepdims=True)),
+            stationary=ratio(rescale @ slots.by_level, time),
             cycle_time=time / sums.exits,
-            excursion_time=_ratio(rescale @ slots.time, sums.exits),
+            excursion_time=ratio(rescale @ slots.time, sums.exits),
         )
 
     @staticmethod
-    def trimmed(total: Record, sampler: FlemingViot) -> "Excursions":
+    def trimmed(total: Record, sampler: TwoPhases) -> "Excursions":
         """For the host: without the slots and the cells that were never used."""
         with np.errstate(divide="ignore"):
             full = Excursions.of(summed(total), total.time.sum(), sampler)
@@ -63,7 +62,8 @@ class Excursions(NamedTuple):
         return Excursions._make([*(x[used] for x in full[:3]), *by_level, *map(float, full[-2:])])
 
 
-def _ratio(top: Any, bottom: Any) -> Any:
+def ratio(top: Any, bottom: Any) -> Any:
+    """A quotient that is 0 where nothing was counted."""
     xp: Any = jnp if isinstance(bottom, jax.Array) else np
     return top / xp.where(bottom == 0, np.inf, bottom)
 
@@ -76,36 +76,7 @@ def summed(record: Record) -> Sums:
 def late_share(sums: Sums) -> float:
     """The share of the event, or of the time, that falls just before the horizon."""
     slots = sums.slots
-    if not slots.gain.any():
-        return 1e6 * float(_ratio(slots.survival[-1], sums.exits))
-    shares = (_ratio(np.abs(x[_LATE]).sum(), np.abs(x).sum()) for x in (slots.gain, slots.time))
+    if not slots.gain.any():  # so a horizon is too short while any excursion outlasts it
+        return 1e6 * float(ratio(slots.survival[-1], sums.exits))
+    shares = (ratio(np.abs(x[LATE]).sum(), np.abs(x).sum()) for x in (slots.gain, slots.time))
     return float(max(shares))
-
-
-def doubts(total: Record, sampler: FlemingViot, tolerance: float) -> dict[str, str]:
-    """The failures of Fleming-Viot's own."""
-    sums, found = summed(total), {}
-    if not sampler.edges[-1]:  # everything is absorbed, which is plain Monte Carlo
-        return {}
-    if not sums.exits:
-        return {
-            "no cycle": "no cycle was finished: the chains never left the absorption set, or "
-            "never entered it. Move its boundary nearer to the common states, or raise max_steps"
-        }
-    if sums.slots.lost.sum() > 0.05 * sums.slots.visits.sum():
-        found["died out"] = (
-            "the population died out: all its particles were absorbed at once. Use more "
-            'particles, a shorter resample_every or a larger absorption set, or method="ensemble"'
-        )
-    if sums.slots.gain.any() and late_share(sums) > tolerance / 10:
-        found["horizon"] = (
-            f"excursions outlast the horizon of {sampler.edges[-1]} steps, so the estimate is too "
-            "low. Raise max_steps, or let the absorption set hold the most common states"
-        )
-    cut = _ratio(np.abs(sums.slots.gain[sums.reached == 0]).sum(), np.abs(sums.slots.gain).sum())
-    if sampler.excursions and cut > tolerance / 4:
-        found["cut off"] = (
-            f"{cut:.0%} of the event lies beyond the longest excursion seen, and is cut off. "
-            'Use survival="particles", or raise max_steps'
-        )
-    return found

@@ -9,46 +9,40 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from rarejax.core.pytree import PyTree, struct
-from rarejax.engine.run import Job, Record, Run
-from rarejax.markov.model import shaped
-from rarejax.markov.problem import Problem, trace_number
-from rarejax.methods.ensemble.pilot import level_shape
-from rarejax.methods.ensemble.tails import at_rest
+from rarejax.engine.job import Job
+from rarejax.engine.lockstep import BLOCK
+from rarejax.engine.run import Run
+from rarejax.engine.segment import Record
+from rarejax.markov.problem import level_shape
+from rarejax.methods import pilots
 from rarejax.methods.fleming_viot.excursions import late_share, summed
-from rarejax.methods.fleming_viot.sampler import CELLS, FlemingViot, slot_edges
+from rarejax.methods.fleming_viot.sampler import Below, TwoPhases
+from rarejax.methods.fleming_viot.slots import CELLS, SLOTS, slot_edges
 from rarejax.methods.options import Options
 
-_LEAST_ROUNDS = 10
-_DEARER = 2.5  # the time of a particle's step over that of a chain's
+_SHARE = 0.25  # of a user's budget, and of that again for the warm-up
+_SHORTEST = 4 * BLOCK  # steps of a trial, or of a warm-up that can be believed
+_LEAST_ROUNDS = 10  # of the main run, so that its burn-in can be told from the rest
+_DEARER = (
+    2.5  # the time of a particle's step over that of a chain's, for resampling and the histogram
+)
+_NEAR_TIE = 1.15  # goes to the higher bound, since visits come in clusters and so seem too cheap
+_SOME_EXITS, _MANY_EXITS = 30, 300  # give a cost to 20% for one set, and to 6% for comparing sets
+_SPACING = 1.5  # between rungs, in log exit cost. The total cost is flat over about that much
+_BEYOND = 3  # the ladder ends where the exits alone take this fraction of the least cost
+_LATE = 40  # a fraction of the tolerance: a quarter of what the main run allows near the horizon
+_DECORRELATED = 0.25  # of the warm-up, the least first phase: shorter ones repeat each other
+_HEADROOM = 1.5  # of the histogram, for levels that only the main run reaches
 
 
-@struct
-class Below:
-    """The states whose level, summed over its coordinates, is under `bound`."""
-
-    problem: Problem
-    bound: Any
-
-    def __call__(self, state: PyTree) -> Array:
-        return self.problem.height(state) < jnp.asarray(self.bound, float)
-
-
-def absorption_set(problem: Problem, absorbed: Any) -> Any:
-    """A function of the state, from one or from a bound on the level."""
-    if callable(absorbed):
-        return trace_number("absorbed", absorbed, shaped(problem.model.init))
-    if problem.level is None:
-        raise ValueError("absorbed is a number, a bound on the level, so give level too")
-    return Below(problem, absorbed)
+def _in_blocks(steps: float) -> int:
+    return max(int(steps // BLOCK), 1) * BLOCK
 
 
 class _Rung(NamedTuple):
-    sampler: FlemingViot
+    sampler: TwoPhases
     record: Record
     exit_cost: float
     visit_cost: float
@@ -58,97 +52,83 @@ class _Rung(NamedTuple):
         return math.sqrt(self.exit_cost) + math.sqrt(_DEARER * self.visit_cost)
 
 
-def choose(problem: Problem, options: Options, job: Job) -> tuple[FlemingViot, int]:
-    """Run the pilot. Returns one population, and how many of them to run."""
-    populations, particles = options.layout(options.lanes, 4096)
-    sampler = FlemingViot(
-        problem,
-        absorption_set(problem, math.inf if options.absorbed is None else options.absorbed),
-        np.bool_(options.absorbed is not None),
-        np.int32(16),
-        slot_edges(0),
-        np.int32(options.resample_every or 0),
-        np.array([0.0, 1.0]),
-        particles,
-        options.survival == "excursions",
-    )
-    pilot = _Pilot(sampler, options, job, max(populations // 8, 2))
-    heights = pilot.warm_up()
-    rungs = pilot.ladder(heights) if options.absorbed is None else pilot.given()
+async def choose(first: TwoPhases, populations: int, options: Options, job: Job) -> TwoPhases:
+    """Run the pilot from `first`, whose absorption set is kept if it is the user's."""
+    pilot = _Pilot(Run(first, max(populations // pilots.FEWER, 2), job), options)
+    heights = await pilot.warm_up()
+    rungs = await (pilot.given() if first.strict else pilot.ladder(heights))
     if not rungs:  # no exit was seen
-        horizon = 0 if options.absorbed is None else 64
-        return dataclasses.replace(sampler, edges=slot_edges(horizon)), populations
-    # Visits come in clusters, so they cost more than they seem to: a near tie goes to the higher.
-    best = [rung for rung in rungs if rung.cost <= 1.15 * min(own.cost for own in rungs)][-1]
-    return pilot.settle(best, job.left // (populations * particles * _LEAST_ROUNDS)), populations
+        return dataclasses.replace(first, edges=slot_edges(_SHORTEST if first.strict else 0))
+    best = [rung for rung in rungs if rung.cost <= _NEAR_TIE * min(own.cost for own in rungs)][-1]
+    return pilot.settle(best, job.left // (populations * first.particles * _LEAST_ROUNDS))
 
 
 class _Pilot:
-    def __init__(self, sampler: FlemingViot, options: Options, job: Job, populations: int) -> None:
-        self.run, self.options = Run(sampler, populations, job), options
-        self.floor = job.left - job.limit * (0.1 if options.max_steps is None else 0.25)
-        self.lanes = populations * sampler.particles
-        self.whole = sampler.problem.level is None or level_shape(sampler.problem).dtype.kind != "f"
-        self.horizon, self.mixing = 64, 16
+    def __init__(self, run: Run, options: Options) -> None:
+        self.run, self.options, self.floor = run, options, pilots.floor(options, run.job, _SHARE)
+        self.lanes = run.populations * run.sampler.particles
+        self.whole = level_shape(run.sampler.problem)[1]
+        self.horizon, self.mixing = _SHORTEST, BLOCK
 
     @property
     def room(self) -> int:
         """The steps of each lane that the pilot may still take."""
         return int(self.run.job.left - self.floor) // self.lanes
 
-    def warm_up(self) -> np.ndarray:
+    async def warm_up(self) -> np.ndarray:
         """Run the chains until their levels stop moving, and return those."""
-        heights, before, reserve = np.zeros(1), None, self.room * 3 // 4
-        while self.room - (steps := max(self.run.length // 32 * 16, 16)) > reserve:
-            record = self.run.extend(steps)
+        heights, before, reserve = np.zeros(1), None, int(self.room * (1 - _SHARE))
+        while self.room - (steps := _in_blocks(self.run.length / 2)) > reserve:
+            record = await self.run.extend(steps)
             assert record is not None
             heights = np.clip(record.snapshot[0].astype(float).ravel(), -1e30, 1e30)
             spread = np.sqrt(record.spread.mean(axis=0))
             now = np.array([[heights.mean(), *0 * spread], [heights.std(), *spread]])
             self.mixing = self.run.length
-            if self.run.length > 64 and before is not None and at_rest(before, now):
+            if self.run.length > _SHORTEST and before is not None and pilots.at_rest(before, now):
                 break
             before = now
         return heights
 
-    def given(self) -> list[_Rung]:
+    async def given(self) -> list[_Rung]:
         """Try the user's set, for ever longer until it is left often enough."""
-        steps = max(self.mixing, 64)
+        steps = max(self.mixing, _SHORTEST)
         rungs: list[_Rung] = []
-        while (rung := self._try(self.run.sampler.absorbed, steps)) is not None:
+        while (rung := await self._try(self.run.sampler.absorbed, steps)) is not None:
             rungs = [rung] if math.isfinite(rung.exit_cost) else rungs
-            if rung.record.sums.exits.sum() >= 30:
+            if rung.record.sums.exits.sum() >= _SOME_EXITS:
                 break
             steps *= 4
         return rungs
 
-    def ladder(self, heights: np.ndarray) -> list[_Rung]:
-        """Try bounds from the median level upward, while they can still be the cheapest."""
+    async def ladder(self, heights: np.ndarray) -> list[_Rung]:
+        """Try bounds from the median level up, by the gap to the top decile at first, while
+        they can still be the cheapest."""
         median, high = np.quantile(heights, [0.5, 0.9], method="lower")
         above = heights[heights > median]
         bound = above.min() if len(above) else median
-        rise, steps = (high - median) or heights.std() or 1.0, 64
+        rise, steps = (high - median) or heights.std() or 1.0, _SHORTEST
         rungs: list[_Rung] = []
-        while rung := self._try(Below(self.run.sampler.problem, float(bound)), steps):
+        while rung := await self._try(Below(self.run.sampler.problem, float(bound)), steps):
             if math.isinf(rung.exit_cost):
                 break
             if rungs:
                 fall = math.log(rung.exit_cost / rungs[-1].exit_cost)
-                rise *= np.clip(1.5 / max(fall, 0.1), 0.5, 2)
+                rise *= np.clip(_SPACING / max(fall, 1e-9), 1 / 2, 2)  # at most halved or doubled
             rungs.append(rung)
-            if 3 * math.sqrt(rung.exit_cost) > min(own.cost for own in rungs):
+            if _BEYOND * math.sqrt(rung.exit_cost) > min(own.cost for own in rungs):
                 break
             bound += math.ceil(rise) if self.whole else rise
-            steps = max(int(300 * rung.exit_cost / self.lanes), 64)
+            steps = max(int(_MANY_EXITS * rung.exit_cost / self.lanes), _SHORTEST)
         return rungs
 
-    def _try(self, absorbed: Any, steps: int) -> _Rung | None:
+    async def _try(self, absorbed: Any, steps: int) -> _Rung | None:
         """One round, repeated with twice the horizon until the excursions fit."""
-        rung, self.horizon = None, max(self.horizon // 2, 32)
+        rung, self.horizon = None, max(self.horizon // 2, SLOTS)
         while steps + self.horizon <= self.room:
             changes = {"cycle_steps": np.int32(steps), "edges": slot_edges(self.horizon)}
-            self.run.use(dataclasses.replace(self.run.sampler, absorbed=absorbed, **changes))
-            record = self.run.extend(steps)
+            self.run.sampler = dataclasses.replace(self.run.sampler, absorbed=absorbed, **changes)
+            record = await self.run.extend(steps)
             assert record is not None
             sums = summed(record)
             if not sums.exits:
@@ -158,25 +138,22 @@ class _Pilot:
             squares = (weights**2 / np.maximum(sums.hits, 1)).sum()
             visit_cost = self.horizon * self.lanes * squares or math.inf
             rung = _Rung(self.run.sampler, record, steps * self.lanes / sums.exits, visit_cost)
-            if late_share(sums) < self.options.tolerance / 40:
+            if late_share(sums) < self.options.tolerance / _LATE:
                 break
             self.horizon *= 2
         return rung
 
-    def settle(self, rung: _Rung, longest_round: int) -> FlemingViot:
+    def settle(self, rung: _Rung, longest_round: int) -> TwoPhases:
         """The sampler of the main run."""
         horizon = int(rung.sampler.edges[-1])
         balance = math.sqrt(_DEARER * rung.exit_cost / rung.visit_cost) or 1.0
-        steps = min(max(horizon * balance, self.mixing / 4), longest_round - horizon)
+        steps = min(max(horizon * balance, self.mixing * _DECORRELATED), longest_round - horizon)
         extent = rung.record.snapshot[1]
         extent = extent[np.isfinite(extent)]
         low, span = (extent.min(), np.ptp(extent)) if extent.size else (0.0, 0.0)
         if not self.whole and isinstance(rung.sampler.absorbed, Below):
             low = rung.sampler.absorbed.bound
-        width = 1.5 * float(span) / CELLS
+        width = _HEADROOM * float(span) / CELLS
         width = max(math.ceil(width), 1) if self.whole else width or 1.0
-        return dataclasses.replace(
-            rung.sampler,
-            cycle_steps=np.int32(max(steps // 16, 1) * 16),
-            cells=np.array([low, width], float),
-        )
+        cells, cycle = np.array([low, width], float), np.int32(_in_blocks(steps))
+        return dataclasses.replace(rung.sampler, cycle_steps=cycle, cells=cells)

@@ -1,22 +1,7 @@
-"""Fleming-Viot (Mastropietro, Majewski, Ayesta and Jonckheere 2022, section 3).
-
-Choose an absorption set A of common states. A path is a string of cycles, each from one exit
-from A to the next, and η is earned during the excursions outside A. So
-
-    E[η] = (exits per unit of time) × Σₜ P(T_K > t) φₜ(η),
-
-where T_K is the length of an excursion and φₜ is its law at age t, given that it is still out.
-
-A round has two phases. First, ordinary chains count exits and keep the states that they exit to.
-The chains run on from round to round, so no unfinished cycle is dropped. Second, particles start
-from those states. The ones that fall into A are frozen, and every few steps they move onto
-survivors. The product of the surviving fractions estimates P(T_K > t), and that product times the
-particles' mean of η is unbiased for E[η(Xₜ); T_K > t]. Ages count steps: jumps, in continuous time.
-"""
+"""One population of Fleming-Viot: a round of its chains, and then of its particles."""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,19 +15,34 @@ from rarejax.engine.lockstep import over_lanes, take
 from rarejax.engine.reservoir import Reservoir, lottery
 from rarejax.engine.segment import Segment, Tally, close
 from rarejax.markov import noise as noises
-from rarejax.markov.problem import Problem, StateFunction, scalar
+from rarejax.markov.model import shaped
+from rarejax.markov.problem import Problem, StateFunction, scalar, trace_number
+from rarejax.methods.contract import Sampler
+from rarejax.methods.fleming_viot.slots import CELLS, COLUMNS, SLOTS, Sums
 
-SLOTS = 32
-CELLS = 128
-_LONGEST_INTERVAL = 64
+_LONGEST_INTERVAL = 64  # steps between resamplings, which by then cost next to nothing
+_TOO_FEW, _TOO_MANY = 0.35, 0.7  # shares that survive an interval. About half is the cheapest
+_BLOCK = 8  # steps whose noise is drawn at once: about the usual interval
 
 
-def slot_edges(horizon: Any) -> Any:
-    """The ages that cut an excursion into slots: single steps at first, then ever longer."""
-    xp: Any = jnp if isinstance(horizon, jax.Array) else np
-    index = np.arange(SLOTS + 1)
-    edges = xp.maximum(index, xp.round(horizon * (index / SLOTS) ** 2))
-    return xp.minimum(edges, horizon).astype(np.int32)
+@struct
+class Below:
+    """The states whose level, summed over its coordinates, is under `bound`."""
+
+    problem: Problem
+    bound: Any
+
+    def __call__(self, state: PyTree) -> Array:
+        return self.problem.height(state) < jnp.asarray(self.bound, float)
+
+
+def absorption_set(problem: Problem, absorbed: Any) -> Any:
+    """A function of the state, from one or from a bound on the level."""
+    if callable(absorbed):
+        return trace_number("absorbed", absorbed, shaped(problem.model.init))
+    if problem.level is None:
+        raise ValueError("absorbed is a number, a bound on the level, so give level too")
+    return Below(problem, absorbed)
 
 
 class Chains(NamedTuple):
@@ -55,41 +55,6 @@ class Chains(NamedTuple):
     stream: Array
 
 
-class Slot(NamedTuple):
-    """Sums over one slot of ages, each weighted by exits × survival."""
-
-    survival: Any
-    gain: Any
-    time: Any
-    visits: Any
-    """How often particles earned η."""
-    lost: Any
-    """The weight of one particle, when all of them were absorbed at once."""
-    by_level: Any
-
-    @staticmethod
-    def unpack(table: Any) -> "Slot":
-        """From one array with the fields in its last axis, which compiles faster than six."""
-        return Slot._make([*(table[..., i] for i in range(5)), table[..., 5:]])
-
-
-class Sums(NamedTuple):
-    """What a segment reports besides its tally."""
-
-    exits: Any
-    table: Any
-    """A packed `Slot` in each row."""
-    hits: Any
-    """For each slot, the unweighted number of visits."""
-    reached: Any
-    """For each slot, how many of the chains' own excursions lasted into it."""
-
-    @property
-    def slots(self) -> Slot:
-        """The table's columns, once it is unscaled."""
-        return Slot.unpack(self.table)
-
-
 class _Cloud(NamedTuple):
     states: PyTree
     survival: Scaled
@@ -99,7 +64,7 @@ class _Cloud(NamedTuple):
 
 
 @struct
-class FlemingViot:
+class TwoPhases(Sampler):
     """`particles` chains for the first phase, and as many particles for the second."""
 
     problem: Problem
@@ -133,7 +98,7 @@ class FlemingViot:
 
     def advance(self, chains: Chains, steps: Any) -> tuple[Chains, Segment]:
         """Run `steps / cycle_steps` rounds."""
-        slots = Scaled(jnp.zeros((SLOTS, 5 + CELLS)), jnp.full((SLOTS, 1), EMPTY))
+        slots = Scaled(jnp.zeros((SLOTS, COLUMNS)), jnp.full((SLOTS, 1), EMPTY))
         sums = Sums(jnp.zeros(()), slots, jnp.zeros(SLOTS), jnp.zeros(SLOTS))
         start = (chains, Tally.empty(self.problem, chains.states), sums, jnp.zeros((SLOTS, 2)))
         chains, tally, sums, extent = lax.fori_loop(
@@ -154,22 +119,14 @@ class FlemingViot:
         return (self.strict & wrong.any()) * Status.EVENT_ON_ABSORBED
 
     def _round(self, chains: Chains, tally: Tally, sums: Sums) -> tuple[Chains, Tally, Sums, Array]:
-        start = (
-            chains,
-            tally,
-            Reservoir(chains.states, jnp.zeros(self.particles)),
-            jnp.zeros(SLOTS + 1),
-        )
+        exits = Reservoir(chains.states, jnp.zeros(self.particles))
+        start = (chains, tally, exits, jnp.zeros(SLOTS + 1))
         chains, tally, exits, reached = lockstep.in_blocks(self._cycle, start, self.cycle_steps)
         stream, uniform = streams.uniforms(chains.stream, 1)
         count = exits.weight.sum()
-        cloud = _Cloud(
-            take(exits.states, exits.lanes(self.particles, uniform[0])),
-            Scaled(count, jnp.int32(0)).times(1),
-            jnp.maximum(jnp.asarray(self.resample_every, np.int32), 1),
-            tally,
-            stream,
-        )
+        starts = take(exits.states, exits.lanes(self.particles, uniform[0]))
+        every = jnp.maximum(jnp.asarray(self.resample_every, np.int32), 1)
+        cloud = _Cloud(starts, Scaled(count, jnp.int32(0)).times(1), every, tally, stream)
         lengths = jnp.diff(jnp.asarray(self.edges))
         cloud, (slots, hits, extent) = lax.scan(self._slot, cloud, (lengths, reached[:SLOTS]))
         slots = sums.table.add(Scaled(*slots))
@@ -194,21 +151,10 @@ class FlemingViot:
             gain = gain.offer(states, earned, lottery(chains.stream, -2 - step))
             return moved, inside, ages, exits, reached, gain, time + holding
 
-        zeros = jnp.zeros(self.particles)
-        start: Any = (
-            *chains[:3],
-            exits,
-            reached,
-            lockstep.no_gain(self.problem, chains.states),
-            zeros,
-        )
+        gain, noise = lockstep.no_gain(self.problem, chains.states), self.problem.model.noise
+        start: Any = (*chains[:3], exits, reached, gain, jnp.zeros(self.particles))
         (*moved, exits, reached, gain, time), stream = lockstep.run_steps(
-            body,
-            start,
-            chains.stream,
-            self.problem.model.noise,
-            lanes=self.particles,
-            steps=steps,
+            body, start, chains.stream, noise, lanes=self.particles, steps=steps
         )
         chains = Chains._make([*moved, stream])
         tally = tally.add(chains.states, gain.weight, time, status=self._refusal(gain.weight != 0))
@@ -238,27 +184,26 @@ class FlemingViot:
             fraction = survivors / self.particles
             visits = (gain != 0).sum().astype(float)
             sums += each * jnp.hstack([0, gain.sum(), time.sum(), visits, survivors == 0, by_level])
-            cloud = _Cloud(
-                take(states, parents),
-                cloud.survival.times(fraction),
-                self._next_interval(cloud.interval, steps, fraction),
-                tally,
-                stream,
-            )
+            every = self._next_interval(cloud.interval, steps, fraction)
+            # P(T_K > t) is the product of the surviving fractions so far.
+            survival = cloud.survival.times(fraction)
+            cloud = _Cloud(take(states, parents), survival, every, tally, stream)
             return cloud, share * fraction, sums, hits + visits, left - steps
 
         heights = self._heights(cloud.states)
         extent = jnp.stack([heights.min(), heights.max()])
         zero = jnp.zeros(())
-        sums = jnp.zeros(5 + CELLS).at[0].set(1)
+        sums = jnp.zeros(COLUMNS).at[0].set(1)
         start = (cloud, (entry.mantissa > 0).astype(float), sums, zero, length)
         cloud, _, sums, hits, _ = lax.while_loop(lambda carry: carry[-1] > 0, interval, start)
         scaled = sums * entry.mantissa, entry.exponent[None]
         return cloud, (scaled, hits, jnp.where(entry.mantissa > 0, extent, jnp.nan))
 
     def _next_interval(self, interval: Array, steps: Array, fraction: Array) -> Array:
-        adapted = jnp.where(fraction > 0.7, jnp.maximum(2 * steps, interval), interval)
-        adapted = jnp.clip(jnp.where(fraction < 0.35, steps // 2, adapted), 1, _LONGEST_INTERVAL)
+        adapted = jnp.where(fraction > _TOO_MANY, jnp.maximum(2 * steps, interval), interval)
+        adapted = jnp.clip(
+            jnp.where(fraction < _TOO_FEW, steps // 2, adapted), 1, _LONGEST_INTERVAL
+        )
         return jnp.where(self.resample_every > 0, interval, adapted)
 
     def _follow(self, states: PyTree, stream: Array, steps: Array) -> Any:
@@ -276,14 +221,9 @@ class FlemingViot:
             return lockstep.where(inside, states, moved), gain, kept
 
         noise = self.problem.model.noise
+        start = (states, lockstep.no_gain(self.problem, states), states)
         (states, gain, kept), stream = lockstep.run_steps(
-            body,
-            (states, lockstep.no_gain(self.problem, states), states),
-            stream,
-            noise,
-            lanes=self.particles,
-            steps=steps,
-            block=8,
+            body, start, stream, noise, lanes=self.particles, steps=steps, block=_BLOCK
         )
         holding = lambda state: self.problem.model.transition(state, noises.example(noise))[1]
         stay = jnp.where(self._inside(kept), 0, over_lanes(holding)(kept)) * steps

@@ -12,10 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_MOST_TRIALS = 24
-_MOST_RETREATS = 6
+from rarejax.core import checks
+
+_MOST_TRIALS = 24  # doublings or halvings of a step, which span seven orders of magnitude
+_MOST_RETREATS = 6  # halvings of a step that overshot, after which next to nothing is left of it
 _DROP = 0.2  # of the objective's size, beyond which a step counts as an overshoot
-_LEAST_PENALTY = 1e-6
+_LEAST_PENALTY = 1e-6  # which no longer moves the maximum
+_PATIENCE, _GAIN, _RELAXED = 10, 0.1, 10  # iterations, their least gain, γ's fall: section 5.2.3
+_MOST_DOUBLINGS = 4  # of an estimate, before its sign overrules the direction: section 5.1.3
 
 
 class Request(NamedTuple):
@@ -36,19 +40,24 @@ Reply = tuple[np.ndarray, float]
 class Search:
     """One run. `params` and `reward` always hold its best result so far."""
 
-    params: np.ndarray
-    steps: int
+    gradient_steps: int
     first_step: float
     resolution: float
     penalty: float
     search_share: float
     iterations: int
+    params: Any = None
     reward: float = math.nan
     done: int = 0
     _draw: int = 0
 
+    def __post_init__(self) -> None:
+        checks.fields(self, checks.count, "gradient_steps", "iterations")
+        checks.fields(self, checks.positive, "first_step", "search_share")
+        checks.fields(self, checks.rate, "resolution", "penalty")
+
     def run(self) -> Generator[Request, Reply, None]:
-        """Algorithm 2."""
+        """Algorithm 2: h ← Δ + h (Δ - g)·Δ / g·g, where Δ is the new gradient and g the old."""
         raw, self.reward = yield self._main(self.params)
         direction = old = self._penalised(raw, self.params)
         mark = self.reward
@@ -56,14 +65,14 @@ class Search:
             if old @ old < self.resolution or not old.any():
                 if self.penalty < _LEAST_PENALTY:
                     return
-                self.penalty /= 10
+                self.penalty /= _RELAXED
                 direction = old = self._penalised(raw, self.params)
                 continue
             target = yield from self._line_search(direction)
             raw, retreated = yield from self._step_to(target, raw)
             self.done += 1
-            if self.done % 10 == 0:  # section 5.2.3
-                self.penalty /= 1 if self.reward - mark >= 0.1 * abs(mark) else 10
+            if self.done % _PATIENCE == 0:
+                self.penalty /= 1 if self.reward - mark >= _GAIN * abs(mark) else _RELAXED
                 mark = self.reward
             new = self._penalised(raw, self.params)
             direction = new + direction * ((new - old) @ new) / (old @ old)
@@ -71,7 +80,7 @@ class Search:
 
     def _main(self, params: np.ndarray) -> Request:
         self._draw += 1
-        return Request(params, self.steps, self._draw, True)
+        return Request(params, self.gradient_steps, self._draw, True)
 
     def _penalised(self, gradient: np.ndarray, params: np.ndarray) -> np.ndarray:
         return gradient - 2 * self.penalty * params
@@ -92,18 +101,18 @@ class Search:
     def _line_search(self, direction: np.ndarray) -> Generator[Request, Reply, np.ndarray]:
         """Algorithm 3, after the rule of section 5.1.3 has found how long an estimate must be."""
         self._draw += 1
-        steps = max(int(self.steps * self.search_share), 1)
+        steps = max(int(self.gradient_steps * self.search_share), 1)
 
         def slope(size: float) -> Generator[Request, Reply, float]:
             params = self.params + size * direction
             gradient, _ = yield Request(params, steps, self._draw, False)
             return float(self._penalised(gradient, params) @ direction)
 
-        for doublings in range(5):
+        for doublings in range(_MOST_DOUBLINGS + 1):
             if (yield from slope(0.0)) >= 0:
                 break
-            if doublings == 4:  # the direction itself came from too noisy an estimate
-                direction, self.steps = -direction, 2 * self.steps
+            if doublings == _MOST_DOUBLINGS:
+                direction, self.gradient_steps = -direction, 2 * self.gradient_steps
             else:
                 steps *= 2
 

@@ -1,0 +1,63 @@
+"""Pytrees whose first axis counts runs, or states."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from rarejax.core.pytree import PyTree, as_function
+
+
+def at(batch: PyTree, *index: Any) -> PyTree:
+    """Some of the rows, indexed as an array is."""
+    return jax.tree.map(lambda rows: rows[index], batch)
+
+
+def count(batch: PyTree) -> int:
+    """How many rows there are."""
+    return len(jax.tree.leaves(batch)[0])
+
+
+def each(function: Any, batch: PyTree) -> Any:
+    """A traced function, or one of the library's, of every row. The result is on the host."""
+    return jax.device_get(_mapped(as_function(function), batch))
+
+
+_mapped = jax.jit(lambda function, batch: jax.vmap(function)(batch))
+
+
+def stack(trees: list[PyTree], axis: int = 0) -> PyTree:
+    """A batch of pytrees, on the host."""
+    return jax.tree.map(lambda *rows: np.stack(rows, axis), *trees)
+
+
+def flatten(batch: PyTree) -> np.ndarray:
+    """All the numbers of each row, as one matrix."""
+    return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(batch)])
+
+
+def unflatten(flat: Any, like: PyTree) -> PyTree:
+    """The numbers in the last axis, with the structure, shapes and dtypes of one row."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([leaf.size for leaf in leaves])
+    parts = (
+        flat[..., end - leaf.size : end].reshape(flat.shape[:-1] + leaf.shape).astype(leaf.dtype)
+        for leaf, end in zip(leaves, ends, strict=True)
+    )
+    return jax.tree.unflatten(structure, parts)
+
+
+def sorted_order(batch: PyTree) -> np.ndarray:
+    """The order that sorts the rows by their first number, then by their second, and so on."""
+    return np.lexsort(flatten(batch).T[::-1])
+
+
+def finite(batch: PyTree) -> np.ndarray:
+    """For each row, whether all its numbers are finite."""
+    return np.isfinite(flatten(batch)).all(axis=1)
+
+
+def where(wanted: np.ndarray, new: PyTree, old: PyTree) -> PyTree:
+    """`new` in the rows that are flagged, and `old` in the others."""
+    pick = lambda a, b: np.where(wanted.reshape(-1, *[1] * (np.ndim(a) - 1)), a, b)
+    return jax.tree.map(pick, new, old)

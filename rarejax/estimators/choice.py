@@ -1,0 +1,142 @@
+"""The rule for choosing a method. Nothing else in this folder's host code names one.
+
+1. A method that the user names, or implies by one of its settings, is the one.
+2. With no level, and no way to find one, only plain Monte Carlo can run.
+3. Otherwise a short probe tells whether that is quick enough. If not, or if it turns out slow after
+   all, the weighted ensemble runs.
+4. If the inspection then finds a rare cost that the run missed, the ensemble is sent after it.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+from rarejax.core import checks
+from rarejax.engine.run import Run
+from rarejax.estimators.driver import Attempt, Driver
+from rarejax.estimators.scouting.grain import USE_NOISE, has_key
+from rarejax.levels.enumerated import NEEDS_LEVEL
+from rarejax.methods import METHODS, Method, MonteCarlo, WeightedEnsemble, monte_carlo, pilots
+from rarejax.methods.contract import Sampler
+from rarejax.methods.ensemble.pilot import Goal
+from rarejax.methods.ensemble.unlikely import has_unlikely_jumps
+from rarejax.methods.options import Options
+
+_PROBE = (128, 128, 256)  # steps of its segments. The last is measured, and the others burn in
+_PROBE_PARTS = 40  # none takes more than this fraction of the budget, so all take under a tenth
+_PROBE_POPULATIONS = 4  # the fewest whose spread says anything
+_PROBE_INTERVAL = 32  # steps between resamplings in one bin, which then cost next to nothing
+_STANDARD_ERRORS = 2.5  # in a half-width, with room for the t quantile and the driver's margin
+_PLAIN_WORK = 1e8 / 1024  # for each particle of a population: about an ensemble's least work
+_LEEWAY = 4  # a probe of so few populations can be wrong about the work by this factor
+_HANDOVER = _LEEWAY * 1e8  # transitions, after which Monte Carlo is left if it is far from done
+_FAR, _WIDE = 2, 0.02  # that is, twice the tolerance and so wide that the event must be rare
+_BLIND_WORK = 3e8  # a few seconds, after which Monte Carlo with no level and no sight gives up
+_PURSUITS = 2  # the second is for a cost that only shows beside the first
+
+
+class Request(NamedTuple):
+    """How to estimate. If `automatic`, `method` is only the one to begin with."""
+
+    method: Method
+    automatic: bool
+    options: Options
+
+
+def read_request(method: str = "auto", **settings: Any) -> Request:
+    """Check the arguments of `estimate`. Each is honoured or refused."""
+    checks.one_of("method", method, ("auto", *METHODS))
+    shared = [field.name for field in dataclasses.fields(Options)]
+    known = dict.fromkeys([*shared, *(name for own in METHODS.values() for name in own.takes)])
+    for name in settings.keys() - known:
+        raise TypeError(f"unknown argument {name!r}; the settings are {', '.join(known)}")
+    options = Options(**{name: settings.pop(name) for name in shared if name in settings})
+    own = {name: value for name, value in settings.items() if value is not None}
+    if method == "auto" and not own:
+        return Request(MonteCarlo(), True, options)
+    if method == "auto":  # the one that takes the most of them, and the ensemble in a tie
+        method = max(["ensemble", *METHODS], key=lambda x: len(own.keys() & METHODS[x].takes))
+    for name in own.keys() - METHODS[method].takes:
+        takers = " or ".join(other for other, kind in METHODS.items() if name in kind.takes)
+        raise ValueError(f"{name} is an option of method {takers}, not of {method}")
+    return Request(METHODS[method](**own), False, options)
+
+
+async def answer(driver: Driver, request: Request) -> list[str]:
+    """Run the methods that the rule calls for. Returns the warning of a cost that none reached."""
+    blind = driver.problem.level is None and not driver.problem.model.enumerable
+    method = WeightedEnsemble() if request.automatic else request.method
+    if not isinstance(method, WeightedEnsemble) or method.bins is not None:
+        attempt = await driver.run(method, wary=False)
+        remedy = 'Use method="ensemble", and leave its bins to the pilot'
+    elif blind and request.automatic:
+        attempt, remedy = await _without_a_level(driver), f"To reach it, {NEEDS_LEVEL}"
+    else:
+        first = _cheaper(driver) if request.automatic else driver.run(method, wary=True)
+        attempt = await _pursue(driver, method, await first)
+        remedy = "Give a level that grows toward it, or raise max_steps"
+    return [attempt.report.cost.message(remedy)] if attempt.report.cost else []
+
+
+async def _without_a_level(driver: Driver) -> Attempt:
+    job, default_budget = driver.job, driver.options.max_steps is None
+    lost = lambda attempt: default_budget and "unseen" in attempt.verdict.doubts
+    leave = lambda attempt: lost(attempt) and job.used > _BLIND_WORK
+    if lost(attempt := await driver.run(MonteCarlo(), wary=False, leave=leave)):
+        raise ValueError(
+            f"plain Monte Carlo did not see the event in {job.used:.0e} steps: {NEEDS_LEVEL}"
+            + f". {USE_NOISE}" * has_key(driver.problem.model)
+        )
+    return attempt
+
+
+async def _cheaper(driver: Driver) -> Attempt:
+    job, wide = driver.job, max(_FAR * driver.options.tolerance, _WIDE)
+
+    def slow(attempt: Attempt) -> bool:
+        may_leave = job.used > _HANDOVER and job.left > job.limit / 2
+        return may_leave and attempt.verdict.half_width > wide
+
+    quick, branching = await _probe(driver)
+    if quick:
+        attempt = await driver.run(MonteCarlo(), wary=True, leave=slow)
+        if not (slow(attempt) and attempt.complaints()):
+            return attempt
+    return await driver.run(WeightedEnsemble(goal=Goal(branching)), wary=True)
+
+
+async def _probe(driver: Driver) -> tuple[bool, bool]:
+    """Whether plain Monte Carlo would be quick, and whether the model calls for branching."""
+    problem, options, job = driver.problem, driver.options, driver.job
+    populations, particles = options.layout(options.lanes, monte_carlo.LEAST_STEPS)
+    sampler: Sampler = monte_carlo.Chains(problem, particles)
+    if problem.level is not None:  # with one bin it is Monte Carlo, and saves a compilation
+        plain = WeightedEnsemble(resample_every=_PROBE_INTERVAL)
+        sampler = plain.first_layout(problem, options).sampler(problem)
+    run = Run(sampler, max(populations // pilots.FEWER, min(populations, _PROBE_POPULATIONS)), job)
+    for steps in _PROBE:
+        await run.extend(min(steps, run.affordable(job.limit / _PROBE_PARTS)))
+    if not run.records:
+        return True, False
+    last = run.records[-1]
+    if (branching := has_unlikely_jumps(problem, last.sample.states)) or not last.gain.all():
+        return False, branching
+    spread = last.gain.std(ddof=1) / abs(last.gain.mean() or math.nan)
+    repeats = (_STANDARD_ERRORS * spread / options.tolerance) ** 2
+    work = repeats * sampler.work(last.end - last.start)
+    return work <= min(_PLAIN_WORK * particles, job.left / _LEEWAY), False
+
+
+async def _pursue(driver: Driver, ensemble: WeightedEnsemble, attempt: Attempt) -> Attempt:
+    """Send the ensemble after a rare cost, while that goes deeper and the budget allows."""
+    depth = 0.0
+    for _ in range(_PURSUITS):
+        cost = attempt.report.cost
+        if not cost or cost.depth <= depth or driver.job.left < driver.job.used:
+            break
+        goal = Goal(attempt.plan.settings.get("branching", False), depth := cost.depth, cost.least)
+        # An event that was rare already keeps its own way, beside that to the cost.
+        toward = (0.0,) * isinstance(attempt.method, WeightedEnsemble) + (cost.least,)
+        deeper = dataclasses.replace(ensemble, goal=goal)
+        attempt = await driver.run(deeper, wary=False, toward=toward)
+    return attempt

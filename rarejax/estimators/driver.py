@@ -1,0 +1,130 @@
+"""Have a method plan a run, and extend that until its verdict is good or its budget is spent."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rarejax.core.result import Checkpoint
+from rarejax.engine.job import Job
+from rarejax.engine.run import Run
+from rarejax.estimators.scouting.inspection import Inspector, Report
+from rarejax.estimators.verdict import judge
+from rarejax.levels.enumerated import with_level
+from rarejax.markov.problem import Problem
+from rarejax.methods.contract import Method, Plan
+from rarejax.methods.options import Options
+
+_MARGIN = 0.9  # of rtol, so that an error beyond rtol is rarer than a miss of the interval
+_FIRST, _SHORTEST = 64, 16  # steps of a segment. Early ones are short, to show the start fading
+_LEAST_GROWTH, _MOST_GROWTH = 0.15, 0.5  # few verdicts, and yet little work past the tolerance
+_FAIR_TRY, _FAR_SHORT = 0.1, 4  # of the default budget: what is spent, and needed, to give up
+
+
+class Attempt:
+    """The main run of one plan, and what is thought of it so far."""
+
+    def __init__(self, method: Method, plan: Plan, options: Options, job: Job) -> None:
+        self.method, self.plan, self.options = method, plan, options
+        self.run = Run(plan.sampler, plan.populations, job)
+        self.verdict, self.report = judge([], options), Report()
+        self.history: list[Checkpoint] = []
+
+    async def extend(self) -> bool:
+        """Add a segment and judge again. False if the budget is spent."""
+        run, burn_in = self.run, self.options.burn_in or 0
+        wanted = math.inf if self.verdict.doubts else self.shortfall - 1
+        growth = float(np.clip(wanted, _LEAST_GROWTH, _MOST_GROWTH))
+        steps = max(run.length * growth, _SHORTEST) if run.length else _FIRST
+        if run.length < burn_in:
+            steps = min(steps, burn_in - run.length)
+        if await run.extend(steps, stagger=not run.length and not burn_in) is None:
+            return False
+        self.judge()
+        self.report, value, width = Report(), self.verdict.value, self.verdict.half_width
+        self.history.append(Checkpoint(run.job.used, value, abs(value) * width or math.inf))
+        run.job.progress.update(0, f"{value:.3g} ± {width:.1%}" if value else "not seen yet")
+        return True
+
+    def judge(self) -> None:
+        """Weigh up the records as they stand, with the method's own doubts."""
+        run, method = self.run, self.method
+        verdict = judge(run.records, self.options, run.sampler.rounding)
+        own = method.doubts(run, verdict.kept, self.options.tolerance) if verdict.kept else {}
+        if "unseen" in verdict.doubts:
+            own["unseen"] = f"{verdict.doubts['unseen']}: {method.why_unseen(run)}"
+        self.verdict = verdict._replace(doubts=verdict.doubts | own)
+
+    @property
+    def shortfall(self) -> float:
+        """The factor by which the run has to grow."""
+        rtol = self.options.rtol
+        return min(self.verdict.half_width / (_MARGIN * rtol), 1e100) ** 2 if rtol else math.inf
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether the default budget is plainly too small. The user's is always used in full."""
+        job, doubts = self.run.job, self.verdict.doubts
+        if self.options.max_steps is not None or job.used < _FAIR_TRY * job.limit:
+            return False
+        settling = "burn-in" in doubts and "carriers" not in doubts
+        return not settling and self.shortfall * job.used > _FAR_SHORT * job.limit
+
+    def complaints(self) -> list[str]:
+        """Every reason why the run has not converged."""
+        found = [self.report.doubt] if self.report.doubt else []
+        found += self.verdict.doubts.values()
+        rtol, half_width = self.options.rtol, self.verdict.half_width
+        if rtol and rtol < half_width < math.inf:
+            found.append(
+                f"the interval is ±{100 * half_width:.3g}%, wider than rtol={rtol:g}: "
+                f"raise max_steps to about {self.shortfall * self.run.job.used:.0e}, or rtol"
+            )
+        return found
+
+
+class Driver:
+    """Runs methods on one question. After Ctrl-C, `method` and `latest` are how far it had got."""
+
+    def __init__(self, problem: Problem, method: Method, options: Options, job: Job) -> None:
+        self.problem, self.method, self.options, self.job = problem, method, options, job
+        self.latest: Attempt | None = None
+        self._inspector = Inspector(problem, job, options.tolerance)
+        job.reserved = self._inspector.reserve
+
+    async def run(
+        self,
+        method: Method,
+        *,
+        wary: bool,
+        toward: tuple[float, ...] = (0.0,),
+        leave: Callable[[Attempt], bool] = lambda _: False,
+    ) -> Attempt:
+        """Plan, and run to the end or until `leave` says so.
+
+        If `wary`, the mere suspicion of a hidden cost is reported. A level that has to be found
+        leads `toward` the states that earn so much.
+        """
+        self.method, self.latest = method, None
+        problem = with_level(self.problem, toward) if method.needs_level else self.problem
+        plan = await method.plan(problem, self.options, self.job)
+        attempt = self.latest = Attempt(method, plan, self.options, self.job)
+        while await attempt.extend():
+            verdict = attempt.verdict
+            if leave(attempt):
+                return attempt
+            if better := method.revise(attempt.plan, attempt.run, verdict.kept, verdict.doubts):
+                attempt = self.latest = Attempt(method, better, self.options, self.job)
+            elif attempt.hopeless:
+                break
+            elif not verdict.doubts and attempt.shortfall <= 1 and self._settled(attempt, wary):
+                return attempt
+        if attempt.verdict.kept:
+            self._settled(attempt, wary)
+        return attempt
+
+    def _settled(self, attempt: Attempt, wary: bool) -> bool:
+        """Inspect a run before it is believed. False if a longer one may mend what is found."""
+        with self.job.with_reserve():
+            attempt.report = self._inspector.inspect(attempt.run, attempt.verdict, wary)
+        return attempt.report.lasting

@@ -1,0 +1,78 @@
+"""FVRL's keyword arguments, checked and turned into the plan of one estimate."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from rarejax.core import checks
+from rarejax.core.pytree import PyTree
+from rarejax.core.tracing.traced import trace
+from rarejax.learners.arguments import checked_loop
+from rarejax.learners.rare_costs.gradient import RareGradient
+from rarejax.markov.env import Controlled, Policy, seen_shapes
+from rarejax.markov.model import shaped
+from rarejax.methods.ensemble.bins import Bins, parse_edges
+
+_PER_BIN, _MOST_BINS = 8, 128  # a level from 0 to 1 seldom has more distinct values than that
+_ABSORBED = 0.5  # the paper's J/K
+_LEAST_STEPS = 8  # so that each phase of Fleming-Viot has some
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The keyword arguments that `fvrl` and `fvrl_gradient` share."""
+
+    estimator: str = "auto"
+    level: Any = None
+    absorbed: Any = None
+    bins: Any = None
+    steps: int = 1024
+    particles: int = 1024
+    pairs: int = 2048
+    horizon: int = 4096
+
+
+def plan(env: Controlled, policy: Policy, params: PyTree, given: Settings) -> tuple[Any, bool]:
+    """The plan, and whether it may move on from Fleming-Viot to the ensemble."""
+    loop, state = checked_loop(env, policy, params), shaped(env.init)
+    checks.one_of("estimator", given.estimator, ("auto", "fv", "ensemble", "mc"))
+    checks.function("level", given.level, optional=True)
+    level, estimator = given.level or getattr(policy, "level", None), given.estimator
+    for name, method in (("absorbed", "fv"), ("bins", "ensemble")):
+        if getattr(given, name) is not None:
+            estimator = method if estimator == "auto" else estimator
+            if estimator != method:
+                raise ValueError(f"{name} is an option of estimator {method}, not of {estimator}")
+    if level is None and estimator != "mc" and not callable(given.absorbed):
+        raise ValueError(
+            "give level(params, observation), which grows from 0 in the common states to 1 where "
+            'the policy has its gradient, or use estimator="mc"'
+        )
+    groups, size = 1, len(ravel_pytree(params)[0])
+    if level is not None:
+        seen = seen_shapes(loop.env, state)
+        level = trace("level", level, params, seen, finish=lambda own, *_: jnp.asarray(own))
+        groups = jax.eval_shape(lambda *args: level(*args), params, seen).size
+        if groups not in (1, size):
+            raise ValueError(
+                f"level must return one number, or one per parameter ({size}), got {groups}"
+            )
+    particles = checks.count("particles", given.particles, least=2)
+    cells = min(max(particles // _PER_BIN, 2), _MOST_BINS)
+    edges = [np.arange(1, cells) / cells] if given.bins is None else parse_edges(given.bins, 1)
+    if (count := len(edges[0]) + 1) > particles:
+        raise ValueError(f"{count} bins need at least as many particles, got {particles}")
+    absorbed = _ABSORBED if given.absorbed is None else given.absorbed
+    if callable(absorbed):
+        absorbed = trace("absorbed", absorbed, params, state)
+    else:
+        absorbed = checks.real("absorbed", absorbed)
+    bins = Bins.build(edges, max(cells, count), whole=False)
+    steps = np.int32(checks.count("steps", given.steps, least=_LEAST_STEPS))
+    first, pairs = "fv" if estimator == "auto" else estimator, checks.count("pairs", given.pairs)
+    own = RareGradient(loop.at(None), level, absorbed, bins, steps, first, groups, particles, pairs)
+    return own, estimator == "auto"

@@ -1,0 +1,81 @@
+"""The settings of an ensemble: those that the user gave, and a full set that can be run."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rarejax.engine.branching import branch_count
+from rarejax.markov.problem import Problem, level_shape
+from rarejax.methods.ensemble.bins import Bins, parse_edges
+from rarejax.methods.ensemble.sampler import Ensemble
+from rarejax.methods.options import Options, check_count
+
+_PER_BIN = 4  # particles, below which a bin often loses all that climb from it
+_FIRST_INTERVAL = 4  # steps between resamplings, which then take about half of the time
+_CLIMBS, _SHORTEST_CLIMB = 4, 256  # the budget should cover so many climbs, of so many steps
+
+
+class Layout(NamedTuple):
+    """All the settings."""
+
+    edges: list[np.ndarray]
+    particles: int
+    resample_every: int
+    branching: bool
+
+    @property
+    def capacity(self) -> int:
+        """The most bins that the pilot may use."""
+        return max(self.particles // _PER_BIN, 1)
+
+    def sampler(self, problem: Problem) -> Ensemble:
+        """One population with these settings."""
+        cells = math.prod(len(own) + 1 for own in self.edges)
+        least = 2 if self.branching else 1  # particles that strayed have bins of their own
+        if cells * least > self.particles:
+            raise ValueError(
+                f"{cells} bins need at least {cells * least} particles, got {self.particles}"
+            )
+        capacity = self.capacity if cells <= self.capacity else self.particles // least
+        bins = Bins.build(self.edges, capacity, whole=level_shape(problem)[1])
+        branches = branch_count(problem.model) if self.branching else 0
+        return Ensemble(problem, bins, np.int32(self.resample_every), self.particles, branches)
+
+
+def affordable(particles: int, options: Options) -> int:
+    """So many particles, or as many as the budget covers. More of them go with a longer climb."""
+    return options.affordable(particles, _CLIMBS * max(int(particles**0.75), _SHORTEST_CLIMB))
+
+
+@dataclasses.dataclass(frozen=True)
+class Given:
+    """See `rj.estimate`. None leaves a choice to the pilot."""
+
+    bins: Any = None
+    resample_every: int | None = None
+    branching: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_count(self, "resample_every")
+
+    def first_layout(self, problem: Problem, options: Options, branching: bool = False) -> Layout:
+        """What the user set, and a starting point for the rest."""
+        coordinates, spaced = level_shape(problem)[0], (self.resample_every or 1) > 1
+        if self.branching and not branch_count(problem.model):
+            raise ValueError(
+                "branching needs noise other than rj.noise.key(), whose draws are hidden"
+            )
+        if self.branching and spaced:
+            raise ValueError("branching resamples at every step, so leave resample_every out")
+        if self.branching is not None or spaced:
+            branching = bool(self.branching)
+        particles, edges = affordable(options.lanes, options), [np.zeros(0)] * coordinates
+        if self.bins is not None:
+            edges = parse_edges(self.bins, coordinates)
+            needed = _PER_BIN * math.prod(len(own) + 1 for own in edges)
+            while particles < needed and not options.particles:
+                particles *= 4  # a few sizes only, since each is a compilation
+        every = self.resample_every or (1 if branching else _FIRST_INTERVAL)
+        return Layout(edges, particles, every, branching)
