@@ -34,9 +34,9 @@ def ctrl_c(monkeypatch):
     ids=["estimate", "values", "policy"],
 )
 def test_an_interruption_is_a_status(run, key, ctrl_c):
-    with pytest.warns(rj.ConvergenceWarning, match="interrupted") as caught:
+    with pytest.warns(rj.ConvergenceWarning) as caught:
         assert run(key).interrupted
-    assert caught[0].filename == __file__
+    assert "interrupted" in str(caught[0].message) and caught[0].filename == __file__
     assert not run(key).interrupted
 
 

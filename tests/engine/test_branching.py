@@ -10,6 +10,7 @@ import rarejax as rj
 from rarejax.core.stream import streams
 from rarejax.engine import lockstep
 from rarejax.engine.branching import all_jumps, two_draws
+from rarejax.markov.noise import shapes
 
 N = rj.noise
 LANES = 2**19
@@ -27,7 +28,7 @@ KINDS = [
 
 def children(noise, measure, key):
     """The values of `measure` for both children of many particles, and their shares."""
-    init = jnp.zeros_like(jax.eval_shape(measure, rj.core.noise.shapes(noise)))
+    init = jnp.zeros_like(jax.eval_shape(measure, shapes(noise)))
     chain = rj.Chain(init, lambda p, x, z: measure(z), noise)
     draw = lambda stream, one: two_draws(chain, lockstep.replicate(init, LANES), stream, one)
     states, shares, _, _ = jax.jit(draw)(streams(key, 1)[0], 1)

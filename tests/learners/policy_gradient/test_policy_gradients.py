@@ -7,6 +7,7 @@ import pytest
 from flax import nnx
 
 import rarejax as rj
+from rarejax.learners.paths import Paths, roll_out
 from rarejax.learners.policy_gradient import traces
 from rarejax.markov.env import ClosedLoop
 
@@ -53,14 +54,14 @@ def test_the_sign_change_in_call_admission(key):
 def test_the_backward_form_equals_the_forward_one():
     loop, paths = (
         ClosedLoop(WORLD, WORLD.policy, jnp.asarray(THETA)),
-        traces.Paths.start(WORLD, 8, jnp.ones(3, np.uint32)),
+        Paths.start(WORLD, 8, jnp.ones(3, np.uint32)),
     )
     sums = jax.jit(
         lambda: traces.forward(loop, traces.Forward.start(loop, paths, 1), jnp.array([0.9]), 0, 48)[
             1
         ]
     )()
-    backward = jax.jit(lambda: traces.backward(loop, traces.roll_out(loop, paths, 48)[1], 0.9, 0))()
+    backward = jax.jit(lambda: traces.backward(loop, roll_out(loop, paths, 48)[1], 0.9, 0))()
     np.testing.assert_allclose(backward, sums[0].mean(axis=-1) / 48, rtol=1e-4)
 
 
