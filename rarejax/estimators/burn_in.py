@@ -69,10 +69,8 @@ def settling_time(records: Sequence[Record], tolerance: float) -> int:
     gains, times = columns(records)
     bar = _FLAGGED * (1 + 4 / gains.shape[1] + 64 / gains.shape[1] ** 3)  # a t quantile, roughly
     steps = np.array([record.steps for record in records], float)
-    counts = [
-        _unsettled(*_against_later(gains, times), tolerance / _HARMLESS, bar),
-        _unsettled(*_against_later(times, steps), tolerance / _HARMLESS, bar),
-    ]
+    ratios = (gains, times), (times, steps)
+    counts = [_unsettled(*_against_later(*own), tolerance / _HARMLESS, bar) for own in ratios]
     spreads = np.array([record.spread for record in records])
     shift, error = _against_later(spreads, np.ones_like(spreads))
     # A periodic chain's spread depends on its phase, so it only has to have been this large once.

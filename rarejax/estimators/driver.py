@@ -25,6 +25,9 @@ class Attempt:
     """The main run of one plan, and what is thought of it so far."""
 
     def __init__(self, method: Method, plan: Plan, options: Options, job: Job) -> None:
+        for name, own in (("particles", plan.sampler.particles), ("populations", plan.populations)):
+            if getattr(options, name) not in (None, own):
+                raise ValueError(f"method {method.name} sets {name} itself, to {own}")
         self.method, self.plan, self.options = method, plan, options
         self.run = Run(plan.sampler, plan.populations, job)
         self.verdict, self.report = judge([], options), Report()

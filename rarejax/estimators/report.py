@@ -5,7 +5,6 @@ import math
 from rarejax.core.result import Estimate
 from rarejax.estimators.driver import Driver
 from rarejax.estimators.verdict import judge
-from rarejax.methods import METHODS
 
 _INTERRUPTED = "the run was interrupted, and this is what it had so far: let it run to the end"
 
@@ -34,7 +33,7 @@ def report(driver: Driver, notes: list[str], seconds: float) -> Estimate:
         stderr=stderr,
         interval=interval,
         steps=job.used,
-        method=next(name for name, kind in METHODS.items() if type(driver.method) is kind),
+        method=driver.method.name,
         converged=not warnings,
         warnings=warnings,
         confidence=driver.options.confidence,

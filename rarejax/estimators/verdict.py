@@ -76,7 +76,7 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
 
     doubts = {}
     short = length < _LEAST_STEPS or len(records) < _LEAST_SEGMENTS
-    if short or not _forgotten(records, kept, settling, stderr, options):
+    if short or not _forgotten(kept, settling, stderr, options):
         doubts["burn-in"] = (
             f"burn-in is unfinished: the start still shows after {length} steps of each particle. "
             "Raise max_steps or burn_in, use fewer particles, or start from a more typical state; "
@@ -100,15 +100,9 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
     return Verdict(kept, mean, total.exponent, stderr, half_width, doubts)
 
 
-def _forgotten(
-    records: Sequence[Record],
-    kept: Sequence[Record],
-    settling: int,
-    stderr: float,
-    options: Options,
-) -> bool:
+def _forgotten(kept: Sequence[Record], settling: int, stderr: float, options: Options) -> bool:
     """Whether the start has left no bias that matters."""
-    if 4 * settling > records[-1].end:  # twice the settling time is cut, and as much must be left
+    if 4 * settling > kept[-1].end:  # twice the settling time is cut, and as much must be left
         return False
     late = [record for record in kept if record.start >= 2 * settling]
     if options.burn_in is None or len(late) == len(kept):

@@ -14,10 +14,12 @@ from rarejax.core.result import announce
 from rarejax.core.stream import streams
 from rarejax.core.training import History, Training
 from rarejax.learners.arguments import initial_params
-from rarejax.learners.score import score
+from rarejax.learners.score import scores
 
 _SCORE = 1002  # tags the streams for the final score, apart from those of training
 _EVEN, _EARLY = 41, 30  # checkpoints: enough for a curve, and few enough to cost nothing
+INTERRUPTED = "training was interrupted, and this is what it had so far"
+_DRIFTS = "the final reward still drifts: the chain is not stable under this policy, or is slow"
 
 
 def checkpoints(steps: int) -> np.ndarray:
@@ -26,12 +28,12 @@ def checkpoints(steps: int) -> np.ndarray:
     return np.unique(marks.round().astype(np.int64))
 
 
-def follow(rounds: Iterable[int], total: int, progress: bool) -> list[str]:
-    """Run a learner that yields how far each round got. Returns the warning, if Ctrl-C ended it."""
+def follow(rounds: Iterable[int], total: int, progress: bool) -> bool:
+    """Run a learner that yields how far each round got. Returns whether Ctrl-C ended it."""
     with Progress(progress, total=total) as bar:
         for count in rounds:
             bar.update(count)
-    return ["training was interrupted, and this is what it had so far"] * bar.interrupted
+    return bar.interrupted
 
 
 class Log:
@@ -41,7 +43,7 @@ class Log:
         self.key, self._began = key, time.perf_counter()
         self.params = initial_params(params, key, runs)
         self.runs, self.first = rows.count(self.params), rows.at(self.params, 0)
-        self.steps, self.interruption = np.zeros(self.runs, np.int64), list[str]()
+        self.steps, self.interrupted = np.zeros(self.runs, np.int64), False
         self.stopped: list[str | None] = [None] * self.runs
         self._points: list[History] = []
         self.record(self.params)
@@ -61,18 +63,19 @@ class Log:
         self.params = params
         self._points.append(History(self.steps.copy(), params, reward + np.zeros(self.runs)))
 
-    def follow(self, rounds: Iterable[int], total: int, progress: bool) -> None:
-        """Train, until Ctrl-C at the latest."""
-        self.interruption = follow(rounds, total, progress)
-
     def finish(
         self, method: str, env: Any, policy: Any, doubts: Iterable[str] = (), **details: Any
     ) -> Training:
         """Score the final parameters, unless there is no environment, and issue the warnings."""
-        history, notes = rows.stack(self._points, axis=1), [*self.interruption, *doubts]
-        reward = history.reward[:, -1]
-        if env is not None:
-            reward = score(env, policy, self.params, streams(self.key, self.runs, _SCORE))
+        history, drifts = rows.stack(self._points, axis=1), False
+        reward, sources = history.reward[:, -1], streams(self.key, self.runs, _SCORE)
+        with Progress(False) as scoring:  # so that Ctrl-C does not lose the parameters
+            for latest in () if env is None else scores(env, policy, self.params, sources):
+                reward, drifts = latest
+                if self.interrupted or not drifts:
+                    break
+        interrupted = self.interrupted or scoring.interrupted
+        notes = [INTERRUPTED] * interrupted + list(doubts) + [_DRIFTS] * bool(drifts)
         if failed := [f"run {run}: {reason}" for run, reason in enumerate(self.stopped) if reason]:
             notes.append(
                 f"{len(failed)} of {self.runs} runs were stopped ({'; '.join(failed[:3])}). "
@@ -81,4 +84,4 @@ class Log:
         announce(notes)
         outcome = self.params, reward, int(self.steps.sum()), method, self.stopped, notes
         seconds = time.perf_counter() - self._began
-        return Training(*outcome, seconds, history, details, bool(self.interruption))
+        return Training(*outcome, seconds, history, details, interrupted)

@@ -1,5 +1,7 @@
 """The average reward of trained parameters, for the report. No learner uses it to learn."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,7 +19,7 @@ from rarejax.markov.problem import pose
 
 _MOST_STATES = 20_000  # which the exact solver takes a second or two over
 _CHAINS = 512  # enough lanes for full speed, and for the error of their mean
-_FIRST, _DOUBLINGS = 1200, 6  # steps of a stretch, and how often they may prove too few
+_FIRST, _DOUBLINGS = 1200, 4  # steps of a stretch, and how often they may prove too few
 _CLEAR, _MATTERS = 4.0, 0.01  # a drift between stretches, in standard errors and as a share
 
 
@@ -36,20 +38,17 @@ def _simulate(shared: Any, _: None, inputs: Any) -> tuple[None, Any]:
     return None, (means[1], abs(means[2] - means[1]) > jnp.maximum(noise, _MATTERS * abs(means[1])))
 
 
-def score(env: Controlled, policy: Policy, batch: PyTree, sources: np.ndarray) -> np.ndarray:
-    """One reward for each row of `batch`: exact if the model is small and finite.
+def scores(env: Controlled, policy: Policy, batch: PyTree, sources: np.ndarray) -> Iterator[Any]:
+    """A reward for each row of `batch`, and whether any still drifts.
 
-    Otherwise it is simulated, for ever longer while the reward of some row still drifts.
+    It is exact if the model is small and finite. Otherwise ever longer simulations follow.
     """
     if env.enumerable:
-        try:
-            return average_rewards(env, policy, batch, _MOST_STATES)
-        except ValueError:  # too large, or with no single stationary law
-            pass
+        with contextlib.suppress(ValueError):  # too large, or with no single stationary law
+            yield average_rewards(env, policy, batch, _MOST_STATES), False
+            return
     loop = ClosedLoop(env, policy, rows.at(batch, 0)).traced(shaped(env.init))
     for doublings in range(_DOUBLINGS + 1):
         shared = loop.env, loop.policy, np.int32(_FIRST << doublings)
         rewards, drifting = Replicas(len(sources)).apply(_simulate, shared, (batch, sources))
-        if not drifting.any():
-            break
-    return rewards.astype(float)
+        yield rewards.astype(float), drifting.any()

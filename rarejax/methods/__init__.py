@@ -7,7 +7,7 @@ ensemble spreads them along a level. Burn-in, intervals and stopping are the dri
 
 Read `contract.py` first, and then `monte_carlo.py`, which is the least that keeps it. `options.py`
 has the arguments that every method takes, and `pilots.py` what their pilots share. To add a method,
-give it a folder and a line in `METHODS`.
+give it a folder and a place in `_ALL`.
 """
 
 from rarejax.methods.contract import Method
@@ -15,8 +15,5 @@ from rarejax.methods.ensemble.method import WeightedEnsemble
 from rarejax.methods.fleming_viot.method import FlemingViot
 from rarejax.methods.monte_carlo import MonteCarlo
 
-METHODS: dict[str, type[Method]] = {
-    "mc": MonteCarlo,
-    "fv": FlemingViot,
-    "ensemble": WeightedEnsemble,
-}
+_ALL: list[type[Method]] = [MonteCarlo, FlemingViot, WeightedEnsemble]
+METHODS = {own.name: own for own in _ALL}

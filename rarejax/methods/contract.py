@@ -22,10 +22,16 @@ class Sampler(abc.ABC):
     """One population of a method, as a `struct`. `start` and `advance` are pure.
 
     What may differ between two questions is a leaf, so that their samplers stack under `vmap`.
+
+    The estimate is Σ gain / Σ time. `advance` adds both to a `Tally`, from `Tally.empty` on, and
+    ends with `segment.close`. If particles have weights, give both calls the `Scaled` ones that
+    add up to 1, and let `weight` be 1. A sampler that takes several children of each particle at
+    once says how many in `branches`.
     """
 
     problem: Problem
     particles: int
+    branches: int = 0
 
     @abc.abstractmethod
     def start(self, stream: Array) -> Any:
@@ -33,7 +39,7 @@ class Sampler(abc.ABC):
 
     @abc.abstractmethod
     def advance(self, state: Any, steps: Any, /) -> tuple[Any, Segment]:
-        """Run for `steps` steps, a traced multiple of the stride."""
+        """Run for `steps` steps, a traced multiple of the stride. The state keeps its form."""
 
     @property
     def stride(self) -> int:
@@ -64,10 +70,14 @@ class Plan(NamedTuple):
 
 
 class Method(abc.ABC):
-    """A way to estimate a long-run mean. Only `plan` has to be written."""
+    """A way to estimate a long-run mean. Only `name` and `plan` have to be written.
 
+    `takes` lists the keyword arguments of `rj.estimate` that are the method's own. Its class is
+    called with those of them that the user gave, other than None.
+    """
+
+    name: str
     takes: tuple[str, ...] = ()
-    """The keyword arguments of `rj.estimate` that are the method's own. Its class is given them."""
 
     @property
     def needs_level(self) -> bool:
@@ -76,14 +86,23 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     async def plan(self, problem: Problem, options: Options, job: Job) -> Plan:
-        """Choose the main run. A pilot awaits `Run.extend`, and its particles are thrown away."""
+        """Choose the main run. A pilot awaits `Run.extend`, and its particles are thrown away.
+
+        `options.layout` gives sizes that fit the budget and honour the user's own.
+        """
 
     def revise(self, plan: Plan, run: Run, kept: Sequence[Record], doubts: Any) -> Plan | None:
-        """A plan to start again with, if the main run's doubts show that this one was wrong."""
+        """A plan to start again with, if the main run's doubts show that this one was wrong.
+
+        It is asked after every segment, also with no doubts or with nothing kept yet.
+        """
         return None
 
     def doubts(self, run: Run, kept: Sequence[Record], tolerance: float) -> dict[str, str]:
-        """The method's own failures by kind, each with its remedy. `kept` is past the burn-in."""
+        """The method's own failures by kind, each with its remedy. `kept` is past the burn-in.
+
+        The kinds "budget", "unseen", "burn-in" and "carriers" are the verdict's.
+        """
         return {}
 
     def why_unseen(self, run: Run) -> str:

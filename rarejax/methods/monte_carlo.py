@@ -43,12 +43,12 @@ class Chains(Sampler):
 class MonteCarlo(Method):
     """It needs no pilot, and has no failure of its own."""
 
+    name = "mc"
+
     async def plan(self, problem: Problem, options: Options, job: Job) -> Plan:
         populations, particles = options.layout(options.lanes, LEAST_STEPS)
         return Plan(Chains(problem, particles), populations, {})
 
     def why_unseen(self, run: Run) -> str:
-        return (
-            "it is impossible, or too rare for plain Monte Carlo. "
-            'Give level and use method="ensemble", or raise max_steps'
-        )
+        remedy = 'Give level and use method="ensemble", or raise max_steps'
+        return f"it is impossible, or too rare for plain Monte Carlo. {remedy}"

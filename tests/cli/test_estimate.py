@@ -1,5 +1,7 @@
 import pytest
 
+from rarejax.cli import main
+
 MODEL = """
 import jax.numpy as jnp, rarejax as rj
 queue = rj.JumpProcess(0, [1, -1], lambda p, x: p * jnp.array([x < 3, x > 0]), jnp.array([1., 2.]))
@@ -100,3 +102,10 @@ def test_flags_as_people_type_them(line, cli):
 def test_flags_that_are_probably_a_slip(flags, code, message, cli):
     found, _, err = cli("estimate mm1k --capacity 3 " + flags)
     assert found == code and message in " ".join(err.replace("│", "").split())
+
+
+@pytest.mark.parametrize("flag", [["--plot", "x.foo"], ["--rtol", "-1"]])
+def test_a_bad_option_is_not_blamed_on_a_line_of_code(flag, capsys):
+    assert main(["estimate", "mm1k", *flag]) == 2
+    message = capsys.readouterr().err
+    assert flag[0][2:] in message and "<string>" not in message

@@ -55,12 +55,13 @@ class Thinning(Method):
     pilot_steps: int = 30
     least_seen: float = 0.0
 
-    takes = ("pilot_steps", "least_seen")
+    name, takes = "thinned", ("pilot_steps", "least_seen")
 
     async def plan(self, problem, options, job):
-        sampler = Thinned(problem, 256)
+        populations, particles = options.layout(256, least_steps=2048)
+        sampler = Thinned(problem, particles)
         record = await Run(sampler, 4, job).extend(self.pilot_steps)
-        return Plan(sampler, 16, {"seen": float(record.gain.sum() / record.time.sum())})
+        return Plan(sampler, populations, {"seen": float(record.gain.sum() / record.time.sum())})
 
     def doubts(self, run, kept, tolerance):
         return {"thin": "too little was seen"} if kept[-1].gain.sum() < self.least_seen else {}
@@ -88,6 +89,15 @@ def test_its_settings_are_honoured_or_refused(key):
         rj.estimate(QUEUE, key=key, method="mc", pilot_steps=3)
     with pytest.raises(ValueError, match="bins is an option of method ensemble, not of thinned"):
         rj.estimate(QUEUE, key=key, method="thinned", bins=[1])
+
+
+def test_a_plan_may_not_ignore_the_users_sizes(key, monkeypatch):
+    async def plan(method, problem, options, job):
+        return Plan(Thinned(problem, 256), 16, {})
+
+    monkeypatch.setattr(Thinning, "plan", plan)
+    with pytest.raises(ValueError, match="method thinned sets populations itself"):
+        rj.estimate(QUEUE, key=key, method="thinned", populations=4)
 
 
 def test_its_doubts_withhold_convergence(key):

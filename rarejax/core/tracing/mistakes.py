@@ -57,7 +57,8 @@ def is_users(file: str) -> bool:
 def users_line(error: BaseException) -> str | None:
     """The innermost place of an error that is outside every library, with its text."""
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if is_users(frame.filename):
+        generated = (frame.filename, frame.name) == ("<string>", "__init__")  # by dataclasses
+        if is_users(frame.filename) and not generated:
             text = linecache.getline(frame.filename, frame.lineno or 0).strip()
             return f"{frame.filename}, line {frame.lineno}" + (f":\n    {text}" if text else "")
     return None

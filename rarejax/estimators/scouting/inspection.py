@@ -164,7 +164,7 @@ def _below_the_climb(run: Run, states: PyTree) -> np.ndarray:
     levels = rows.each(problem.coordinates, jax.tree.map(join, states, typical))
     middle = np.median(levels[count:], axis=0)
     # Branching reaches what lies one unlikely step from a typical state.
-    below = np.less if getattr(run.sampler, "branches", 0) else np.less_equal
+    below = np.less if run.sampler.branches else np.less_equal
     return np.asarray(below(levels[:count], middle).all(axis=1))
 
 

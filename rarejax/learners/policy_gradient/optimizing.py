@@ -8,7 +8,7 @@ import numpy as np
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree, function_field, static_field, struct
 from rarejax.learners.arguments import traced_optimizer
-from rarejax.learners.log import Log
+from rarejax.learners.log import Log, follow
 from rarejax.markov.env import ClosedLoop
 
 
@@ -46,4 +46,4 @@ def train(log: Log, advance: Callable[[int], Any], marks: np.ndarray, progress: 
         log.record(rows.where(log.active, params, log.params), reward)
         return count
 
-    log.follow(map(chunk, np.diff(marks)), marks[-1], progress)
+    log.interrupted = follow(map(chunk, np.diff(marks)), marks[-1], progress)

@@ -10,7 +10,7 @@ import numpy as np
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.core.stream import streams
-from rarejax.learners.log import Log
+from rarejax.learners.log import Log, follow
 from rarejax.learners.policy_gradient.search import Request, Search
 
 Oracle = Callable[[PyTree, np.ndarray, np.ndarray, np.ndarray], tuple[PyTree, Any]]
@@ -20,10 +20,10 @@ Oracle = Callable[[PyTree, np.ndarray, np.ndarray, np.ndarray], tuple[PyTree, An
 def serve(log: Log, search: Search, oracle: Oracle, budget: float, progress: bool) -> Any:
     """Do a `search` in each run, within a `budget` of steps. Returns how each ended."""
     searches = [dataclasses.replace(search, params=flat) for flat in rows.flatten(log.params)]
-    log.follow(_rounds(log, searches, oracle, budget), search.iterations, progress)
+    log.interrupted = follow(_rounds(log, searches, oracle, budget), search.iterations, progress)
     _record(log, searches)
     fields = {"iterations": "done", "gradient_steps": "gradient_steps", "penalty": "penalty"}
-    return rows.stack([{k: getattr(own, field) for k, field in fields.items()} for own in searches])
+    return {k: np.array([getattr(own, field) for own in searches]) for k, field in fields.items()}
 
 
 def _record(log: Log, searches: list[Search]) -> None:

@@ -13,7 +13,7 @@ from rarejax.core.result import announce
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.training import Gradient, Training
 from rarejax.learners.arguments import check_optimizer
-from rarejax.learners.log import Log
+from rarejax.learners.log import Log, follow
 from rarejax.learners.rare_costs.meter import Meter
 from rarejax.learners.rare_costs.optimizers import keep_within, sign_steps
 from rarejax.learners.rare_costs.settings import Settings
@@ -117,7 +117,7 @@ def fvrl(
             log.record(params)
             yield 1
 
-    log.follow(rounds(), iterations, progress)
+    log.interrupted = follow(rounds(), iterations, progress)
     flat = np.stack(gradients, axis=1) if gradients else np.zeros((log.runs, 0, 0))
     counts = {"no_signal": meter.no_signal, "unmet": meter.unmet, "estimator": meter.plan.estimator}
     doubts = meter.doubts(log.runs * len(gradients))

@@ -17,7 +17,7 @@ from rarejax.markov.env import Controlled, Policy
 _BURN_IN = 2  # estimates that are thrown away, one to leave the start and one to reach the gradient
 _COLLAPSE = 10  # a fall in log E[s] that no step of the parameters explains
 _MOST_LOST = 0.04  # of the runs: one in 25 without a signal is past Fleming-Viot's depth
-_MOST_LATE = 0.1  # of E[s] just before the horizon, with about as much again beyond it
+_MOST_LATE = 0.1  # of E[s] just before the horizon, when a third or so may lie beyond it
 _MOST_UNMET = 1e-3  # of the pairs, which biases the gradient by well under its noise
 
 

@@ -12,7 +12,7 @@ from rarejax.core.stream import streams
 from rarejax.core.training import Evaluation
 from rarejax.engine import run
 from rarejax.engine.replicas import Groups
-from rarejax.learners.log import checkpoints, follow
+from rarejax.learners.log import INTERRUPTED, checkpoints, follow
 
 _WILD = 1e6  # times the median run's values, which no weighted step explains
 _FAULTS = {
@@ -53,11 +53,11 @@ def evaluate(
         readouts.append(own)
         return count
 
-    notes = follow(map(chunk, np.diff(marks, prepend=0)), marks[-1], progress)
+    interrupted = follow(map(chunk, np.diff(marks, prepend=0)), marks[-1], progress)
     if not readouts:
         raise KeyboardInterrupt
     values, proposals = np.stack([own[:2] for own in readouts], axis=-1).astype(float)
-    last, marks, interrupted = readouts[-1], marks[: len(readouts)], bool(notes)
+    last, marks, notes = readouts[-1], marks[: len(readouts)], [INTERRUPTED] * interrupted
     sizes = np.abs(last.weights).max(axis=1)
     typical = np.median(np.nan_to_num(sizes, nan=np.inf))
     wild = ~np.isfinite(sizes) | (sizes > _WILD * typical) & (typical > 0) & (method != "td")

@@ -3,7 +3,7 @@
 A rare step is taken with probability ε̂ in place of ε, and the weight w = ε/ε̂, or (1 - ε)/(1 - ε̂)
 for a normal one, undoes that:
 
-    Δ = w (r + γ V(s′)) - V(s),    θ ← θ + α e Δ,    e ← γ λ w e.
+    e ← e + φ(s),    Δ = w (r + γ V(s′)) - V(s),    θ ← θ + α e Δ,    e ← γ λ w e.
 
 ε̂ = |T| / (|T| + |U|) follows the shares of the value that come from rare and from normal steps.
 A table is the case of one-hot features, so algorithms 1 and 2 are one kernel, and plain TD(λ) is
@@ -142,7 +142,7 @@ class WeightedTD:
         return state, Readout(value, proposal, state.weights, each, state.fault)
 
     def _step(self, old: Learning, noise: PyTree, _: Array) -> Learning:
-        """One step of algorithm 2, by the three rules at the head of this file."""
+        """One step of algorithm 2, by the four rules at the head of this file."""
         env, ((own_noise, coin), uniform) = self.loop.env, noise
         chance = over_lanes(env.chance)(old.states)
         proposal = self._propose(old.shares, old.features, chance)

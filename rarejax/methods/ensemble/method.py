@@ -25,7 +25,7 @@ class WeightedEnsemble(Given, Method):
 
     goal: pilot.Goal = pilot.Goal()
 
-    takes = ("bins", "resample_every", "branching")
+    name, takes = "ensemble", ("bins", "resample_every", "branching")
 
     @property
     def needs_level(self) -> bool:

@@ -58,9 +58,7 @@ class Ensemble(Sampler):
     branches: int = static_field(default=0)
     """The children of a particle at each step, when branching; otherwise 0."""
 
-    @property
-    def weight(self) -> float:
-        return 1.0
+    weight = 1.0
 
     @property
     def _listed(self) -> bool:

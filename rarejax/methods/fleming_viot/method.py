@@ -23,7 +23,7 @@ from rarejax.methods.options import Options, check_count
 
 SURVIVAL = ("particles", "excursions")
 _LEAST_STEPS = 4096  # that the budget should give each particle, for some ten rounds
-_LATE = 10  # the horizon's last fifth may earn this fraction of the tolerance: more lies beyond
+_LATE = 10  # the horizon's last sixth may earn this fraction of the tolerance: more lies beyond
 _CUT_OFF = 4  # and this fraction may be cut off, since that part is measured and not inferred
 _SURE, _ROUNDS = 3, 20  # segments that confirm a short horizon, and rounds left for a new start
 
@@ -40,7 +40,7 @@ class FlemingViot(Method):
     survival: str = "particles"
     resample_every: int | None = None
 
-    takes = ("absorbed", "survival", "resample_every")
+    name, takes = "fv", ("absorbed", "survival", "resample_every")
 
     def __post_init__(self) -> None:
         check_count(self, "resample_every")
@@ -118,10 +118,8 @@ class FlemingViot(Method):
         return found
 
     def why_unseen(self, run: Run) -> str:
-        return (
-            "it is impossible, or too rare for one absorption set. "
-            'Use method="ensemble", or raise max_steps'
-        )
+        remedy = 'Use method="ensemble", or raise max_steps'
+        return f"it is impossible, or too rare for one absorption set. {remedy}"
 
     def details(self, plan: Plan, kept: Sequence[Record]) -> Excursions:
         assert isinstance(plan.sampler, TwoPhases)

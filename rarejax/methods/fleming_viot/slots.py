@@ -9,7 +9,7 @@ import numpy as np
 SLOTS = 32  # of age: enough to draw the survival curve, and to see the horizon cut it
 CELLS = 128  # of level, in the histogram of each slot
 COLUMNS = 5 + CELLS
-LATE = slice(-3, None)  # the slots that make up the last fifth of the horizon
+LATE = slice(-3, None)  # the slots that make up the last sixth of a horizon of 64 or more
 _LOST = 0.05  # of the visits. Populations that die out more seldom only add variance
 
 
