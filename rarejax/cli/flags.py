@@ -90,7 +90,11 @@ def numbers(build: Callable[..., Any]) -> list[str]:
 
 
 def parse(
-    command: str, arguments: Sequence[str], build: Any, options: type, swept: bool = False
+    command: str,
+    arguments: Sequence[str],
+    build: Callable[..., Any],
+    options: type,
+    swept: bool = False,
 ) -> tuple[dict[str, Any], Any]:
     """The arguments of `build`, and an `options`. With `swept`, each number becomes a tuple."""
     own, shared = _fields(build, swept), _fields(options, False)

@@ -18,7 +18,7 @@ from rarejax.markov.problem import Problem
 Carry = TypeVar("Carry")
 BLOCK = 16  # steps whose noise is drawn at once, and stays in the cache
 _COLUMNS = 16  # entries of an array, beyond which taking it apart costs too much compilation
-_SUMMED = 128  # steps whose float32 sum is still good to 1e-6
+SUMMED = 128  # steps whose float32 sum is still good to 1e-6
 
 
 @struct
@@ -141,8 +141,8 @@ def apart(function: Callable[[], Carry], always: Array) -> Carry:
 def in_blocks(body: Callable[[Carry, Array], Carry], carry: Carry, steps: Any) -> Carry:
     """Cover `steps` by calls of `body(carry, length)`, each short enough for a float32 sum."""
     steps = jnp.asarray(steps, jnp.int32)
-    block = lambda index, carry: body(carry, jnp.minimum(_SUMMED, steps - index * _SUMMED))
-    return lax.fori_loop(jnp.int32(0), -(-steps // _SUMMED), block, carry)
+    block = lambda index, carry: body(carry, jnp.minimum(SUMMED, steps - index * SUMMED))
+    return lax.fori_loop(jnp.int32(0), -(-steps // SUMMED), block, carry)
 
 
 def no_gain(problem: Problem, states: PyTree) -> Reservoir:

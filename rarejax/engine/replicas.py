@@ -51,8 +51,9 @@ def _in_turn(function: Advance) -> Advance:
 @functools.cache
 def _sharded(function: Advance, devices: tuple[Any, ...]) -> Any:
     split, mesh = PartitionSpec("replicas"), Mesh(np.array(devices), ("replicas",))
-    specs: Any = {"in_specs": (PartitionSpec(), split, split), "out_specs": split}
-    return jax.jit(jax.shard_map(_in_turn(function), mesh=mesh, check_vma=False, **specs))
+    inputs, several = (PartitionSpec(), split, split), _in_turn(function)
+    sharded = jax.shard_map(several, mesh=mesh, in_specs=inputs, out_specs=split, check_vma=False)
+    return jax.jit(sharded)
 
 
 def compile_single(function: Callable[..., Any], *args: PyTree) -> Callable[..., Any]:

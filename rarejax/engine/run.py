@@ -130,7 +130,7 @@ class Run:
         With `stagger` the populations take up to three strides fewer, so that a periodic chain is
         in different phases in them. Returns None if the budget is spent.
         """
-        stride, first = self.sampler.stride, len(self.records)
+        stride = self.sampler.stride
         steps = min(int(-(-steps // stride)) * stride, self.affordable(self.job.left))
         chunk = max(_CHUNK // int(self.sampler.work(stride)), 1) * stride
         for done in range(0, steps, chunk):
@@ -141,7 +141,10 @@ class Run:
             segment = await Wait(self, lengths)
             self.job.spend(int(self.sampler.work(lengths).sum()))
             record = self._record(segment, lengths)
-            self.records[first:] = [merge([*self.records[first:], record])]
+            if done:
+                self.records[-1] = merge([self.records[-1], record])
+            else:
+                self.records.append(record)
         return self.records[-1] if steps else None
 
     def _record(self, segment: Segment, lengths: np.ndarray) -> Record:

@@ -27,9 +27,9 @@ _PROBE_PARTS = 40  # none takes more than this fraction of the budget, so all ta
 _PROBE_POPULATIONS = 4  # the fewest whose spread says anything
 _PROBE_INTERVAL = 32  # steps between resamplings in one bin, which then cost next to nothing
 _STANDARD_ERRORS = 2.5  # in a half-width, with room for the t quantile and the driver's margin
-_PLAIN_WORK = 1e8 / 1024  # for each particle of a population: about an ensemble's least work
+_PLAIN_WORK, _AT_SIZE = 1e8, 1024  # about an ensemble's least work, with so many particles
 _LEEWAY = 4  # a probe of so few populations can be wrong about the work by this factor
-_HANDOVER = _LEEWAY * 1e8  # transitions, after which Monte Carlo is left if it is far from done
+_HANDOVER = _LEEWAY * _PLAIN_WORK  # after which Monte Carlo is left if it is far from done
 _FAR, _WIDE = 2, 0.02  # that is, twice the tolerance and so wide that the event must be rare
 _BLIND_WORK = 3e8  # a few seconds, after which Monte Carlo with no level and no sight gives up
 _PURSUITS = 2  # the second is for a cost that only shows beside the first
@@ -48,15 +48,15 @@ def read_request(method: str = "auto", **settings: Any) -> Request:
     checks.one_of("method", method, ("auto", *METHODS))
     shared = [field.name for field in dataclasses.fields(Options)]
     known = dict.fromkeys([*shared, *(name for own in METHODS.values() for name in own.takes)])
-    for name in settings.keys() - known:
-        raise TypeError(f"unknown argument {name!r}; the settings are {', '.join(known)}")
+    if unknown := [name for name in settings if name not in known]:
+        raise TypeError(f"unknown argument {unknown[0]!r}; the settings are {', '.join(known)}")
     options = Options(**{name: settings.pop(name) for name in shared if name in settings})
     own = {name: value for name, value in settings.items() if value is not None}
     if method == "auto" and not own:
         return Request(MonteCarlo(), True, options)
     if method == "auto":  # the one that takes the most of them, and the ensemble in a tie
         method = max(["ensemble", *METHODS], key=lambda x: len(own.keys() & METHODS[x].takes))
-    for name in own.keys() - METHODS[method].takes:
+    if name := next((name for name in own if name not in METHODS[method].takes), ""):
         takers = " or ".join(other for other, kind in METHODS.items() if name in kind.takes)
         raise ValueError(f"{name} is an option of method {takers}, not of {method}")
     return Request(METHODS[method](**own), False, options)
@@ -124,7 +124,7 @@ async def _probe(driver: Driver) -> tuple[bool, bool]:
     spread = last.gain.std(ddof=1) / abs(last.gain.mean() or math.nan)
     repeats = (_STANDARD_ERRORS * spread / options.tolerance) ** 2
     work = repeats * sampler.work(last.end - last.start)
-    return work <= min(_PLAIN_WORK * particles, job.left / _LEEWAY), False
+    return work <= min(_PLAIN_WORK * particles / _AT_SIZE, job.left / _LEEWAY), False
 
 
 async def _pursue(driver: Driver, ensemble: WeightedEnsemble, attempt: Attempt) -> Attempt:

@@ -25,7 +25,7 @@ from rarejax.engine.segment import Segment
 from rarejax.markov.model import Model
 from rarejax.markov.problem import StateFunction, pose
 from rarejax.methods.ensemble.layout import Given
-from rarejax.methods.fleming_viot.excursions import Excursions
+from rarejax.methods.fleming_viot.excursions import Excursions, summed
 from rarejax.methods.fleming_viot.method import SURVIVAL
 from rarejax.methods.fleming_viot.sampler import TwoPhases, absorption_set
 from rarejax.methods.fleming_viot.slots import slot_edges
@@ -158,8 +158,7 @@ def fleming_viot(
     segment = _run(sampler, _streams(key, populations), lengths, stages)
     result, sums = _summarise(segment), unscale(segment.sums)
     own = jnp.where(sums.exits == 0, Status.NO_CYCLE, sums.slots.died_out() * Status.DIED_OUT)
-    pooled = jax.tree.map(lambda x: x.sum(axis=0), sums)
-    details = Excursions.of(pooled, segment.tally.time.high.sum(), sampler)
+    details = Excursions.of(summed(sums), segment.tally.time.high.sum(), sampler)
     return result._replace(status=jnp.maximum(result.status, own), details=details)
 
 

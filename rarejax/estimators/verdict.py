@@ -9,14 +9,14 @@ import numpy as np
 from rarejax.core.student import t_quantile
 from rarejax.engine.segment import Record, merge
 from rarejax.estimators.burn_in import columns, contrast, remnant, settling_time
-from rarejax.methods.options import Options
+from rarejax.methods.options import USUAL, Options
 
 _ROUNDING = 1e-5  # the narrowest relative interval, since the steps are taken in float32
 _LEAST_STEPS, _LEAST_SEGMENTS = 512, 5  # of a run, below which a slow start could not show
 _CUT, _SHORT_CUT = 10, 4  # fractions cut off in any case: a start too faint to see can still bias
 _LEAST_CARRIERS = 0.6  # of the populations. Exponential shares give 0.5, and normal ones over 0.9
 _MOST_SKEW = 2.0  # that of an exponential law, at the usual number of populations
-_USUAL, _AMPLE = 32, 3  # those populations, and a margin on the tolerance that outweighs any skew
+_AMPLE = 3  # a margin on the tolerance that outweighs any skew
 _BEYOND_CHANCE = 6  # standard errors, which none of some tens of segments reaches by luck
 
 
@@ -84,7 +84,7 @@ def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) ->
             "slow to"
         )
     carriers = np.abs(total.gain).sum() ** 2 / (total.gain**2).sum()
-    most_skew = _MOST_SKEW * min(len(residuals) / _USUAL, 1) ** 0.5  # a small sample shows less
+    most_skew = _MOST_SKEW * min(len(residuals) / USUAL, 1) ** 0.5  # a small sample shows less
     if carriers < _LEAST_CARRIERS * len(residuals):
         doubts["carriers"] = (
             f"about {carriers:.0f} of {len(residuals)} populations carry the estimate, so its "

@@ -99,7 +99,11 @@ def _expand(model: Model, stop: Any, like: PyTree, rows: Array) -> tuple[Array, 
 
 
 def explore(
-    model: Model, stop: Any = None, max_states: int = MAX_STATES, *, truncate: bool = False
+    model: Model,
+    stop: StateFunction | None = None,
+    max_states: int = MAX_STATES,
+    *,
+    truncate: bool = False,
 ) -> Graph:
     """Search breadth first from the initial state, without leaving states where `stop` holds.
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
-from rarejax.core.rows import at
 from rarejax.engine.branching import lists_jumps
 from rarejax.engine.run import Run
 from rarejax.estimators.scouting import findings, walk
@@ -94,7 +93,7 @@ class Expedition:
         winners = np.flatnonzero(earnings == most[cells])
         best[cells[winners]] = winners
         best = best[(most > 0) | (np.arange(len(most)) == cells[0])]
-        states = at(self.trail.states, *np.unravel_index(best, self.depths.shape))
+        states = rows.at(self.trail.states, *np.unravel_index(best, self.depths.shape))
         return Places(states, earnings[best].astype(float), -depth[best] - np.log(self.holding))
 
     def doubt(self, value: float, tolerance: float) -> str | None:
@@ -138,7 +137,10 @@ class Expedition:
         steps = max(LEAST_WALK, self.run_length // 16)
         releases = self._releases()
         trails: list[np.ndarray] = []
-        states, away = at(self.trail.states, releases, np.arange(SCOUTS)), np.ones(SCOUTS, bool)
+        states, away = (
+            rows.at(self.trail.states, releases, np.arange(SCOUTS)),
+            np.ones(SCOUTS, bool),
+        )
         while len(trails) * STRIDE < steps and self.party.affords(STRIDE) and away.any():
             states, trail = self.party.send(states, walk.free(self.headings), STRIDE)
             away &= ((trail.heights > self.homes) & np.isfinite(trail.holding)).all(axis=0)
@@ -151,7 +153,7 @@ class Expedition:
         with np.errstate(all="ignore"):
             apart = np.where(away & ~falling, distance / extent, 0)
         chosen = [i for i in np.argsort(-apart, kind="stable") if apart[i] > 1][:_SUSPECTS]
-        return [Suspect(at(states, i), int(i), int(releases[i])) for i in chosen]
+        return [Suspect(rows.at(states, i), int(i), int(releases[i])) for i in chosen]
 
     def _confirm(self, suspects: list[Suspect]) -> list[Suspect]:
         """Those whose copies stay away for four times as long as the run."""
@@ -172,7 +174,9 @@ class Expedition:
                 fall, noise = falls[own].mean(), 3 * falls[own].std() / np.sqrt(len(own) - 1)
                 if home[own].mean() < 0.25 and not fall > noise:
                     middle = own[np.argsort(heights[-1, own])[len(own) // 2]]
-                    kept.append(suspect._replace(state=at(states, middle), leaving=fall < -noise))
+                    kept.append(
+                        suspect._replace(state=rows.at(states, middle), leaving=fall < -noise)
+                    )
             suspects, done, steps = kept, done + steps, min(2 * steps, _LONGEST_WALK)
         return suspects
 

@@ -36,7 +36,9 @@ class Settings:
     horizon: int = 4096
 
 
-def plan(env: Controlled, policy: Policy, params: PyTree, given: Settings) -> tuple[Any, bool]:
+def plan(
+    env: Controlled, policy: Policy, params: PyTree, given: Settings
+) -> tuple[RareGradient, bool]:
     """The plan, and whether it may move on from Fleming-Viot to the ensemble."""
     loop, state = checked_loop(env, policy, params), shaped(env.init)
     checks.one_of("estimator", given.estimator, ("auto", "fv", "ensemble", "mc"))

@@ -12,6 +12,7 @@ import numpy as np
 
 from rarejax.engine.branching import branch_count, lists_jumps
 from rarejax.engine.job import Job
+from rarejax.engine.lockstep import SUMMED
 from rarejax.engine.run import Run
 from rarejax.engine.segment import merge
 from rarejax.markov.problem import NEARLY, Problem
@@ -35,7 +36,6 @@ _STEADY = 0.5  # a change in the log estimate that is noise, where a climb chang
 _SPARE, _SPARE_EACH = 0.5, 0.15  # edges beyond the top, as a share. Those of coordinates multiply
 _MOBILITY = 1.0  # the depth that a particle should move between resamplings
 _SHORTER, _LONGER = 0.6, 1.6  # limits on a change of the interval, since mobility is noisy
-_LONGEST = 128  # steps between resamplings, which a float32 sum still covers
 
 
 class Goal(NamedTuple):
@@ -144,7 +144,7 @@ class _Climb:
             return
         factor = np.clip(_MOBILITY / (self.surveys[-1].mobility() or 1e-9), _SHORTER, _LONGER)
         room = max(self.run.length // _PARTS**2, _PARTS)  # a segment should hold an interval
-        every = min(round(self.layout.resample_every * factor), room, _LONGEST)
+        every = min(round(self.layout.resample_every * factor), room, SUMMED)
         self.layout = self.layout._replace(resample_every=max(every, 1))
 
     def _larger(self) -> int:

@@ -98,8 +98,10 @@ class Ensemble(Sampler):
         bins, count = self.bins.locate(old.levels), self.bins.capacity
         if self._listed:
             bins, count = 2 * bins + old.strayed, 2 * count
-        sizes: Any = {"bin_count": count, "size": self.particles, "precise": self.branches > 0}
-        young = resampling.within_bins(old.mantissa, old.exponent, bins, uniform[0], **sizes)
+        weights, size, precise = (old.mantissa, old.exponent), self.particles, self.branches > 0
+        young = resampling.within_bins(
+            *weights, bins, uniform[0], bin_count=count, size=size, precise=precise
+        )
         states = take(old.states, young.parents)
         if self.branches:
             new, time = self._branch(states, young, take(old.strayed, young.parents), stream)

@@ -55,7 +55,7 @@ class Excursions(NamedTuple):
     def trimmed(total: Record, sampler: TwoPhases) -> "Excursions":
         """For the host: without the slots and the cells that were never used."""
         with np.errstate(divide="ignore"):
-            full = Excursions.of(summed(total), total.time.sum(), sampler)
+            full = Excursions.of(summed(total.sums), total.time.sum(), sampler)
         used = np.diff(sampler.edges) > 0
         cells = slice(np.flatnonzero(full.phi_by_level.any(axis=0)).max(initial=-1) + 1)
         by_level = full.levels[cells], full.phi_by_level[used, cells], full.stationary[cells]
@@ -68,9 +68,9 @@ def ratio(top: Any, bottom: Any) -> Any:
     return top / xp.where(bottom == 0, np.inf, bottom)
 
 
-def summed(record: Record) -> Sums:
+def summed(sums: Sums) -> Sums:
     """The sums of all populations together."""
-    return jax.tree.map(lambda rows: rows.sum(axis=0), record.sums)
+    return jax.tree.map(lambda rows: rows.sum(axis=0), sums)
 
 
 def late_share(sums: Sums) -> float:

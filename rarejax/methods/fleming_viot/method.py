@@ -88,7 +88,7 @@ class FlemingViot(Method):
         return self._plan(dataclasses.replace(run.sampler, edges=edges), plan.populations)
 
     def doubts(self, run: Run, kept: Sequence[Record], tolerance: float) -> dict[str, str]:
-        sums, horizon, found = summed(merge(kept)), run.sampler.edges[-1], {}
+        sums, horizon, found = summed(merge(kept).sums), run.sampler.edges[-1], {}
         if not horizon:  # everything is absorbed, which is plain Monte Carlo
             return {}
         if not sums.exits:

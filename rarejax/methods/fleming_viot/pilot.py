@@ -25,9 +25,7 @@ from rarejax.methods.options import Options
 _SHARE = 0.25  # of a user's budget, and of that again for the warm-up
 _SHORTEST = 4 * BLOCK  # steps of a trial, or of a warm-up that can be believed
 _LEAST_ROUNDS = 10  # of the main run, so that its burn-in can be told from the rest
-_DEARER = (
-    2.5  # the time of a particle's step over that of a chain's, for resampling and the histogram
-)
+_DEARER = 2.5  # a particle's step over a chain's, for the time of resampling and the histogram
 _NEAR_TIE = 1.15  # goes to the higher bound, since visits come in clusters and so seem too cheap
 _SOME_EXITS, _MANY_EXITS = 30, 300  # give a cost to 20% for one set, and to 6% for comparing sets
 _SPACING = 1.5  # between rungs, in log exit cost. The total cost is flat over about that much
@@ -130,7 +128,7 @@ class _Pilot:
             self.run.sampler = dataclasses.replace(self.run.sampler, absorbed=absorbed, **changes)
             record = await self.run.extend(steps)
             assert record is not None
-            sums = summed(record)
+            sums = summed(record.sums)
             if not sums.exits:
                 return _Rung(self.run.sampler, record, math.inf, math.inf)
             # Early visits weigh more than late ones, so count them as an effective number.

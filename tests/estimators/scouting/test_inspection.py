@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import rarejax as rj
-from tests.zoo import birth_death, same
+from tests.truths import birth_death
+from tests.zoo import same
 
 
 def generator(size, rates):
