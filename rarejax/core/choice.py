@@ -6,13 +6,15 @@ weights are laid out first, next to 0, where both the sum and the uniform have d
 
 import functools
 import operator
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 _SMALL = 2.0**-13  # of the total. A larger weight keeps 11 bits wherever it lies in the sum
-_UNROLLED = 32  # weights, beyond which a sum written out costs too much compilation
+_UNROLLED = 128  # weights, beyond which a sum written out costs too much compilation
+_SELECTED = 32  # entries of a table, beyond which a gather beats a chain of selects
 
 
 def total(weights: Array) -> Array:
@@ -59,11 +61,12 @@ def _choose_among_many(weights: Array, uniform: Array) -> Array:
     return jnp.where(last < 0, len(weights), last % len(weights))
 
 
-def select(table: Array, index: Array) -> Array:
-    """`table[index]`, or zeros past its end. A short chain of selects beats a gather on CPU."""
-    if len(table) > _UNROLLED:
+def select(table: Array, index: Array, rows: Sequence[int] | None = None) -> Array:
+    """`table[index]`, or zeros past its end. The table is zero outside any given `rows`."""
+    rows = range(len(table)) if rows is None else rows
+    if len(rows) > _SELECTED:
         return table.at[index].get(mode="fill", fill_value=0)
     result = jnp.zeros_like(table[0])
-    for i, entry in enumerate(table):
-        result = jnp.where(index == i, entry, result)
+    for row in rows:
+        result = jnp.where(index == row, table[row], result)
     return result

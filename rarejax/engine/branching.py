@@ -48,8 +48,9 @@ def all_jumps(model: Model, states: PyTree) -> tuple[PyTree, Array, Array]:
     def expand(state: PyTree) -> Any:
         children, chances, holding = model.successors(state)
         # An impossible jump may lead anywhere, so its child stays in the parent's state.
-        keep = lambda child, chance: lockstep.split(lockstep.where(chance > 0, child, state))
-        return jax.tree.leaves(jax.vmap(keep)(children, chances)), chances, holding
+        children = jax.vmap(lockstep.where, (0, 0, None))(chances > 0, children, state)
+        entries = jax.vmap(lambda child: lockstep.split(child, model.sparse))(children)
+        return jax.tree.leaves(entries), chances, holding
 
     leaves, chances, holding = lockstep.join(lockstep.over_lanes(expand)(states))
     children = jax.tree.unflatten(jax.tree.structure(states), map(flat, leaves))

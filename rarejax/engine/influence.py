@@ -6,27 +6,31 @@ A state may carry a counter that grows without end. It must not keep burn-in fro
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import Literal
 
-from rarejax.core.pytree import PyTree
+from rarejax.core.pytree import PyTree, shapes_of
 from rarejax.core.tracing.traced import FLAW
 from rarejax.engine import lockstep
-from rarejax.engine.scalarize import scalarize
 from rarejax.markov import noise
 from rarejax.markov.problem import Problem
 
 
 def influential(problem: Problem) -> list[bool]:
     """One flag for each leaf of the state in the engine's form. It errs toward True."""
+    return [bool(flag.size) for flag in shapes_of(_flags, problem)]
+
+
+def _flags(problem: Problem) -> list[np.ndarray]:
+    """The flags as sizes of arrays, so that they are found once for each form of problem."""
 
     def step(state: PyTree, given: PyTree) -> Any:
-        state = lockstep.join(state)
         moved, holding = problem.model.transition(state, given)
-        return lockstep.split(moved), problem.value(state) * holding
+        return moved, problem.value(state) * holding
 
-    state = lockstep.split(problem.start())
+    state = lockstep.split(problem.start(), problem.model.sparse)
     given = noise.shapes(problem.model.noise)
-    program = jax.make_jaxpr(scalarize(step))(state, given).jaxpr
+    program = jax.make_jaxpr(lockstep.by_entry(step, state))(state, given).jaxpr
     inputs = program.invars[: len(jax.tree.leaves(state))]
     *outputs, gain = program.outvars
 
@@ -38,4 +42,4 @@ def influential(problem: Problem) -> list[bool]:
             if needed.intersection(equation.outvars) and equation.params.get("name") != FLAW:
                 needed.update(var for var in equation.invars if not isinstance(var, Literal))
         wanted = [new for old, new in zip(inputs, outputs, strict=True) if old in needed]
-    return [var in needed for var in inputs]
+    return [np.zeros(int(var in needed)) for var in inputs]

@@ -10,14 +10,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rarejax.core.pytree import PyTree, static_field, struct
+from rarejax.engine import loops
 from rarejax.engine.reservoir import Reservoir, lottery
-from rarejax.engine.scalarize import scalarize
+from rarejax.engine.scalarize import SMALL, scalarize
 from rarejax.markov import noise as noises
 from rarejax.markov.problem import Problem
 
 Carry = TypeVar("Carry")
 BLOCK = 16  # steps whose noise is drawn at once, and stays in the cache
 _COLUMNS = 16  # entries of an array, beyond which taking it apart costs too much compilation
+_SPARSE_COLUMNS = 64  # the same for a state of which a step moves few entries, and so gains more
+_SPARSE_SMALL = 4 * _SPARSE_COLUMNS  # leaves room for the rates of a few jumps for each entry
 SUMMED = 128  # steps whose float32 sum is still good to 1e-6
 
 
@@ -29,20 +32,24 @@ class _Columns:
     shape: tuple[int, ...] = static_field()
 
 
-def split(tree: PyTree) -> PyTree:
-    """One lane's pytree in the engine's form."""
+def _is_columns(node: Any) -> bool:
+    return isinstance(node, _Columns)
+
+
+def split(tree: PyTree, sparse: bool = False) -> PyTree:
+    """One lane's pytree in the engine's form. `sparse` is the model's."""
 
     def columns(x: Any) -> Any:
-        if jnp.ndim(x) == 0 or not 0 < x.size <= _COLUMNS:
+        if jnp.ndim(x) == 0 or not 0 < x.size <= (_SPARSE_COLUMNS if sparse else _COLUMNS):
             return x
         return _Columns(tuple(jnp.ravel(x)), x.shape)
 
     return jax.tree.map(columns, tree)
 
 
-def split_lanes(tree: PyTree) -> PyTree:
+def split_lanes(tree: PyTree, sparse: bool = False) -> PyTree:
     """`split` for a pytree with the lanes in its last axis."""
-    return jax.vmap(split, -1, -1)(tree)
+    return jax.vmap(lambda own: split(own, sparse), -1, -1)(tree)
 
 
 def join(tree: PyTree) -> PyTree:
@@ -53,24 +60,38 @@ def join(tree: PyTree) -> PyTree:
             return x
         return jnp.stack(x.entries).reshape(x.shape + jnp.shape(x.entries[0]))
 
-    return jax.tree.map(together, tree, is_leaf=lambda x: isinstance(x, _Columns))
+    return jax.tree.map(together, tree, is_leaf=_is_columns)
+
+
+def by_entry(function: Callable[..., Any], *args: PyTree) -> Callable[..., Any]:
+    """A function of one lane, rewritten to take and give the engine's form that `args` have."""
+    nodes = jax.tree.leaves(args, is_leaf=_is_columns)
+    wide = any(_is_columns(own) and len(own.entries) > _COLUMNS for own in nodes)
+    one = lambda *own: split(function(*join(own)), wide)
+    return scalarize(one, _SPARSE_SMALL if wide else SMALL)
 
 
 def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     """Turn a function of one lane into a function of all, with results in the engine's form."""
-    one = lambda *args: split(function(*join(args)))
 
     def mapped(*args: PyTree) -> Any:
         # Taking a long vector apart would cost more in compilation than it saves.
-        long = any(x.size > _COLUMNS * x.shape[-1] for x in jax.tree.leaves(args))
-        return jax.vmap(one if long else scalarize(one), -1, -1)(*args)
+        if any(x.size > _COLUMNS * x.shape[-1] for x in jax.tree.leaves(args)):
+            return jax.vmap(lambda *own: split(function(*join(own))), -1, -1)(*args)
+        return jax.vmap(by_entry(function, *args), -1, -1)(*args)
 
     return mapped
 
 
-def replicate(state: PyTree, lanes: int) -> PyTree:
+def replicate(state: PyTree, lanes: int, sparse: bool = False) -> PyTree:
     """The same state in every lane, in the engine's form."""
-    return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, lanes)), split(state))
+    spread = lambda x: jnp.broadcast_to(x[..., None], (*x.shape, lanes))
+    return jax.tree.map(spread, split(state, sparse))
+
+
+def start(problem: Problem, lanes: int) -> PyTree:
+    """Every lane in the initial state."""
+    return replicate(problem.start(), lanes, problem.model.sparse)
 
 
 def lane_count(states: PyTree) -> int:
@@ -113,22 +134,32 @@ def run_steps(
 ) -> tuple[Carry, Array]:
     """Apply `body(carry, noise, step)` `steps` times. Returns the carry and the advanced stream.
 
-    `steps` may be traced. Noise is drawn `block` steps at a time by the outer loop and read by the
-    inner one, whose boundary keeps XLA from recomputing the generator for each of its uses.
+    `steps` is traced unless it is `Fixed`. Noise is drawn `block` steps at a time by the outer loop
+    and read by the inner one, whose boundary keeps XLA from recomputing the generator for each use.
     """
-    steps = jnp.asarray(steps, jnp.int32)
 
-    def run_block(index: Array, state: tuple[Carry, Array]) -> tuple[Carry, Array]:
+    def run_block(first: Any, length: Any, state: tuple[Carry, Array]) -> tuple[Carry, Array]:
         stream, drawn = noises.draw(noise, state[1], block, lanes)
-        first = index * block
 
         def run_step(step: Array, carry: Carry) -> Carry:
+            step = step.astype(jnp.int32)
             return body(carry, noises.read(noise, drawn, step, lanes), first + step)
 
-        length = jnp.minimum(block, steps - first)
-        return lax.fori_loop(jnp.int32(0), length, run_step, state[0]), stream
+        return lax.fori_loop(0, length, run_step, state[0]), stream
 
-    return lax.fori_loop(jnp.int32(0), (steps + block - 1) // block, run_block, (carry, stream))
+    return loops.fused(lambda: _cover(run_block, (carry, stream), steps, block), lanes)
+
+
+def _cover(body: Callable[[Any, Any, Carry], Carry], carry: Carry, steps: Any, size: int) -> Carry:
+    """Cover `steps` by calls of `body(first, length, carry)`, with `size` steps at most in each."""
+    if isinstance(steps, loops.Fixed):
+        blocks, rest = divmod(steps, size)
+        whole = lambda index, carry: body(index.astype(jnp.int32) * size, loops.Fixed(size), carry)
+        carry = lax.fori_loop(0, blocks, whole, carry) if blocks else carry
+        return body(blocks * size, loops.Fixed(rest), carry) if rest else carry
+    steps = jnp.asarray(steps, jnp.int32)
+    part = lambda index, carry: body(index * size, jnp.minimum(size, steps - index * size), carry)
+    return lax.fori_loop(jnp.int32(0), (steps + size - 1) // size, part, carry)
 
 
 def apart(function: Callable[[], Carry], always: Array) -> Carry:
@@ -140,9 +171,7 @@ def apart(function: Callable[[], Carry], always: Array) -> Carry:
 
 def in_blocks(body: Callable[[Carry, Array], Carry], carry: Carry, steps: Any) -> Carry:
     """Cover `steps` by calls of `body(carry, length)`, each short enough for a float32 sum."""
-    steps = jnp.asarray(steps, jnp.int32)
-    block = lambda index, carry: body(carry, jnp.minimum(SUMMED, steps - index * SUMMED))
-    return lax.fori_loop(jnp.int32(0), -(-steps // SUMMED), block, carry)
+    return _cover(lambda _, length, carry: body(carry, length), carry, steps, SUMMED)
 
 
 def no_gain(problem: Problem, states: PyTree) -> Reservoir:
@@ -162,8 +191,8 @@ def walk(
         return moved, gain.offer(states, earned, lottery(stream, step)), time + holding
 
     lanes = lane_count(states)
-    start = (states, no_gain(problem, states), jnp.zeros(lanes))
+    first = (states, no_gain(problem, states), jnp.zeros(lanes))
     end, advanced = run_steps(
-        body, start, stream, problem.model.noise, lanes=lanes, steps=steps, block=block
+        body, first, stream, problem.model.noise, lanes=lanes, steps=steps, block=block
     )
     return end[0], end[1], end[2], advanced

@@ -2,14 +2,31 @@
 
 On CPU, XLA compiles a loop over scalars into one tight kernel, several times faster than its own
 cumsum or sort. On an accelerator such a loop would be serial, so scans and a sort take its place.
+
+On jaxlib 0.11.1 each write of such a loop copies the whole array (jax-ml/jax#40101), which makes
+it a hundred times slower. That version gets the scans too, and sums a row of lanes at a time.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax import Array, lax
+
+from rarejax.engine.serving.hardware import accelerated
+
+_COPIES_ON_WRITE = jaxlib.__version__ == "0.11.1"
+_ROW = 32  # lanes. Longer rows take more comparisons, and shorter ones more turns of a loop
+IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def _either(serial: Callable[..., Any], parallel: Callable[..., Any], *arrays: Array) -> Any:
+    if accelerated() or _COPIES_ON_WRITE:
+        return parallel(*arrays)
+    return lax.platform_dependent(*arrays, cpu=serial, default=parallel)
 
 
 def running_count(flags: Array) -> Array:
@@ -18,14 +35,12 @@ def running_count(flags: Array) -> Array:
     def serial(counts: Array) -> Array:
         return lax.scan(lambda total, one: (total + one,) * 2, jnp.int32(0), counts, unroll=4)[1]
 
-    return lax.platform_dependent(flags.astype(np.int32), cpu=serial, default=lax.cumsum)
+    return _either(serial, lax.cumsum, flags.astype(np.int32))
 
 
 def fill_backward(values: Array, gap: int) -> Array:
     """Replace each `gap` by the next value that is not one. The last must not be a gap."""
-    return lax.platform_dependent(
-        values, cpu=lambda x: fill_serially(x, gap), default=lambda x: fill_by_scan(x, gap)
-    )
+    return _either(partial(fill_serially, gap=gap), partial(fill_by_scan, gap=gap), values)
 
 
 def fill_serially(values: Array, gap: int) -> Array:
@@ -43,7 +58,9 @@ def fill_by_scan(values: Array, gap: int) -> Array:
 def sums_by_bin(weights: Array, bins: Array, count: int) -> tuple[Array, Array]:
     """Each bin's total, and for each entry the sum over its bin up to and including itself."""
     serial, parallel = (partial(own, count=count) for own in (sum_serially, sum_by_sorting))
-    return lax.platform_dependent(weights, bins, cpu=serial, default=parallel)
+    if _COPIES_ON_WRITE and not accelerated():
+        return sum_by_rows(weights, bins, count)
+    return _either(serial, parallel, weights, bins)
 
 
 def sum_serially(weights: Array, bins: Array, count: int) -> tuple[Array, Array]:
@@ -62,6 +79,21 @@ def sum_serially(weights: Array, bins: Array, count: int) -> tuple[Array, Array]
 
     empty = (jnp.zeros(count, weights.dtype), jnp.zeros_like(weights))
     return lax.fori_loop(0, len(weights), add, empty)
+
+
+def sum_by_rows(weights: Array, bins: Array, count: int) -> tuple[Array, Array]:
+    """`sums_by_bin` for a CPU that cannot write one number at a time."""
+    size, places = len(bins), np.arange(_ROW)
+    weights, bins = (jnp.pad(x, (0, -size % _ROW)).reshape(-1, _ROW) for x in (weights, bins))
+    counts = lambda k: (bins[:, k, None] == bins) & (places >= k)
+    within = sum(jnp.where(counts(k), weights[:, k, None], 0) for k in range(_ROW))
+
+    def add(totals: Array, row: tuple[Array, Any]) -> tuple[Array, Array]:
+        running = totals.at[row[0]].get(**IN_RANGE) + row[1]
+        return totals.at[row[0]].max(running, **IN_RANGE), running
+
+    totals, running = lax.scan(add, jnp.zeros(count, weights.dtype), (bins, within))
+    return totals, running.reshape(-1)[:size]
 
 
 def sum_by_sorting(weights: Array, bins: Array, count: int) -> tuple[Array, Array]:

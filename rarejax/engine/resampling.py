@@ -10,8 +10,7 @@ from jax import Array
 from rarejax.core.scaled import EMPTY, normalise, power_of_two
 from rarejax.engine import prefix
 from rarejax.engine.lockstep import take
-
-_IN_RANGE = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+from rarejax.engine.prefix import IN_RANGE
 
 
 def revive(alive: Array, uniforms: Array) -> tuple[Array, Array]:
@@ -23,7 +22,7 @@ def revive(alive: Array, uniforms: Array) -> tuple[Array, Array]:
     lanes = jnp.arange(len(alive), dtype=np.int32)
     rank = prefix.running_count(alive)
     places = jnp.where(alive, rank - 1, len(alive))
-    survivors = jnp.zeros(len(alive) + 1, np.int32).at[places].set(lanes, **_IN_RANGE)  # type: ignore[arg-type]
+    survivors = jnp.zeros(len(alive) + 1, np.int32).at[places].set(lanes, **IN_RANGE)
     picks = jnp.minimum((uniforms * rank[-1]).astype(np.int32), jnp.maximum(rank[-1] - 1, 0))
     return jnp.where(alive, lanes, take(survivors, picks)), rank[-1]
 
@@ -56,7 +55,7 @@ def within_bins(
     """
     chex.assert_equal_shape([mantissa, exponent, bins])
     chex.assert_type([mantissa, exponent, bins], [np.float32, np.int32, int])
-    scale = jnp.full(bin_count, EMPTY).at[bins].max(exponent, **_IN_RANGE)  # type: ignore[arg-type]
+    scale = jnp.full(bin_count, EMPTY).at[bins].max(exponent, **IN_RANGE)
     weights = mantissa * power_of_two(exponent - take(scale, bins))
     mass, running = prefix.sums_by_bin(weights, bins, bin_count)
 
@@ -74,12 +73,12 @@ def within_bins(
     slot = jnp.where(reach > 0, take(first, bins) + jnp.minimum(reach, own_share) - 1, size)
     nobody = len(bins)
     marks = jnp.full(size + 1, nobody, np.int32)
-    marks = marks.at[slot].min(jnp.arange(nobody, dtype=np.int32), **_IN_RANGE)  # type: ignore[arg-type]
+    marks = marks.at[slot].min(jnp.arange(nobody, dtype=np.int32), **IN_RANGE)
     parents = prefix.fill_backward(marks[:size], nobody)
 
     if precise:
         coarse = jnp.floor(weights * 1024) / 1024  # these add up exactly
-        add = lambda x: jnp.zeros_like(mass).at[bins].add(x, **_IN_RANGE)  # type: ignore[arg-type]
+        add = lambda x: jnp.zeros_like(mass).at[bins].add(x, **IN_RANGE)
         mass = add(coarse) + add(weights - coarse)
     total = (mass * power_of_two(scale)).sum()
     weight = normalise(mass / (jnp.maximum(share, 1).astype(np.float32) * total), scale)

@@ -22,8 +22,8 @@ from rarejax.core.status import Status
 from rarejax.engine import lockstep
 from rarejax.engine.faults import explain
 from rarejax.engine.job import Job
-from rarejax.engine.replicas import Replicas
 from rarejax.engine.segment import Record, Segment, merge
+from rarejax.engine.serving.replicas import Replicas
 
 T = TypeVar("T")
 _CHUNK = 2**22  # transitions of one population in one call, which take about 0.02 s

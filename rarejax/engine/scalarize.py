@@ -19,9 +19,9 @@ from jax import lax
 
 from rarejax.core.tracing import jaxprs
 
-_SMALL = 64  # entries of an array, beyond which taking it apart costs too much compilation
+SMALL = 64  # entries of an array, beyond which taking it apart costs too much compilation
 _CALLS = jaxprs.CALLS | jaxprs.OWN_DERIVATIVES
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs add and atan2 ceil clamp convert_element_type copy cos div eq erf exp exp2 expm1 floor ge
     gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
     select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square
@@ -125,7 +125,7 @@ def _compute(eqn: Any, grids: list[np.ndarray]) -> Any:
     """Operations that combine entries."""
     name, p = eqn.primitive.name, eqn.params
     family, _, kind = name.replace("-", "_").partition("_")
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         return _map(functools.partial(eqn.primitive.bind, **p), *grids)
     if family == "reduce" and kind in _COMBINE:
         return _fold(_COMBINE[kind], grids[0], p["axes"])
@@ -151,11 +151,11 @@ def _compute(eqn: Any, grids: list[np.ndarray]) -> Any:
     return None
 
 
-def _is_small(aval: Any) -> bool:
+def _is_small(aval: Any, most: int) -> bool:
     numeric = hasattr(aval, "dtype") and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
     # Half-precision sums are accumulated in more bits than their terms have.
     numeric = numeric and not (jnp.issubdtype(aval.dtype, jnp.floating) and aval.dtype.itemsize < 4)
-    return numeric and 0 < math.prod(aval.shape) <= _SMALL
+    return numeric and 0 < math.prod(aval.shape) <= most
 
 
 def _all_may_run(cond: Any) -> bool:
@@ -163,15 +163,15 @@ def _all_may_run(cond: Any) -> bool:
     return not (cond.effects or cond.params.get("branches_platforms") or jaxprs.has_loop(cond))
 
 
-def _apply(eqn: Any, inputs: list[_Value]) -> list[_Value]:
+def _apply(eqn: Any, inputs: list[_Value], most: int) -> list[_Value]:
     name, avals = eqn.primitive.name, [var.aval for var in eqn.outvars]
     if name in _CALLS:
-        return _replay(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs)
+        return _replay(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs, most)
     everything = avals + [value.aval for value in inputs]
     result: Any = None
-    if all(map(_is_small, everything)) and any(aval.shape for aval in everything):
+    if all(_is_small(aval, most) for aval in everything) and any(aval.shape for aval in everything):
         if name == "cond" and _all_may_run(eqn):
-            branches = [_replay(branch, inputs[1:]) for branch in eqn.params["branches"]]
+            branches = [_replay(branch, inputs[1:], most) for branch in eqn.params["branches"]]
             options = [[value.grid for value in same] for same in zip(*branches, strict=True)]
             result = [_pick(inputs[0].whole, grids) for grids in options]
         else:
@@ -185,20 +185,20 @@ def _apply(eqn: Any, inputs: list[_Value]) -> list[_Value]:
     return [_Value(aval, grid=x) for aval, x in zip(avals, result, strict=True)]
 
 
-def _replay(closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
+def _replay(closed: Any, inputs: Sequence[_Value], most: int) -> list[_Value]:
     code, constants = jaxprs.Code.of(closed)
     known = [_Value(var.aval, whole=x) for x, var in zip(constants, code.inputs, strict=False)]
     literal = lambda atom: _Value(atom.aval, whole=jnp.asarray(atom.val, atom.aval.dtype))
-    return code.run([*known, *inputs], _apply, literal)
+    return code.run([*known, *inputs], functools.partial(_apply, most=most), literal)
 
 
-def scalarize(function: Callable[..., Any]) -> Callable[..., Any]:
+def scalarize(function: Callable[..., Any], most: int = SMALL) -> Callable[..., Any]:
     """The same function of pytrees of arrays, for simulation only: custom derivatives are lost."""
 
     def rewritten(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         pairs = zip(closed.in_avals, jax.tree.leaves(args), strict=True)
-        outputs = _replay(closed, [_Value(aval, whole=leaf) for aval, leaf in pairs])
+        outputs = _replay(closed, [_Value(aval, whole=leaf) for aval, leaf in pairs], most)
         return jax.tree.unflatten(jax.tree.structure(shapes), [value.whole for value in outputs])
 
     return rewritten

@@ -20,8 +20,8 @@ from rarejax.core.scaled import power_of_two, unscale
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.status import Status
 from rarejax.core.stream import streams
-from rarejax.engine.replicas import map_replicas
 from rarejax.engine.segment import Segment
+from rarejax.engine.serving.replicas import map_replicas
 from rarejax.markov.model import Model
 from rarejax.markov.problem import StateFunction, pose
 from rarejax.methods.ensemble.layout import Given

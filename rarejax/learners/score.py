@@ -11,7 +11,7 @@ from jax import lax
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.engine import lockstep
-from rarejax.engine.replicas import Replicas
+from rarejax.engine.serving.replicas import Replicas
 from rarejax.exact.control import average_rewards
 from rarejax.markov.env import ClosedLoop, Controlled, Policy
 from rarejax.markov.model import shaped
@@ -32,7 +32,7 @@ def _simulate(shared: Any, _: None, inputs: Any) -> tuple[None, Any]:
         states, gain, time, stream = lockstep.walk(problem, carry[0], carry[1], steps)
         return (states, stream), (gain.weight.sum() / time.sum(), gain.weight / time)
 
-    start = (lockstep.replicate(problem.start(), _CHAINS), stream)
+    start = (lockstep.start(problem, _CHAINS), stream)
     means, each = lax.scan(stretch, start, length=3)[1]
     noise = _CLEAR * (each[2] - each[1]).std() / _CHAINS**0.5
     return None, (means[1], abs(means[2] - means[1]) > jnp.maximum(noise, _MATTERS * abs(means[1])))

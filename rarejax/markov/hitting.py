@@ -49,6 +49,10 @@ class Restarted(Model):
         return self.inner.noise
 
     @property
+    def sparse(self) -> bool:  # type: ignore[override]
+        return self.inner.sparse
+
+    @property
     def enumerable(self) -> bool:
         return self.inner.enumerable
 

@@ -4,6 +4,7 @@ They are stepped by their embedded jump chain, and each state counts for its mea
 That needs no bound on the rates, and wastes no step when rates differ by orders of magnitude.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,11 +13,21 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks, choice
-from rarejax.core.pytree import PyTree, assign, derived_field, function_field, struct
+from rarejax.core.pytree import PyTree, assign, derived_field, function_field, static_field, struct
 from rarejax.core.tracing.traced import Traced, complaint, spoil, trace
 from rarejax.markov import noise
 from rarejax.markov.lattice import Lattice, counted
 from rarejax.markov.model import Model, show
+
+Movers = tuple[tuple[int, ...], ...] | None
+_MOST_ENTRIES = 64  # of a state. The engine keeps a larger one whole, and so takes whole jumps
+
+
+def _movers(jumps: Any) -> Movers:
+    if checks.is_traced(jumps) or not 0 < math.prod(jumps.shape[1:]) <= _MOST_ENTRIES:
+        return None
+    columns = np.asarray(jumps).reshape(len(jumps), -1).T
+    return tuple(tuple(np.flatnonzero(column).tolist()) for column in columns)
 
 
 class JumpModel(Model):
@@ -24,6 +35,12 @@ class JumpModel(Model):
 
     noise = noise.uniform()
     lattice = Lattice(None, None)
+    sparse = True
+
+    @property
+    def movers(self) -> Movers:
+        """For each number of the state, the jumps that change it, if that is known."""
+        return _movers(self.jumps)
 
     def jump_rates(self, state: Array) -> Any:
         """The rate of each jump."""
@@ -52,8 +69,15 @@ class JumpModel(Model):
         else:
             index = (index + 0.5) / jnp.where(holding > 0, 1.0, 0.25 / len(rates))
             index = index.astype(np.int32)
-        jump = choice.select(jnp.asarray(self.jumps, state.dtype), index)
-        return self.lattice.snap(state + jump), holding
+        return self.lattice.snap(state + self._jump(index, state.dtype)), holding
+
+    def _jump(self, index: Array, dtype: Any) -> Array:
+        jumps, movers = jnp.asarray(self.jumps, dtype), self.movers
+        if movers is None:
+            return choice.select(jumps, index)
+        columns = zip(jumps.reshape(len(jumps), -1).T, movers, strict=True)
+        entries = [choice.select(column, index, rows) for column, rows in columns]
+        return jnp.stack(entries).reshape(jumps.shape[1:])
 
     @property
     def enumerable(self) -> bool:
@@ -126,7 +150,8 @@ class JumpProcess(JumpModel):
         as_floats = lambda rates, *_: jnp.asarray(rates, float)
         rates = trace("rates", self.rates, self.params, state, finish=as_floats)
         lattice = Lattice.of(self.init, self.jumps, state.dtype)
-        return _TracedProcess(lattice.snap(self.init), self.jumps, rates, self.params, lattice)
+        init = lattice.snap(self.init)
+        return _TracedProcess(init, self.jumps, rates, self.params, lattice, self.movers)
 
 
 @struct
@@ -136,6 +161,7 @@ class _TracedProcess(JumpModel):
     rates: Traced
     params: PyTree
     lattice: Lattice = derived_field()
+    movers: Movers = static_field(default=None)
 
     jump_rates = JumpProcess.jump_rates
     traced = JumpProcess.traced

@@ -22,7 +22,10 @@ class Model:
         init: the state to start from, a pytree of arrays.
         noise: what `transition` is given, declared with `rj.noise`.
         event, level: functions of the state that `estimate` uses by default, if the model has any.
+        sparse: whether a step moves only a few numbers of the state.
     """
+
+    sparse = False
 
     if TYPE_CHECKING:
 

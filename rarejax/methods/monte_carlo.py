@@ -27,7 +27,7 @@ class Chains(Sampler):
     particles: int = static_field()
 
     def start(self, stream: Array) -> tuple[PyTree, Array]:
-        return lockstep.replicate(self.problem.start(), self.particles), stream
+        return lockstep.start(self.problem, self.particles), stream
 
     def advance(self, state: tuple[PyTree, Array], steps: Any) -> tuple[Any, Segment]:
         def block(carry: tuple[PyTree, Array, Tally], length: Array) -> Any:

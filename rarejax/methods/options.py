@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from rarejax.core import checks
-from rarejax.engine.cores import core_count
+from rarejax.engine.serving.cores import core_count
 
 ROUGH = 0.1  # a tolerance that small populations reach in the shortest run that is believed
 _DEFAULT_STEPS = 2 * 10**10  # about a minute on two cores

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from rarejax.engine.cores import in_threads
-from rarejax.engine.replicas import on_one_cpu
+from rarejax.engine.serving.cores import in_threads
+from rarejax.engine.serving.replicas import on_one_cpu
 
 
 def exchange(value: Any) -> list[Any]:

@@ -35,15 +35,15 @@ def test_bins_keep_their_mass_and_offspring_are_unbiased(seed):
 def test_the_cpu_and_accelerator_forms_agree(seed):
     rng = np.random.default_rng(seed)
     weights, bins = (
-        jnp.asarray(rng.random(32), np.float32),
-        jnp.asarray(rng.integers(0, 5, 32), np.int32),
+        jnp.asarray(rng.random(80), np.float32),
+        jnp.asarray(rng.integers(0, 5, 80), np.int32),
     )
     forms = [
         jax.jit(f, static_argnums=2)(weights, bins, 6)
-        for f in (prefix.sum_serially, prefix.sum_by_sorting)
+        for f in (prefix.sum_serially, prefix.sum_by_sorting, prefix.sum_by_rows)
     ]
-    for serial, parallel in zip(*forms, strict=True):
-        np.testing.assert_allclose(serial, parallel, rtol=1e-5)
+    for serial, *others in zip(*forms, strict=True):
+        np.testing.assert_allclose(others, [serial] * 2, rtol=1e-5)
     marks = bins.at[-1].set(1)
     assert np.array_equal(
         *(jax.jit(f)(marks, 0) for f in (prefix.fill_serially, prefix.fill_by_scan))

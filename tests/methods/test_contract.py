@@ -36,7 +36,7 @@ class Thinned(Sampler):
     stride = GAP
 
     def start(self, stream):
-        return lockstep.replicate(self.problem.start(), self.particles), stream
+        return lockstep.start(self.problem, self.particles), stream
 
     def advance(self, state, steps):
         def look(_, carry):

@@ -19,9 +19,9 @@ from rarejax.core.tracing import jaxprs
 from rarejax.core.tracing.integers import Number
 from rarejax.core.tracing.replay import Replay
 from rarejax.engine import lockstep
-from rarejax.engine.replicas import compile_single
 from rarejax.engine.run import Run
 from rarejax.engine.segment import merge
+from rarejax.engine.serving.replicas import compile_single
 from rarejax.estimators.verdict import Verdict
 from rarejax.exact.graph import in_float64, widen
 from rarejax.markov import noise as noises

@@ -9,10 +9,10 @@ import numpy as np
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
-from rarejax.engine.cores import meanwhile
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
 from rarejax.engine.segment import merge
+from rarejax.engine.serving.cores import meanwhile
 from rarejax.estimators.scouting import findings, grain, walk
 from rarejax.estimators.scouting.findings import HiddenCost, Places
 from rarejax.estimators.scouting.listing import Listing

@@ -8,7 +8,7 @@ import numpy as np
 
 from rarejax.core.pytree import PyTree, shapes_of
 from rarejax.engine.job import Job
-from rarejax.engine.replicas import compile_single
+from rarejax.engine.serving.replicas import compile_single
 from rarejax.estimators.scouting import walk
 from rarejax.estimators.scouting.walk import SCOUTS, STRIDE, Orders, Trail
 from rarejax.markov.model import shaped

@@ -55,7 +55,8 @@ def marks(problem: Problem, state: PyTree) -> Array:
     """The level's coordinates, and then each number of the state that can affect the event."""
 
     def numbers(state: PyTree) -> list[Array]:
-        leaves = itertools.compress(jax.tree.leaves(lockstep.split(state)), matter)
+        entries = jax.tree.leaves(lockstep.split(state, problem.model.sparse))
+        leaves = itertools.compress(entries, matter)
         return [*([] if problem.level is None else [problem.coordinates(state)]), *leaves]
 
     matter = influential(problem)

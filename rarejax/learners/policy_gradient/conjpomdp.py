@@ -14,7 +14,7 @@ from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import as_key, streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
-from rarejax.engine.replicas import Groups, map_replicas
+from rarejax.engine.serving.replicas import Groups, map_replicas
 from rarejax.learners.arguments import check_decay, checked_loop
 from rarejax.learners.log import Log
 from rarejax.learners.paths import Paths

@@ -12,7 +12,7 @@ from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
-from rarejax.engine.replicas import Groups
+from rarejax.engine.serving.replicas import Groups
 from rarejax.learners.arguments import check_decay, checked_loop
 from rarejax.learners.log import Log, checkpoints
 from rarejax.learners.paths import Paths, draw_actions, move

@@ -8,7 +8,7 @@ import numpy as np
 from rarejax.core import checks
 from rarejax.core.pytree import PyTree
 from rarejax.core.stream import streams
-from rarejax.engine.replicas import Replicas
+from rarejax.engine.serving.replicas import Replicas
 from rarejax.learners.log import Log
 from rarejax.learners.rare_costs import gradient as kernel
 from rarejax.learners.rare_costs import settings

@@ -16,7 +16,7 @@ from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.training import Evaluation
 from rarejax.engine import lockstep
-from rarejax.engine.replicas import Groups
+from rarejax.engine.serving.replicas import Groups
 from rarejax.exact.discounted import Outcomes
 from rarejax.learners.rare_failures.evaluation import Readout, check_floor, evaluate
 from rarejax.learners.rare_failures.step_sizes import check_step_size, for_table, step_size_at

@@ -11,7 +11,7 @@ from rarejax.core.result import announce
 from rarejax.core.stream import streams
 from rarejax.core.training import Evaluation
 from rarejax.engine import run
-from rarejax.engine.replicas import Groups
+from rarejax.engine.serving.replicas import Groups
 from rarejax.learners.log import INTERRUPTED, checkpoints, follow
 
 _WILD = 1e6  # times the median run's values, which no weighted step explains

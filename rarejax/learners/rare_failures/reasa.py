@@ -10,7 +10,7 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.tracing.traced import trace
 from rarejax.core.training import Evaluation
-from rarejax.engine.replicas import Groups
+from rarejax.engine.serving.replicas import Groups
 from rarejax.learners.arguments import checked_loop, plain_params
 from rarejax.learners.rare_failures.evaluation import check_floor, evaluate
 from rarejax.learners.rare_failures.step_sizes import check_step_size, for_table

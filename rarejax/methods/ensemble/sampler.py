@@ -78,7 +78,7 @@ class Ensemble(Sampler):
     def start(self, stream: Array) -> Particles:
         """All the weight in the initial state."""
         lanes = self.work(1)
-        states = lockstep.replicate(self.problem.start(), lanes)
+        states = lockstep.start(self.problem, lanes)
         weight = normalise(jnp.full(lanes, 1 / lanes), jnp.zeros(lanes, np.int32))
         strayed = jnp.zeros(lanes, bool) if self._listed else None
         levels = self._levels(states)

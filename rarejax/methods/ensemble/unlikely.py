@@ -54,7 +54,7 @@ def has_unlikely_jumps(problem: Problem, sample: PyTree) -> bool:
 
 @jax.jit
 def _far_steps(problem: Problem, states: PyTree, stream: Array, one: Any) -> Any:
-    states = lockstep.split_lanes(states)
+    states = lockstep.split_lanes(states, problem.model.sparse)
     states = jax.tree.map(lambda x: jnp.repeat(x, _REPEATS, axis=-1), states)
     children, shares, _, _ = two_draws(problem.model, states, stream, one)
     levels = lambda x: lockstep.join(lockstep.over_lanes(problem.coordinates)(x))

@@ -92,7 +92,7 @@ class TwoPhases(Sampler):
 
     def start(self, stream: Array) -> Chains:
         """Every chain in the initial state."""
-        states = lockstep.replicate(self.problem.start(), self.particles)
+        states = lockstep.start(self.problem, self.particles)
         ages = (jnp.full(self.particles, SLOTS, np.int32),) * 2 if self.excursions else None
         return Chains(states, jnp.zeros(self.particles, bool), ages, stream)
 

@@ -16,7 +16,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from rarejax.core.pytree import PyTree
-from rarejax.engine.cores import compile_for_cores, in_threads, to_host
+from rarejax.engine.serving.cores import compile_for_cores, in_threads, to_host
 
 Advance = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
 _MOST_LANES, _WORTH_A_CORE = 256, 32  # runs whose tables stay in the cache, and that fill two cores

@@ -1,0 +1,57 @@
+"""Loops in the form that each back end runs well.
+
+An accelerator has to ask the host at every turn of a loop whose length is traced, so there the
+lengths are fixed when the loop is compiled. A CPU does not mind, and one compilation serves every
+length. But it spends 50 ns on each operation of a loop's body, however few the lanes.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from rarejax.core.tracing import jaxprs
+from rarejax.engine.scalarize import ELEMENTWISE
+from rarejax.engine.serving.hardware import accelerated
+
+T = TypeVar("T")
+_FUSES_ITSELF = tuple(map(int, jaxlib.__version__.split(".")[:2])) >= (0, 12)
+_FEW_LANES = 512  # above which an operation outlasts the cost of starting it
+# What XLA's emitter of whole loops is known to take. It has no scatter, sort or callback.
+_MOVES = "broadcast_in_dim concatenate dynamic_slice gather reshape slice squeeze stack unstack"
+_OTHERS = "bitcast_convert_type cond iota name while"
+_FUSIBLE = ELEMENTWISE | jaxprs.CALLS | {*_MOVES.split(), *_OTHERS.split()}
+_fusing = jax.make_user_context(False)
+
+
+@jax.tree_util.register_static
+class Fixed(int):
+    """A number that is part of a pytree's structure, and so is known while compiling."""
+
+
+def length(count: int) -> Any:
+    """The length of a loop, for a field of a sampler."""
+    return Fixed(count) if accelerated() else np.int32(count)
+
+
+def fusing() -> contextlib.AbstractContextManager[None]:
+    """Let `fused` act on what is traced in a block. That code must be for a CPU, and not mapped."""
+    return _fusing(not _FUSES_ITSELF)
+
+
+def fused(loop: Callable[[], T], lanes: int) -> T:
+    """`loop()`, as one native function if the lanes are few and its operations allow that."""
+    if not _fusing.value or lanes > _FEW_LANES:
+        return loop()
+    closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
+    run = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
+    if all(eqn.primitive.name in _FUSIBLE for eqn in jaxprs.Code.of(closed)[0].operations()):
+        results = set_xla_metadata(jax.jit(run)(), xla_cpu_small_call="true", inlineable="false")
+    else:
+        results = run()
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
