@@ -46,7 +46,8 @@ class Chain(Model):
 
     def traced(self, state: PyTree) -> "Chain":
         given = self.params, state, noises.shapes(self.noise)
-        step = trace("step", self.step, *given, finish=lambda new, *old: conform(new, old[1]))
+        finish = lambda new, *old: conform(new, old[1])
+        step = trace("step", self.step, *given, finish=finish, lifted=True)
         return replaced(self, step=step, event=None, level=None)
 
     def transition(self, state: PyTree, noise: PyTree) -> tuple[PyTree, Array]:

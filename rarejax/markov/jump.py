@@ -148,7 +148,7 @@ class JumpProcess(JumpModel):
 
     def traced(self, state: Array) -> Model:
         as_floats = lambda rates, *_: jnp.asarray(rates, float)
-        rates = trace("rates", self.rates, self.params, state, finish=as_floats)
+        rates = trace("rates", self.rates, self.params, state, finish=as_floats, lifted=True)
         lattice = Lattice.of(self.init, self.jumps, state.dtype)
         init = lattice.snap(self.init)
         return _TracedProcess(init, self.jumps, rates, self.params, lattice, self.movers)

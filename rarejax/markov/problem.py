@@ -33,7 +33,7 @@ class Problem:
         """This problem with the user's functions as they are now. Only this may be compiled."""
         state = shaped(self.model.init)
         model, event = self.model.traced(state), trace_number("event", self.event, state)
-        return Problem(model, event, trace("level", self.level, state), self.collect)
+        return Problem(model, event, trace("level", self.level, state, lifted=True), self.collect)
 
     def value(self, state: PyTree) -> Array:
         """η in one state."""
@@ -74,7 +74,8 @@ def scalar(name: str, value: Any) -> Array:
 
 def trace_number(name: str, function: StateFunction | None, *args: PyTree) -> Any:
     """A function that gives one number, traced to give it as a float."""
-    return trace(name, function, *args, finish=lambda own, *_: scalar(name, own).astype(float))
+    as_float = lambda own, *_: scalar(name, own).astype(float)
+    return trace(name, function, *args, finish=as_float, lifted=True)
 
 
 def check_model(model: Any) -> None:

@@ -1,9 +1,12 @@
 """A function together with its trace, as a pytree that compiled code can be looked up by."""
 
+import contextvars
+import copy
 import functools
+import itertools
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +15,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from rarejax.core import checks
 from rarejax.core.pytree import PyTree, as_function, static_field, struct
-from rarejax.core.tracing import jaxprs
+from rarejax.core.tracing import jaxprs, lifting, recall
 from rarejax.core.tracing.integers import Number
 from rarejax.core.tracing.mistakes import explained, is_users
 from rarejax.core.tracing.replay import LONGEST_LOOP, Replay
@@ -21,6 +24,7 @@ _one_at_a_time = threading.RLock()  # see `_copy`: another thread may work in an
 FLAW = "flaw"
 """Marks a check in a jaxpr, so that it is not taken for an influence on the result."""
 _occasion = jax.make_user_context(None)  # part of the key of every cache of traces
+_tracing = contextvars.ContextVar("tracing", default=False)
 _BAKED = 256  # a constant with more entries is an argument, since XLA gains nothing by knowing it
 
 
@@ -40,7 +44,11 @@ def _copy(constant: Any) -> Any:
 def _trace(source: Callable[..., Any], args: PyTree) -> tuple[jaxprs.Code, list[Any], Any]:
     def once() -> tuple[jaxprs.Code, list[Any], Any]:
         # A new function each time, since JAX would remember an old one's trace.
-        closed, shapes = jax.make_jaxpr(lambda *own: source(*own), return_shape=True)(*args)
+        token = _tracing.set(True)
+        try:
+            closed, shapes = jax.make_jaxpr(lambda *own: source(*own), return_shape=True)(*args)
+        finally:
+            _tracing.reset(token)
         code, constants = jaxprs.Code.of(closed)
         return code, list(map(_copy, constants)), jax.tree.structure(shapes)
 
@@ -69,21 +77,34 @@ def _derivative(source: Callable[..., Any], code: jaxprs.Code, args: PyTree) -> 
     return code.signature(), tuple(map(jaxprs.contents, known))
 
 
+class _Source(NamedTuple):
+    """A function of a callable pytree's leaves and of its arguments."""
+
+    structure: Any
+    finish: Any
+
+    def __call__(self, bound: list[Any], *args: PyTree) -> Any:
+        result = self.structure.unflatten(bound)(*args)
+        return result if self.finish is None else self.finish(result, *args)
+
+
 class Program:
     """One trace. Two are equal if they compute the same, whatever Python code they came from."""
 
     def __init__(
-        self, name: str, source: Callable[..., Any], args: PyTree, differentiable: bool
+        self, name: str, source: _Source, args: PyTree, differentiable: bool, lifted: bool
     ) -> None:
-        self.name, self.source, self.differentiable = name, source, differentiable
-        self.kinds = _kinds(args)
+        self.name, self.source, self.kinds = name, source, _kinds(args)
+        self.differentiable, self.lifted = differentiable, lifted
         with _one_at_a_time, explained(name):
-            self.code, copies, self.structure = _trace(source, args)
-            derivative = _derivative(source, self.code, args) if differentiable else None
-        bakes = lambda x: isinstance(x, np.ndarray) and x.size <= _BAKED
+            code, copies, self.structure = _trace(source, args)
+            derivative = _derivative(source, code, args) if differentiable else None
+        self.code, vectors, self.bounds = lifting.lift(code) if lifted else (code, [], ())
+        small = lambda x: isinstance(x, np.ndarray) and x.size <= _BAKED
+        bakes = lambda x: small(x) and not (lifted and x.dtype.kind == "f")
         self.baked = [x if bakes(x) else None for x in copies]
-        self._loose = [x for x in copies if not bakes(x)]
-        numbers = tuple(None if x is None else jaxprs.contents(x) for x in self.baked)
+        self._loose = vectors + [x for x in copies if not bakes(x)]
+        numbers = tuple(None if x is None else jaxprs.contents(x) for x in self.baked), self.bounds
         self.signature = self.code.signature(), numbers, self.structure, differentiable, derivative
         self._hash = hash(self.signature)
 
@@ -92,11 +113,12 @@ class Program:
         loose, self._loose = self._loose, []
         return loose
 
-    def numbers(self) -> list[Any]:
-        """Every number that is written into the code."""
+    def numbers(self) -> tuple[Any, ...]:
+        """Every number that is written into the code, or was lifted from it and not released."""
         atoms = [*self.code.outputs, *(x for eqn in self.code.operations() for x in eqn.invars)]
         literals = [atom.val for atom in atoms if hasattr(atom, "val")]
-        return [jaxprs.contents(x) for x in literals + self.baked if x is not None]
+        loose = [x for x in self._loose if isinstance(x, np.ndarray) and x.size <= _BAKED]
+        return tuple(jaxprs.contents(x) for x in literals + self.baked + loose if x is not None)
 
     def __hash__(self) -> int:
         return self._hash
@@ -107,7 +129,9 @@ class Program:
     def run(self, constants: list[Any], args: PyTree, replay: Replay) -> PyTree:
         """The outputs. `constants` are those that were released."""
         loose = iter(constants)
-        inputs = [
+        vectors = zip(self.bounds, itertools.islice(loose, len(self.bounds)), strict=True)
+        inputs = [Number(x, None, bound) for bound, vector in vectors for x in vector]
+        inputs += [
             Number(next(loose)) if x is None else Number.constant(x, x.dtype) for x in self.baked
         ]
         outputs = replay.run(self.code, inputs + [Number(x) for x in jax.tree.leaves(args)])
@@ -127,7 +151,9 @@ class Traced:
         """The result, and whether it is flawed: see `Replay`."""
         program, constants, args = self.program, self.constants, (self.bound, *args)
         if _kinds(args) != program.kinds:
-            program = Program(program.name, program.source, args, program.differentiable)
+            # Compiled code is shared by equal programs, whose sources may have other numbers.
+            assert _tracing.get() or not (program.lifted and checks.is_traced(args))
+            program = Program(program.name, program.source, args, program.differentiable, False)
             constants = program.release()
         replay = Replay(program.differentiable)
         return program.run(constants, args, replay), replay.flawed
@@ -168,12 +194,18 @@ def _met(signature: int) -> list[bool]:
 
 
 def trace(
-    name: str, function: Any, *args: PyTree, finish: Any = None, differentiable: bool = False
+    name: str,
+    function: Any,
+    *args: PyTree,
+    finish: Any = None,
+    differentiable: bool = False,
+    lifted: bool = False,
 ) -> Any:
     """`function` as it is now, for arguments like these. None stays None.
 
     `finish(result, *args)` is traced with it. A cast to float there keeps a large product whole.
     A `differentiable` function keeps its own rules for the derivative by its first argument.
+    The numbers written into a `lifted` one become leaves: see `lifting.py`.
     """
     if function is None:
         return None
@@ -181,20 +213,44 @@ def trace(
         source, bound = function.program.source, function.bound
     else:
         bound, structure = jax.tree.flatten(as_function(function))
-
-        def source(bound: list[Any], *args: PyTree) -> Any:
-            result = jax.tree.unflatten(structure, bound)(*args)
-            return result if finish is None else finish(result, *args)
-
+        source = _Source(structure, finish)
     for leaf in jax.tree.leaves((bound, args)):
         checks.held(f"a parameter of {name}", leaf)
-    program = Program(name, source, (bound, *args), differentiable)
-    if not (repeatable := _met(hash(program))):
-        if Program(name, source, (bound, *args), False).numbers() != program.numbers():
-            raise ValueError(
-                f"{name} gives other numbers each time that it is called, but JAX calls it once "
-                "and would use those for ever. If it draws from np.random or random, declare "
-                "that noise with rj.noise and use the values that the step is given"
-            )
-        repeatable.append(True)
-    return Traced(program, bound, program.release())
+    memory, key = recall.memory(), _meaning(source, bound, args)
+    key = key and (key, name, differentiable, lifted, jax.config.read("jax_enable_x64"))
+    if memory is not None and key in memory:
+        program, constants = copy.copy(memory[key][0]), memory[key][1]
+        program.source = source
+        return Traced(program, bound, constants)
+    program = Program(name, source, (bound, *args), differentiable, lifted)
+    _check_repeats(program, (bound, *args))
+    constants = program.release()
+    if memory is not None and key:
+        memory[key] = program, constants
+    return Traced(program, bound, constants)
+
+
+def _meaning(source: _Source, bound: list[Any], args: PyTree) -> Hashable | None:
+    if recall.memory() is None:
+        return None
+    return recall.meaning(source.structure.unflatten(bound), source.finish, args)
+
+
+def _check_repeats(program: Program, args: PyTree) -> None:
+    """Refuse a function that draws random numbers on the host. A sweep asks once for each form."""
+    memory = recall.memory()
+    met = (
+        _met(hash((program, program.numbers())))
+        if memory is None
+        else memory.setdefault(program, [])
+    )
+    if met:
+        return
+    again = Program(program.name, program.source, args, False, program.lifted)
+    if again.numbers() != program.numbers():
+        raise ValueError(
+            f"{program.name} gives other numbers each time that it is called, but JAX calls it "
+            "once and would use those for ever. If it draws from np.random or random, declare "
+            "that noise with rj.noise and use the values that the step is given"
+        )
+    met.append(True)
