@@ -84,6 +84,11 @@ def _defaulting_to(value: Any) -> Any:
     return dataclasses.field(default=value)
 
 
+def yielding(default: Any) -> Any:
+    """An option that gives way to a model's parameter of its name, which worked before it came."""
+    return dataclasses.field(default=default, metadata={"yields": True})
+
+
 def numbers(build: Callable[..., Any]) -> list[str]:
     """The parameters that are single numbers, which a sweep turns into lists."""
     return [name for name, kind, _ in _fields(build, False) if typing.get_args(kind)[0] in KINDS]
@@ -99,6 +104,8 @@ def parse(
     """The arguments of `build`, and an `options`. With `swept`, each number becomes a tuple."""
     own, shared = _fields(build, swept), _fields(options, False)
     names = [field[0] for field in own]
+    yields = {field.name for field in dataclasses.fields(options) if field.metadata.get("yields")}
+    shared = [field for field in shared if field[0] not in yields.intersection(names)]
     if clash := set(names) & {field[0] for field in shared}:
         raise ValueError(f"the model's parameter {min(clash)} is also an option: rename it")
     flags = dataclasses.make_dataclass("Flags", own + shared, kw_only=True)

@@ -1,8 +1,10 @@
 """Quantiles for an interval from a few independent values."""
 
+import functools
 import statistics
 
 
+@functools.lru_cache(maxsize=256)
 def t_quantile(freedom: int, confidence: float) -> float:
     """The half-width of Student's two-sided interval, in standard errors."""
     z = statistics.NormalDist().inv_cdf((1 + confidence) / 2)

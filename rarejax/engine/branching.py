@@ -81,7 +81,7 @@ def two_draws(
     second child has F > 1/8 and the rest of the weight, whose mean is 7/8 as it should be. So no
     draw in which any entry is far out is left to plain sampling.
 
-    `one` is a traced 1. A loop of that length keeps XLA from fusing the generator into each use.
+    `one` is `loops.length(1)`. Such a loop keeps XLA from fusing the generator into each use.
     """
     half = lockstep.lane_count(states)
     stream, extra = UniformBlock.draw(stream, 2, 2 * half)
@@ -92,11 +92,11 @@ def two_draws(
         return stretch(model, blocks, index, root, pick)
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, np.int32(0), None))
-    rows, share = lax.fori_loop(np.int32(0), one, draw, empty)
+    rows, share = lax.fori_loop(0, one, draw, empty)
     twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), states)
     noise = noises.read(model.noise, rows, 0, 2 * half)
     step = lambda _, carry: lockstep.over_lanes(model.transition)(carry[0], noise)
-    children, holding = lax.fori_loop(np.int32(0), one, step, (twice, jnp.zeros(2 * half)))
+    children, holding = lax.fori_loop(0, one, step, (twice, jnp.zeros(2 * half)))
     shares, ordinary = jnp.concatenate([share, 1 - share]), jnp.tile(holding[half:], 2)
     # A heavy tail overflows any dtype in the end. So far out, it is stopped just short of that.
     absurd = jnp.isnan(holding) & (shares < _ABSURD)

@@ -1,7 +1,6 @@
 """The budget and the randomness of one question."""
 
 import contextlib
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from rarejax.core.progress import Progress
 from rarejax.core.stream import key_words, streams
+from rarejax.engine.serving.server import Seat
 
 HOST_ONLY = "this function runs on the host; under jit or vmap use rj.kernels"
 
@@ -16,8 +16,8 @@ HOST_ONLY = "this function runs on the host; under jit or vmap use rj.kernels"
 class Job:
     """What the pilots and the main run of one estimate share: the key and the budget."""
 
-    def __init__(self, key: Any, limit: int, progress: Progress) -> None:
-        self.limit, self.used, self.compile_seconds = limit, 0, 0.0
+    def __init__(self, key: Any, limit: int, progress: Progress, seat: Seat) -> None:
+        self.limit, self.used, self.seat = limit, 0, seat
         self.reserved, self.progress = 0, progress
         self._key, self._runs = key_words(key), 0
         if not isinstance(self._key, np.ndarray):
@@ -37,17 +37,15 @@ class Job:
         finally:
             self.reserved = max(reserved - (self.used - before), 0)
 
-    @contextlib.contextmanager
-    def compiling(self) -> Iterator[None]:
-        """Count the time of a block as compilation."""
-        began = time.perf_counter()
-        yield
-        self.compile_seconds += time.perf_counter() - began
-
     def streams(self, count: int) -> np.ndarray:
         """Random streams that no earlier run has used."""
         self._runs += 1
         return streams(self._key, count, self._runs)
+
+    def generator(self) -> np.random.Generator:
+        """The same, for draws on the host."""
+        self._runs += 1
+        return np.random.default_rng([*self._key.tolist(), self._runs])
 
     def spend(self, work: int) -> None:
         """Count transitions."""

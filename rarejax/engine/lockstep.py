@@ -13,6 +13,7 @@ from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.engine import loops
 from rarejax.engine.reservoir import Reservoir, lottery
 from rarejax.engine.scalarize import SMALL, scalarize
+from rarejax.engine.serving.hardware import accelerated
 from rarejax.markov import noise as noises
 from rarejax.markov.problem import Problem
 
@@ -152,14 +153,16 @@ def run_steps(
 
 def _cover(body: Callable[[Any, Any, Carry], Carry], carry: Carry, steps: Any, size: int) -> Carry:
     """Cover `steps` by calls of `body(first, length, carry)`, with `size` steps at most in each."""
+    whole = lambda index, carry: body(index.astype(jnp.int32) * size, loops.Fixed(size), carry)
     if isinstance(steps, loops.Fixed):
         blocks, rest = divmod(steps, size)
-        whole = lambda index, carry: body(index.astype(jnp.int32) * size, loops.Fixed(size), carry)
         carry = lax.fori_loop(0, blocks, whole, carry) if blocks else carry
         return body(blocks * size, loops.Fixed(rest), carry) if rest else carry
-    steps = jnp.asarray(steps, jnp.int32)
+    steps, done = jnp.asarray(steps, jnp.int32), jnp.int32(0)
+    if accelerated():  # so that the host is asked once for a block, and not at every step
+        carry, done = lax.fori_loop(done, steps // size, whole, carry), steps // size
     part = lambda index, carry: body(index * size, jnp.minimum(size, steps - index * size), carry)
-    return lax.fori_loop(jnp.int32(0), (steps + size - 1) // size, part, carry)
+    return lax.fori_loop(done, (steps + size - 1) // size, part, carry)
 
 
 def apart(function: Callable[[], Carry], always: Array) -> Carry:

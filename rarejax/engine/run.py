@@ -1,33 +1,31 @@
-"""Populations that advance in jitted calls and report to the host.
+"""Populations that advance in compiled calls and report to the host.
 
 Each call does a bounded amount of work, so memory stays flat, Ctrl-C is answered, and no float32
-sum or int32 counter sees a whole run. The host adds the calls up in float64.
-
-The host code of a question is a coroutine that awaits `Run.extend`. It reads from top to bottom,
-and yet `serve` decides when the device works for it. No event loop is involved.
+sum or int32 counter sees a whole run. The host adds the calls up in float64. Between calls the
+particles are rows of words on the host, so any call can take them along with other questions'.
 """
 
-from collections.abc import Coroutine, Generator
-from typing import Any, NamedTuple, TypeVar
+import functools
+from typing import Any, NamedTuple
 
 import chex
 import jax
 import numpy as np
-from jax import Array
+from jax import lax
 
 from rarejax.core import rows
-from rarejax.core.pytree import PyTree
+from rarejax.core.pytree import PyTree, shapes_of
 from rarejax.core.scaled import unscale
 from rarejax.core.status import Status
 from rarejax.engine import lockstep
 from rarejax.engine.faults import explain
 from rarejax.engine.job import Job
 from rarejax.engine.segment import Record, Segment, merge
-from rarejax.engine.serving.replicas import Replicas
+from rarejax.engine.serving import hardware
+from rarejax.engine.serving.kernels import Call
+from rarejax.engine.serving.packing import Packed, form_of, pack, pack_rows, pack_traced
 
-T = TypeVar("T")
 _CHUNK = 2**22  # transitions of one population in one call, which take about 0.02 s
-_TOGETHER = {256: 4, 1024: 2}  # by size, populations in a call. More leave a pilot's core idle
 _PHASES = 4  # lengths of a staggered start, which covers the usual periods
 
 
@@ -35,62 +33,62 @@ def _pooled(parts: np.ndarray) -> np.ndarray:
     return np.concatenate(parts, axis=-1)
 
 
-def start(kernel: Any, _: None, stream: Array) -> tuple[PyTree, tuple[()]]:
-    """`kernel.start`, for `Replicas`."""
-    chex.assert_shape(stream, (3,))
-    return kernel.start(stream), ()
+@functools.lru_cache(maxsize=16)
+def _shuffled(size: int) -> np.ndarray:
+    return np.random.default_rng(0).permutation(size)
 
 
-def advance(kernel: Any, state: PyTree, steps: Array) -> tuple[PyTree, Any]:
-    """`kernel.advance`, for `Replicas`. A state that changed form would compile at every call."""
-    new, outputs = kernel.advance(state, steps)
-    chex.assert_trees_all_equal_shapes_and_dtypes(new, state)
-    return new, outputs
+class _Row(NamedTuple):
+    """One population's part of a call."""
+
+    state: Packed
+    stream: Any
+    fresh: Any
+    """Whether it has yet to start, from `stream`."""
+    steps: Any
 
 
-class Wait(NamedTuple):
-    """What a question awaits: each population of a run, moved on by its own number of steps."""
-
-    run: "Run"
-    lengths: np.ndarray
-
-    def __await__(self) -> Generator["Wait", Segment, Segment]:
-        return (yield self)
+def _open(sampler: Any, row: _Row) -> PyTree:
+    state = lax.cond(row.fresh, lambda: sampler.start(row.stream), row.state.unpack)
+    return sampler.open(state)
 
 
-def serve(question: Coroutine[Any, Any, T]) -> T:
-    """Give a question each segment that it waits for, and return its answer."""
-    try:
-        wait = question.send(None)
-        while True:
-            wait = question.send(wait.run.compute(wait.lengths))
-    except StopIteration as done:
-        return done.value
-    finally:
-        question.close()
+def _close(sampler: Any, carry: PyTree) -> tuple[Packed, Segment]:
+    state, segment = sampler.close(carry)
+    first = shapes_of(sampler.start, np.zeros(3, np.uint32))
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, first)
+    return pack_traced(state), segment
+
+
+def _advance(sampler: Any, row: _Row) -> tuple[Packed, Segment]:
+    return _close(sampler, sampler.move(_open(sampler, row), row.steps))
 
 
 class Run:
     """Independent populations of one sampler, and the records of their segments so far.
 
-    `sampler` is as `methods.contract.Sampler` describes. It may be replaced by one of the same
-    shapes, which goes on with the same particles.
+    `sampler` is as `methods.contract.Sampler` describes. It may be replaced by one whose state has
+    the same form, which goes on with the same particles.
     """
 
     def __init__(self, sampler: Any, populations: int, job: Job) -> None:
         self.sampler, self.populations, self.job = sampler, populations, job
         self._streams = job.streams(populations)
         self.records: list[Record] = []
-        together = (count for size, count in _TOGETHER.items() if sampler.particles <= size)
-        self._replicas = Replicas(populations, max(together, default=1))
+        self._packed = sampler, pack(sampler)
+        form = form_of(shapes_of(sampler.start, self._streams[0]))
+        self._states = Packed(form, np.zeros((populations, form.width), np.uint32))
 
-    def compute(self, lengths: np.ndarray) -> Segment:
-        """The work on the device. Only `serve` calls it."""
-        replicas, before = self._replicas, self._replicas.compile_seconds
-        if not self.records:
-            replicas.apply(start, self.sampler, self._streams)
-        segment = replicas.apply(advance, self.sampler, lengths.astype(np.int32))
-        self.job.compile_seconds += replicas.compile_seconds - before
+    async def _compute(self, lengths: np.ndarray, work: int) -> Segment:
+        sampler, fresh = self.sampler, np.full(self.populations, not self.records)
+        if self._packed[0] is not sampler:
+            self._packed = sampler, pack(sampler)
+        given = pack_rows(_Row(self._states, self._streams, fresh, lengths.astype(np.int32)))
+        lanes = sampler.particles * max(sampler.branches, 1)
+        call = Call(_advance, self._packed[1], given, lanes, work / self.populations)
+        if hardware.accelerated():
+            call = call._replace(kernel=_open, stages=sampler.stages(lengths), finish=_close)
+        self._states, segment = (await call).unpack()
         return segment
 
     @property
@@ -102,7 +100,7 @@ class Run:
         """States as the chain is found in now, or after `record`. They are in the first axis."""
         states = (record or self.records[-1]).sample.typical
         size = jax.tree.leaves(states)[0].shape[-1] * self.populations
-        places = np.resize(np.random.default_rng(0).permutation(size), count)
+        places = np.resize(_shuffled(size), count)
         return jax.tree.map(lambda x: np.moveaxis(_pooled(x), -1, 0)[places], states)
 
     def sample(self) -> tuple[PyTree, np.ndarray]:
@@ -138,8 +136,9 @@ class Run:
             lengths = np.full(self.populations, length)
             if stagger and not done:
                 lengths -= np.arange(self.populations) % min(_PHASES, length // stride) * stride
-            segment = await Wait(self, lengths)
-            self.job.spend(int(self.sampler.work(lengths).sum()))
+            work = int(self.sampler.work(lengths).sum())
+            segment = await self._compute(lengths, work)
+            self.job.spend(work)
             record = self._record(segment, lengths)
             if done:
                 self.records[-1] = merge([self.records[-1], record])

@@ -2,8 +2,8 @@
 
 1. A method that the user names, or implies by one of its settings, is the one.
 2. With no level, and no way to find one, only plain Monte Carlo can run.
-3. Otherwise a short probe tells whether that is quick enough. If not, or if it turns out slow after
-   all, the weighted ensemble runs.
+3. Otherwise its first steps tell whether that is quick enough. If not, or if it turns out slow
+   after all, the weighted ensemble runs.
 4. If the inspection then finds a rare cost that the run missed, the ensemble is sent after it.
 """
 
@@ -12,23 +12,19 @@ import math
 from typing import Any, NamedTuple
 
 from rarejax.core import checks
-from rarejax.engine.run import Run
+from rarejax.engine.segment import merge
 from rarejax.estimators.driver import Attempt, Driver
 from rarejax.estimators.scouting.grain import USE_NOISE, has_key
 from rarejax.levels.enumerated import NEEDS_LEVEL
-from rarejax.methods import METHODS, Method, MonteCarlo, WeightedEnsemble, monte_carlo, pilots
-from rarejax.methods.contract import Sampler
+from rarejax.methods import METHODS, Method, MonteCarlo, WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Goal
 from rarejax.methods.ensemble.unlikely import has_unlikely_jumps
 from rarejax.methods.options import Options
 
-_PROBE = (128, 128, 256)  # steps of its segments. The last is measured, and the others burn in
-_PROBE_PARTS = 40  # none takes more than this fraction of the budget, so all take under a tenth
-_PROBE_POPULATIONS = 4  # the fewest whose spread says anything
-_PROBE_INTERVAL = 32  # steps between resamplings in one bin, which then cost next to nothing
+_PROBE_PARTS = 16  # it stops past this fraction of the budget, and so takes under a tenth
 _STANDARD_ERRORS = 2.5  # in a half-width, with room for the t quantile and the driver's margin
 _PLAIN_WORK, _AT_SIZE = 1e8, 1024  # about an ensemble's least work, with so many particles
-_LEEWAY = 4  # a probe of so few populations can be wrong about the work by this factor
+_LEEWAY = 4  # so short a probe can be wrong about the work by this factor
 _HANDOVER = _LEEWAY * _PLAIN_WORK  # after which Monte Carlo is left if it is far from done
 _FAR, _WIDE = 2, 0.02  # that is, twice the tolerance and so wide that the event must be rare
 _BLIND_WORK = 3e8  # a few seconds, after which Monte Carlo with no level and no sight gives up
@@ -82,7 +78,9 @@ async def _without_a_level(driver: Driver) -> Attempt:
     job, default_budget = driver.job, driver.options.max_steps is None
     lost = lambda attempt: default_budget and "unseen" in attempt.verdict.doubts
     leave = lambda attempt: lost(attempt) and job.used > _BLIND_WORK
-    if lost(attempt := await driver.run(MonteCarlo(), wary=False, leave=leave)):
+    if lost(
+        attempt := await driver.finish(await driver.start(MonteCarlo()), wary=False, leave=leave)
+    ):
         raise ValueError(
             f"plain Monte Carlo did not see the event in {job.used:.0e} steps: {NEEDS_LEVEL}"
             + f". {USE_NOISE}" * has_key(driver.problem.model)
@@ -97,34 +95,27 @@ async def _cheaper(driver: Driver) -> Attempt:
         may_leave = job.used > _HANDOVER and job.left > job.limit / 2
         return may_leave and attempt.verdict.half_width > wide
 
-    quick, branching = await _probe(driver)
+    quick, branching = await _probe(attempt := await driver.start(MonteCarlo()))
     if quick:
-        attempt = await driver.run(MonteCarlo(), wary=True, leave=slow)
+        attempt = await driver.finish(attempt, wary=True, leave=slow)
         if not (slow(attempt) and attempt.complaints()):
             return attempt
     return await driver.run(WeightedEnsemble(goal=Goal(branching)), wary=True)
 
 
-async def _probe(driver: Driver) -> tuple[bool, bool]:
+async def _probe(attempt: Attempt) -> tuple[bool, bool]:
     """Whether plain Monte Carlo would be quick, and whether the model calls for branching."""
-    problem, options, job = driver.problem, driver.options, driver.job
-    populations, particles = options.layout(options.lanes, monte_carlo.LEAST_STEPS)
-    sampler: Sampler = monte_carlo.Chains(problem, particles)
-    if problem.level is not None:  # with one bin it is Monte Carlo, and saves a compilation
-        plain = WeightedEnsemble(resample_every=_PROBE_INTERVAL)
-        sampler = plain.first_layout(problem, options).sampler(problem)
-    run = Run(sampler, max(populations // pilots.FEWER, min(populations, _PROBE_POPULATIONS)), job)
-    for steps in _PROBE:
-        await run.extend(min(steps, run.affordable(job.limit / _PROBE_PARTS)))
-    if not run.records:
+    run, options, job = attempt.run, attempt.options, attempt.run.job
+    if not await attempt.mature(job.limit / _PROBE_PARTS):
         return True, False
-    last = run.records[-1]
-    if (branching := has_unlikely_jumps(problem, last.sample.states)) or not last.gain.all():
+    late = merge([own for own in run.records if own.end > run.length / 2])
+    branching = await has_unlikely_jumps(run.sampler.problem, late.sample.states)
+    if branching or not late.gain.any():
         return False, branching
-    spread = last.gain.std(ddof=1) / abs(last.gain.mean() or math.nan)
+    spread = late.gain.std(ddof=1) / abs(late.gain.mean() or math.nan)
     repeats = (_STANDARD_ERRORS * spread / options.tolerance) ** 2
-    work = repeats * sampler.work(last.end - last.start)
-    return work <= min(_PLAIN_WORK * particles / _AT_SIZE, job.left / _LEEWAY), False
+    work = repeats * run.sampler.work(late.end - late.start)
+    return work <= min(_PLAIN_WORK * options.lanes / _AT_SIZE, job.left / _LEEWAY), False
 
 
 async def _pursue(driver: Driver, ensemble: WeightedEnsemble, attempt: Attempt) -> Attempt:
@@ -138,5 +129,5 @@ async def _pursue(driver: Driver, ensemble: WeightedEnsemble, attempt: Attempt) 
         # An event that was rare already keeps its own way, beside that to the cost.
         toward = (0.0,) * isinstance(attempt.method, WeightedEnsemble) + (cost.least,)
         deeper = dataclasses.replace(ensemble, goal=goal)
-        attempt = await driver.run(deeper, wary=False, toward=toward)
+        attempt = await driver.finish(await driver.start(deeper, toward), wary=False)
     return attempt

@@ -9,16 +9,17 @@ from rarejax.core.result import Checkpoint
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
 from rarejax.estimators.scouting.inspection import Inspector, Report
-from rarejax.estimators.verdict import judge
+from rarejax.estimators.verdict import LEAST_STEPS, NOTHING_KEPT, judge
 from rarejax.levels.enumerated import with_level
 from rarejax.markov.problem import Problem
-from rarejax.methods.contract import Method, Plan
-from rarejax.methods.options import Options
+from rarejax.methods.contract import Method, Plan, Standing
+from rarejax.methods.options import USUAL, Options
 
 _MARGIN = 0.9  # of rtol, so that an error beyond rtol is rarer than a miss of the interval
 _FIRST, _SHORTEST = 64, 16  # steps of a segment. Early ones are short, to show the start fading
 _LEAST_GROWTH, _MOST_GROWTH = 0.15, 0.5  # few verdicts, and yet little work past the tolerance
 _FAIR_TRY, _FAR_SHORT = 0.1, 4  # of the default budget: what is spent, and needed, to give up
+_LITTLE = 8  # a run has used little of its budget while this many would fit in it
 
 
 class Attempt:
@@ -30,8 +31,9 @@ class Attempt:
                 raise ValueError(f"method {method.name} sets {name} itself, to {own}")
         self.method, self.plan, self.options = method, plan, options
         self.run = Run(plan.sampler, plan.populations, job)
-        self.verdict, self.report = judge([], options), Report()
+        self.verdict, self.report = NOTHING_KEPT, Report()
         self.history: list[Checkpoint] = []
+        self._unjudged = False
 
     async def extend(self) -> bool:
         """Add a segment and judge again. False if the budget is spent."""
@@ -42,21 +44,39 @@ class Attempt:
         if run.length < burn_in:
             steps = min(steps, burn_in - run.length)
         if await run.extend(steps, stagger=not run.length and not burn_in) is None:
+            if self._unjudged:
+                await self.judge()
             return False
-        self.judge()
+        # So short a run cannot end, and its verdict is only for show.
+        self._unjudged = self.young and not run.job.seat.alone
+        if self._unjudged:
+            return True
+        await self.judge()
         self.report, value, width = Report(), self.verdict.value, self.verdict.half_width
         self.history.append(Checkpoint(run.job.used, value, abs(value) * width or math.inf))
         run.job.progress.update(0, f"{value:.3g} ± {width:.1%}" if value else "not seen yet")
         return True
 
-    def judge(self) -> None:
+    async def mature(self, most_work: float = math.inf) -> bool:
+        """Extend a young run until it is not, or the job has done so much. False as `extend`."""
+        while self.young and self.run.job.used < most_work:
+            if not await self.extend():
+                return False
+        return True
+
+    async def judge(self) -> None:
         """Weigh up the records as they stand, with the method's own doubts."""
         run, method = self.run, self.method
-        verdict = judge(run.records, self.options, run.sampler.rounding)
+        verdict = await judge(run.records, self.options, run.sampler.rounding)
         own = method.doubts(run, verdict.kept, self.options.tolerance) if verdict.kept else {}
         if "unseen" in verdict.doubts:
             own["unseen"] = f"{verdict.doubts['unseen']}: {method.why_unseen(run)}"
         self.verdict = verdict._replace(doubts=verdict.doubts | own)
+
+    @property
+    def young(self) -> bool:
+        """Whether the run is too short to be believed, whatever it shows."""
+        return self.run.length < LEAST_STEPS
 
     @property
     def shortfall(self) -> float:
@@ -95,39 +115,47 @@ class Driver:
         self._inspector = Inspector(problem, job, options.tolerance)
         job.reserved = self._inspector.reserve
 
-    async def run(
-        self,
-        method: Method,
-        *,
-        wary: bool,
-        toward: tuple[float, ...] = (0.0,),
-        leave: Callable[[Attempt], bool] = lambda _: False,
-    ) -> Attempt:
-        """Plan, and run to the end or until `leave` says so.
-
-        If `wary`, the mere suspicion of a hidden cost is reported. A level that has to be found
-        leads `toward` the states that earn so much.
-        """
+    async def start(self, method: Method, toward: tuple[float, ...] = (0.0,)) -> Attempt:
+        """Plan a run. A level that has to be found leads `toward` the states that earn so much."""
         self.method, self.latest = method, None
         problem = with_level(self.problem, toward) if method.needs_level else self.problem
         plan = await method.plan(problem, self.options, self.job)
-        attempt = self.latest = Attempt(method, plan, self.options, self.job)
-        while await attempt.extend():
+        self.latest = Attempt(method, plan, self.options, self.job)
+        return self.latest
+
+    async def finish(
+        self, attempt: Attempt, *, wary: bool, leave: Callable[[Attempt], bool] = lambda _: False
+    ) -> Attempt:
+        """Run to the end, or until `leave` says so.
+
+        If `wary`, the mere suspicion of a hidden cost is reported.
+        """
+        method = attempt.method
+        while await attempt.mature():
             verdict = attempt.verdict
             if leave(attempt):
                 return attempt
-            if better := method.revise(attempt.plan, attempt.run, verdict.kept, verdict.doubts):
+            standing = Standing(attempt.run, verdict.kept, verdict.doubts, attempt.shortfall)
+            if better := method.revise(attempt.plan, self.options, standing):
                 attempt = self.latest = Attempt(method, better, self.options, self.job)
-            elif attempt.hopeless:
-                break
-            elif not verdict.doubts and attempt.shortfall <= 1 and self._settled(attempt, wary):
+                continue
+            if not verdict.doubts and attempt.shortfall <= 1 and await self._settled(attempt, wary):
                 return attempt
+            if attempt.hopeless or not await attempt.extend():
+                break
         if attempt.verdict.kept:
-            self._settled(attempt, wary)
+            await self._settled(attempt, wary)
         return attempt
 
-    def _settled(self, attempt: Attempt, wary: bool) -> bool:
+    async def run(self, method: Method, *, wary: bool) -> Attempt:
+        """`start` and `finish`."""
+        return await self.finish(await self.start(method), wary=wary)
+
+    async def _settled(self, attempt: Attempt, wary: bool) -> bool:
         """Inspect a run before it is believed. False if a longer one may mend what is found."""
         with self.job.with_reserve():
-            attempt.report = self._inspector.inspect(attempt.run, attempt.verdict, wary)
-        return attempt.report.lasting
+            report = await self._inspector.inspect(attempt.run, attempt.verdict, wary)
+        attempt.report = report
+        # What a run of few particles has missed may not be rare at all.
+        thorough = min(LEAST_STEPS * USUAL * self.options.lanes, self.job.limit / _LITTLE)
+        return report.lasting and not (report.missed and self.job.used < thorough)

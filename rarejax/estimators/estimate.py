@@ -4,7 +4,6 @@ import dataclasses
 import time
 from typing import Any
 
-import jax
 from jax import Array
 
 from rarejax.core import checks
@@ -12,11 +11,12 @@ from rarejax.core.progress import Progress
 from rarejax.core.result import Estimate, announce
 from rarejax.core.settings import ordinary_jax
 from rarejax.engine.job import HOST_ONLY, Job
-from rarejax.engine.run import serve
+from rarejax.engine.serving.kernels import apply
+from rarejax.engine.serving.server import Seat, serve
 from rarejax.estimators.choice import Request, answer, read_request
 from rarejax.estimators.driver import Driver
 from rarejax.estimators.report import report
-from rarejax.markov.hitting import pose_hitting
+from rarejax.markov.hitting import Restarted, pose_hitting
 from rarejax.markov.model import Model
 from rarejax.markov.problem import Problem, StateFunction, pose
 
@@ -107,24 +107,42 @@ def hitting_probability(
     return result
 
 
-@jax.jit
-def _fails_at_once(problem: Problem) -> Array:
+def _fails_at_once(problem: Problem, _: Any) -> Array:
     ends, start = problem.model.ends, problem.start()
     return ends.over(start) & ~ends.won(start)
 
 
-@ordinary_jax()
-def solve(problem: Problem, key: Array, request: Request, progress: bool = False) -> Estimate:
-    """Run an estimate without issuing its warnings. After Ctrl-C, report what there is."""
-    problem = problem.traced()
+async def _conclude(driver: Driver, request: Request) -> Estimate:
+    problem, seat = driver.problem, driver.job.seat
+    if isinstance(problem.model, Restarted) and await apply(_fails_at_once, problem, 0, lanes=1):
+        return dataclasses.replace(report(driver, [_LOST], 0.0), stderr=0.0, interval=(0.0, 0.0))
+    notes = await answer(driver, request)
+    return report(driver, notes, seat.seconds)
+
+
+def _driver(problem: Problem, key: Any, request: Request, bar: Progress, seat: Seat) -> Driver:
     if checks.is_traced(problem):
         raise TypeError(HOST_ONLY)
-    bar, notes = Progress(progress, unit=" steps", unit_scale=True), []
-    began, job = time.perf_counter(), Job(key, request.options.limit, bar)
-    driver = Driver(problem, request.method, request.options, job)
+    job = Job(key, request.options.limit, bar, seat)
+    return Driver(problem, request.method, request.options, job)
+
+
+async def solve_in_batch(problem: Problem, key: Any, request: Request, seat: Seat) -> Estimate:
+    """The estimate of a traced problem, as one of the questions of `serve_all`."""
+    return await _conclude(_driver(problem, key, request, Progress(False), seat), request)
+
+
+@ordinary_jax()
+def solve(problem: Problem, key: Array, request: Request, progress: bool = False) -> Estimate:
+    """A batch of one, whose warnings are not issued. After Ctrl-C, report what there is."""
+    problem, bar, seat = (
+        problem.traced(),
+        Progress(progress, unit=" steps", unit_scale=True),
+        Seat(),
+    )
+    began, driver = time.perf_counter(), _driver(problem, key, request, bar, seat)
     with bar:
-        if hasattr(problem.model, "ends") and _fails_at_once(problem):
-            blank = report(driver, [_LOST], 0.0)
-            return dataclasses.replace(blank, stderr=0.0, interval=(0.0, 0.0))
-        notes = serve(answer(driver, request))
-    return report(driver, notes, time.perf_counter() - began)
+        result = serve(_conclude(driver, request), seat)
+    if bar.interrupted:
+        result = report(driver, [], 0.0)
+    return dataclasses.replace(result, seconds=time.perf_counter() - began - seat.compile_seconds)

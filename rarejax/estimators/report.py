@@ -3,8 +3,9 @@
 import math
 
 from rarejax.core.result import Estimate
+from rarejax.engine.serving.server import serve
 from rarejax.estimators.driver import Driver
-from rarejax.estimators.verdict import judge
+from rarejax.estimators.verdict import NOTHING_KEPT
 
 _INTERRUPTED = "the run was interrupted, and this is what it had so far: let it run to the end"
 
@@ -14,8 +15,8 @@ def report(driver: Driver, notes: list[str], seconds: float) -> Estimate:
     attempt, job, settings, details = driver.latest, driver.job, {}, None
     warnings = notes + [_INTERRUPTED] * job.progress.interrupted
     if attempt and job.progress.interrupted:
-        attempt.judge()
-    verdict = attempt.verdict if attempt else judge([], driver.options)
+        serve(attempt.judge())
+    verdict = attempt.verdict if attempt else NOTHING_KEPT
     if attempt:
         warnings += attempt.complaints() if verdict.kept or not warnings else []
         details = attempt.method.details(attempt.plan, verdict.kept) if verdict.kept else None
@@ -37,8 +38,8 @@ def report(driver: Driver, notes: list[str], seconds: float) -> Estimate:
         converged=not warnings,
         warnings=warnings,
         confidence=driver.options.confidence,
-        seconds=seconds - job.compile_seconds,
-        compile_seconds=job.compile_seconds,
+        seconds=seconds,
+        compile_seconds=job.seat.compile_seconds,
         settings=settings,
         details=details,
         history=attempt.history if attempt else [],

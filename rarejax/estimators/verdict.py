@@ -1,18 +1,22 @@
-"""Turn the records of a run into a value, an interval and reasons to doubt them."""
+"""Turn the records of a run into a value, an interval and reasons to doubt them.
+
+The figures are found for a whole batch of runs at once, and then read for each.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rarejax.core.student import t_quantile
-from rarejax.engine.segment import Record, merge
-from rarejax.estimators.burn_in import columns, contrast, remnant, settling_time
+from rarejax.engine.segment import Record
+from rarejax.engine.serving.server import Together
+from rarejax.estimators.burn_in import Ledger, at, contrast, last, remnant, settling_time
 from rarejax.methods.options import USUAL, Options
 
 _ROUNDING = 1e-5  # the narrowest relative interval, since the steps are taken in float32
-_LEAST_STEPS, _LEAST_SEGMENTS = 512, 5  # of a run, below which a slow start could not show
+LEAST_STEPS, _LEAST_SEGMENTS = 512, 5  # of a run, below which a slow start could not show
 _CUT, _SHORT_CUT = 10, 4  # fractions cut off in any case: a start too faint to see can still bias
 _LEAST_CARRIERS = 0.6  # of the populations. Exponential shares give 0.5, and normal ones over 0.9
 _MOST_SKEW = 2.0  # that of an exponential law, at the usual number of populations
@@ -47,93 +51,147 @@ class Verdict(NamedTuple):
         return self.kept[0].start if self.kept else 0
 
 
-def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) -> Verdict:
+NOTHING_KEPT = Verdict([], doubts={"budget": "the run ended before its burn-in: raise max_steps"})
+
+
+class _Figures(NamedTuple):
+    """Of the segments that are kept. Each is an array over runs, or one run's number."""
+
+    first: int
+    settling: int
+    mean: float
+    exponent: int
+    stderr: float
+    skew: float
+    bias: float
+    carriers: float
+    early_bias: float
+    """What the kept segments before twice the settling time shift the mean by."""
+
+
+async def judge(records: Sequence[Record], options: Options, rounding: float = 0.0) -> Verdict:
     """Drop the burn-in and weigh up the rest. `rounding` is the bias that each step may add."""
-    length = records[-1].end if records else 0
-    settling = settling_time(records, options.tolerance)
-    cut: Any = options.burn_in
-    if cut is None and records:
-        cut = max(2 * settling, length / _CUT, min(length / _SHORT_CUT, _LEAST_STEPS))
-        last_third = max(record.start for record in records if record.start <= length * 2 / 3)
-        cut = min(cut, last_third)
-    kept = [record for record in records if record.start >= cut]
+    if not records:
+        return NOTHING_KEPT
+    label = len(records), records[0].spread.shape, options.tolerance, options.burn_in
+    figures = await Together(_figures, label, (records, options))
+    kept, populations = records[figures.first :], len(records[0].gain)
     if not kept:
-        return Verdict(kept, doubts={"budget": "the run ended before its burn-in: raise max_steps"})
-    total = merge(kept)
-    if not total.gain.sum() or not total.time.sum():
+        return NOTHING_KEPT
+    if not (figures.mean and math.isfinite(figures.mean)):
         return Verdict(kept, doubts={"unseen": "the event was never seen after burn-in"})
+    # Skewness widens the interval as in Cornish-Fisher.
+    quantile = t_quantile(populations - 1, options.confidence)
+    widening = figures.skew / math.sqrt(len(kept) * populations) * (2 * quantile**2 + 1) / 6
+    bias = figures.bias + rounding * figures.settling
+    half_width = max((quantile + min(widening, quantile / 2)) * figures.stderr + bias, _ROUNDING)
+    doubts = _doubts(records, figures, half_width, options)
+    stderr = max(figures.stderr, _ROUNDING / quantile)
+    return Verdict(kept, figures.mean, figures.exponent, stderr, half_width, doubts)
 
-    mean = total.gain.sum() / total.time.sum()
-    residuals = total.gain / total.gain.mean() - total.time / total.time.mean()
-    # A run that stops when its spread is small would favour a spread that is small by luck. The
-    # segments give a second reading, and skewness widens the interval as in Cornish-Fisher.
-    stderr = max(residuals.std(ddof=1), _pooled_spread(kept)) / math.sqrt(len(residuals))
-    skew = _skew(kept)
-    quantile = t_quantile(len(residuals) - 1, options.confidence)
-    widening = skew / math.sqrt(len(kept) * len(residuals)) * (2 * quantile**2 + 1) / 6
-    bias = _drift(kept) + remnant(records, kept[0].start) + rounding * settling
-    half_width = max((quantile + min(widening, quantile / 2)) * stderr + bias, _ROUNDING)
 
-    doubts = {}
-    short = length < _LEAST_STEPS or len(records) < _LEAST_SEGMENTS
-    if short or not _forgotten(kept, settling, stderr, options):
+def _doubts(
+    records: Sequence[Record], figures: _Figures, half_width: float, options: Options
+) -> dict[str, str]:
+    doubts, length, populations = {}, records[-1].end, len(records[0].gain)
+    short = length < LEAST_STEPS or len(records) < _LEAST_SEGMENTS
+    if short or not _forgotten(records, figures, options):
         doubts["burn-in"] = (
             f"burn-in is unfinished: the start still shows after {length} steps of each particle. "
             "Raise max_steps or burn_in, use fewer particles, or start from a more typical state; "
             "a chain that is not stable never settles, and one with a second mode or a trap is "
             "slow to"
         )
-    carriers = np.abs(total.gain).sum() ** 2 / (total.gain**2).sum()
-    most_skew = _MOST_SKEW * min(len(residuals) / USUAL, 1) ** 0.5  # a small sample shows less
-    if carriers < _LEAST_CARRIERS * len(residuals):
+    most_skew = _MOST_SKEW * min(populations / USUAL, 1) ** 0.5  # a small sample shows less
+    if figures.carriers < _LEAST_CARRIERS * populations:
         doubts["carriers"] = (
-            f"about {carriers:.0f} of {len(residuals)} populations carry the estimate, so its "
+            f"about {figures.carriers:.0f} of {populations} populations carry the estimate, so its "
             "interval is unreliable. Raise max_steps, or give a level that tells more of how "
             "the event comes about"
         )
-    elif half_width > options.tolerance / _AMPLE and skew > most_skew:
+    elif half_width > options.tolerance / _AMPLE and figures.skew > most_skew:
         doubts["carriers"] = (
             "the estimate comes in rare bursts, so most runs come out low with too narrow an "
             "interval. Raise max_steps, or give a level that tells more of the way to the event"
         )
-    stderr = max(stderr, _ROUNDING / quantile)
-    return Verdict(kept, mean, total.exponent, stderr, half_width, doubts)
+    return doubts
 
 
-def _forgotten(kept: Sequence[Record], settling: int, stderr: float, options: Options) -> bool:
+def _forgotten(records: Sequence[Record], figures: _Figures, options: Options) -> bool:
     """Whether the start has left no bias that matters."""
-    if 4 * settling > kept[-1].end:  # twice the settling time is cut, and as much must be left
+    if 4 * figures.settling > records[-1].end:  # twice that is cut, and as much must be left
         return False
-    late = [record for record in kept if record.start >= 2 * settling]
-    if options.burn_in is None or len(late) == len(kept):
-        return len(late) == len(kept)
+    if records[figures.first].start >= 2 * figures.settling:
+        return True
     # The user's burn-in is too short, so the bias has to be diluted by a longer run.
-    gains, times = columns(kept)
-    first = len(kept) - len(late)
-    ratio = lambda start: gains[start:].sum() / times[start:].sum()
-    return bool(late) and abs(ratio(0) - ratio(first)) <= max(stderr / 2, _ROUNDING) * abs(ratio(0))
+    return options.burn_in is not None and figures.early_bias <= max(figures.stderr / 2, _ROUNDING)
 
 
-def _pooled_spread(kept: Sequence[Record]) -> float:
-    """The relative spread over populations if their segments were independent."""
-    gains, times = columns(kept)
-    residuals = gains / gains.sum(axis=0).mean() - times / times.sum(axis=0).mean()
-    return math.sqrt(residuals.var(axis=1, ddof=1).sum())
+def _cut(ledger: Ledger, settling: np.ndarray, given: int | None) -> np.ndarray:
+    """The steps to leave out."""
+    if given is not None:
+        return np.full(len(settling), given)
+    length = ledger.end[:, -1]
+    least = np.maximum(length / _CUT, np.minimum(length / _SHORT_CUT, LEAST_STEPS))
+    last_third = at(ledger.start, last(ledger.start <= length[:, None] * 2 / 3))
+    return np.minimum(np.maximum(2 * settling, least), last_third)
 
 
-def _skew(kept: Sequence[Record]) -> float:
+def _figures(runs: list[tuple[Sequence[Record], Options]]) -> list[_Figures]:
+    ledger, options = Ledger.of([records for records, _ in runs]), runs[0][1]
+    shifts = ledger.mean_shifts()
+    settling = settling_time(ledger, shifts, options.tolerance)
+    kept = ledger.start >= _cut(ledger, settling, options.burn_in)[:, None]
+    exponent = np.where(kept, ledger.exponent, ledger.exponent.min()).max(axis=1)
+    with np.errstate(all="ignore"):
+        gains, times = (
+            np.where(kept[..., None], x, 0) for x in (ledger.gains(exponent), ledger.time)
+        )
+        gain, time = gains.sum(axis=1), times.sum(axis=1)
+        mean = gain.sum(axis=1) / time.sum(axis=1)
+        late = ledger.start >= 2 * settling[:, None]
+        late_gain, late_time = ((x.sum(axis=2) * late).sum(axis=1) for x in (gains, times))
+        columns = (
+            (~kept).sum(axis=1),
+            settling,
+            mean,
+            exponent,
+            _stderr(gains, times),
+            _skew(gains, times),
+            _drift(gains, times) + remnant(ledger, shifts, at(ledger.start, kept.argmax(axis=1))),
+            np.abs(gain).sum(axis=1) ** 2 / (gain**2).sum(axis=1),
+            np.abs(late_gain / late_time / mean - 1),
+        )
+    return list(map(_Figures._make, zip(*(own.tolist() for own in columns), strict=True)))
+
+
+def _stderr(gains: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The relative standard error.
+
+    A run that stops when its spread is small would favour a spread that is small by luck. So the
+    segments give a second reading, as if they were independent.
+    """
+    shares = lambda x: x / x.sum(axis=1).mean(axis=1)[:, None, None]
+    residuals = shares(gains) - shares(times)
+    whole, pooled = (
+        residuals.sum(axis=1).var(axis=1, ddof=1),
+        residuals.var(axis=2, ddof=1).sum(axis=1),
+    )
+    return np.sqrt(np.maximum(whole, pooled) / gains.shape[2])
+
+
+def _skew(gains: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The skewness over populations, averaged over segments. One segment can look tame by luck."""
-    gains, times = columns(kept)
-    centred = gains - gains.mean(axis=1, keepdims=True)
-    spread = centred.std(axis=1, keepdims=True)
-    skews = ((centred / np.where(spread > 0, spread, np.inf)) ** 3).mean(axis=1)
-    return abs(float(np.average(skews, weights=times.sum(axis=1) + 1e-300)))
+    centred, weights = gains - gains.mean(axis=2, keepdims=True), times.sum(axis=2)
+    spread = centred.std(axis=2, keepdims=True)
+    scores = centred / np.where(spread > 0, spread, np.inf)
+    skews = (scores * scores * scores).mean(axis=2)
+    return np.abs((skews * weights).sum(axis=1) / weights.sum(axis=1))
 
 
-def _drift(kept: Sequence[Record]) -> float:
+def _drift(gains: np.ndarray, times: np.ndarray) -> np.ndarray:
     """What the segments differ by beyond chance, as those of a periodic chain do."""
-    gains, times = columns(kept)
-    whole = (np.broadcast_to(x.sum(axis=0), x.shape) for x in (gains, times))
-    shift, error = contrast((gains, times), (next(whole), next(whole)))
-    excess = np.maximum(np.abs(shift) - _BEYOND_CHANCE * error, 0)
-    return float(2 * (excess * times.sum(axis=1)).max() / times.sum())
+    whole = gains.sum(axis=1, keepdims=True), times.sum(axis=1, keepdims=True)
+    shift, error = contrast((gains, times), whole)
+    excess, weights = np.maximum(np.abs(shift) - _BEYOND_CHANCE * error, 0), times.sum(axis=2)
+    return 2 * (excess * weights).max(axis=1) / weights.sum(axis=1)

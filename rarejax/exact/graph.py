@@ -84,16 +84,26 @@ def _flatten(state: PyTree) -> Array:
     return jnp.where(row == 0, 0, row)  # -0.0 is the same state as 0.0
 
 
+def as_row(state: PyTree) -> np.ndarray:
+    """A state on the host, as the search knows it."""
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(state)]).astype(float) + 0.0
+
+
+def expansion(model: Model, state: PyTree) -> tuple[Array, Array, Array]:
+    """A state's successors as rows, their chances, and its holding time."""
+    children, chances, holding = model.successors(state)
+    return jax.vmap(_flatten)(children), chances, jnp.where((chances >= 0).all(), holding, jnp.nan)
+
+
 @jax.jit
 def _expand(model: Model, stop: Any, like: PyTree, rows: Array) -> tuple[Array, Array, Array]:
     def one(row: Array) -> tuple[Array, Array, Array]:
         state = unflatten(row, like)
-        children, chances, holding = model.successors(state)
-        holding = jnp.where((chances >= 0).all(), holding, jnp.nan)
+        children, chances, holding = expansion(model, state)
         if stop is not None:
             ends = stop(state) != 0
             chances, holding = jnp.where(ends, 0, chances), jnp.where(ends, 1, holding)
-        return jax.vmap(_flatten)(children), chances, holding
+        return children, chances, holding
 
     return jax.vmap(one)(rows)
 
@@ -116,13 +126,12 @@ def explore(
             "at most 4,096 joint outcomes"
         )
     with in_float64():
-        model, like = _traced(widen(model))
+        model, like = in_64_bits(model)
         stop = trace_number("the set of ends", widen(as_function(stop)), shaped(like))
         if isinstance(model, FiniteChain):
             return _of_matrix(model, stop, max_states, truncate)
-        first = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(like)]) + 0.0
         expand = functools.partial(_expand, *jax.device_put((model, stop, like)))
-        rows, chances, holding, complete = _search(expand, first.astype(float), max_states)
+        rows, chances, holding, complete = search(expand, as_row(like), max_states)
         states = unflatten(rows, like)
         if np.isnan(holding).any():
             raise ValueError(model.fault(at(states, np.isnan(holding).argmax())))
@@ -131,8 +140,9 @@ def explore(
     return Graph(model, states, chances, holding, complete)
 
 
-def _traced(model: Model) -> tuple[Model, PyTree]:
-    """The model traced in 64 bits, and its initial state."""
+def in_64_bits(model: Model) -> tuple[Model, PyTree]:
+    """The model traced `in_float64`, and its initial state."""
+    model = widen(model)
     narrow = jax.tree.map(np.asarray, model.init)
     wide = widen(narrow, (np.int32,))  # dividing an int32 gives a float32
     try:
@@ -164,9 +174,10 @@ def _of_matrix(model: FiniteChain, stop: Any, max_states: int, truncate: bool) -
     return Graph(model, order.astype(np.int64), chances[order][:, order], holding[order])
 
 
-def _search(
+def search(
     expand: Callable[[np.ndarray], Any], first: np.ndarray, max_states: int
 ) -> tuple[np.ndarray, Any, np.ndarray, bool]:
+    """The states as rows, the jumps' chances, the holding times, and whether that is all."""
     from scipy import sparse
 
     keys, parents = [first.tobytes()], [0]

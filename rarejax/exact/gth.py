@@ -43,6 +43,24 @@ def stationary_law(rates: Any) -> Scaled:
     return Scaled(mantissa[place], exponent[place])
 
 
+def small_log_laws(rates: np.ndarray) -> np.ndarray:
+    """The logarithms of such weights for many small dense matrices, which are in the first axis.
+
+    Where a jump's chance underflows, they are not finite.
+    """
+    rates, size = rates.copy(), rates.shape[-1]
+    outflow, logs = np.ones(rates.shape[:2]), np.zeros(rates.shape[:2])
+    with np.errstate(all="ignore"):
+        for k in range(size - 1, 0, -1):
+            outflow[:, k] = rates[:, k, :k].sum(axis=1)
+            onward = rates[:, k, :k] / outflow[:, k, None]
+            rates[:, :k, :k] += rates[:, :k, k, None] * onward[:, None, :]
+        inflow = np.log(rates) - np.log(outflow)[:, None, :]
+        for k in range(1, size):
+            logs[:, k] = np.logaddexp.reduce(logs[:, :k] + inflow[:, :k, k], axis=1)
+    return logs
+
+
 def _narrow_order(rates: Any) -> np.ndarray:
     from scipy.sparse import csgraph
 

@@ -8,25 +8,27 @@ import abc
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
-from rarejax.engine import lockstep
+from rarejax.engine import lockstep, loops
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
-from rarejax.engine.segment import Record, Segment
+from rarejax.engine.segment import Record, Segment, Tally, close
+from rarejax.engine.serving.kernels import Stage
 from rarejax.markov.problem import Problem
 from rarejax.methods.options import Options
 
 
 class Sampler(abc.ABC):
-    """One population of a method, as a `struct`. `start` and `advance` are pure.
+    """One population of a method, as a `struct`. What it does to a state is pure.
 
-    What may differ between two questions is a leaf, so that their samplers stack under `vmap`.
+    What may differ between two questions is a leaf, so that their samplers can share a call.
+    The length of a loop is `loops.length`, which is a leaf only on a CPU.
 
-    The estimate is Σ gain / Σ time. `advance` adds both to a `Tally`, from `Tally.empty` on, and
-    ends with `segment.close`. If particles have weights, give both calls the `Scaled` ones that
-    add up to 1, and let `weight` be 1. A sampler that takes several children of each particle at
-    once says how many in `branches`.
+    The estimate is Σ gain / Σ time. `move` adds both to a `Tally`. If particles have weights, give
+    it and `segment.close` the `Scaled` ones that add up to 1, and let `weight` be 1. A sampler that
+    takes several children of each particle at once says how many in `branches`.
     """
 
     problem: Problem
@@ -35,11 +37,28 @@ class Sampler(abc.ABC):
 
     @abc.abstractmethod
     def start(self, stream: Array) -> Any:
-        """The population before its first step."""
+        """The population before its first step: a tuple that begins with the particles' states."""
+
+    def open(self, state: Any) -> Any:
+        """What is carried through a segment: the state, and sums that are still empty."""
+        return state, Tally.empty(self.problem, state[0])
 
     @abc.abstractmethod
-    def advance(self, state: Any, steps: Any, /) -> tuple[Any, Segment]:
-        """Run for `steps` steps, a traced multiple of the stride. The state keeps its form."""
+    def move(self, carry: Any, steps: Any, /) -> Any:
+        """Take `steps` steps, a multiple of the stride. No loop is traced if they are `Fixed`."""
+
+    def close(self, carry: Any) -> tuple[Any, Segment]:
+        """The state, in the form that it started in, and the report on the segment."""
+        state, tally = carry
+        return state, close(self.problem, tally, state[0])
+
+    def advance(self, state: Any, steps: Any) -> tuple[Any, Segment]:
+        """A whole segment, for traced code."""
+        return self.close(self.move(self.open(state), steps))
+
+    def stages(self, steps: np.ndarray) -> list[Stage]:
+        """`move` for an accelerator, as turns of fixed length. `steps` are each population's."""
+        return [Stage(_one_stride, steps // self.stride)]
 
     @property
     def stride(self) -> int:
@@ -59,6 +78,21 @@ class Sampler(abc.ABC):
     def work(self, steps: Any) -> Any:
         """The transitions that one population computes in `steps` steps."""
         return steps * self.particles
+
+
+def _one_stride(sampler: Sampler, carry: Any) -> Any:
+    return sampler.move(carry, loops.Fixed(sampler.stride))
+
+
+class Standing(NamedTuple):
+    """How a main run is doing."""
+
+    run: Run
+    kept: Sequence[Record]
+    """Its segments past the burn-in."""
+    doubts: dict[str, str]
+    shortfall: float
+    """The factor by which it has to grow."""
 
 
 class Plan(NamedTuple):
@@ -91,8 +125,8 @@ class Method(abc.ABC):
         `options.layout` gives sizes that fit the budget and honour the user's own.
         """
 
-    def revise(self, plan: Plan, run: Run, kept: Sequence[Record], doubts: Any) -> Plan | None:
-        """A plan to start again with, if the main run's doubts show that this one was wrong.
+    def revise(self, plan: Plan, options: Options, standing: Standing) -> Plan | None:
+        """A plan to start again with, if the main run shows that this one was wrong.
 
         It is asked after every segment, also with no doubts or with nothing kept yet.
         """

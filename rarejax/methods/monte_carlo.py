@@ -11,12 +11,15 @@ from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.engine import lockstep
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
-from rarejax.engine.segment import Segment, Tally, close
+from rarejax.engine.segment import Tally
 from rarejax.markov.problem import Problem
-from rarejax.methods.contract import Method, Plan, Sampler
-from rarejax.methods.options import Options
+from rarejax.methods.contract import Method, Plan, Sampler, Standing
+from rarejax.methods.options import LARGE, Options
 
-LEAST_STEPS = 2048  # that the budget should give each chain, or burn-in would take most of it
+_LEAST_STEPS = 2048  # that the budget should give each chain, or burn-in would take most of it
+_FEW = 64  # chains of a population. The shortest run that is believed then takes 1e6 transitions
+_LONG = 2e7  # transitions, by which a run has shown how much more it needs
+_FAR = 8  # the factor of more work, and of more chains, that pays for a new start
 
 
 @struct
@@ -29,25 +32,45 @@ class Chains(Sampler):
     def start(self, stream: Array) -> tuple[PyTree, Array]:
         return lockstep.start(self.problem, self.particles), stream
 
-    def advance(self, state: tuple[PyTree, Array], steps: Any) -> tuple[Any, Segment]:
-        def block(carry: tuple[PyTree, Array, Tally], length: Array) -> Any:
-            states, stream, tally = carry
+    def move(self, carry: tuple[Any, Tally], steps: Any) -> tuple[Any, Tally]:
+        def block(carry: tuple[Any, Tally], length: Array) -> tuple[Any, Tally]:
+            (states, stream), tally = carry
             states, gain, time, stream = lockstep.walk(self.problem, states, stream, length)
-            return states, stream, tally.add(states, gain.weight, time).collect(gain, None, stream)
+            return (states, stream), tally.add(states, gain.weight, time).collect(
+                gain, None, stream
+            )
 
-        start = (*state, Tally.empty(self.problem, state[0]))
-        states, stream, tally = lockstep.in_blocks(block, start, steps)
-        return (states, stream), close(self.problem, tally, states)
+        return lockstep.in_blocks(block, carry, steps)
 
 
 class MonteCarlo(Method):
-    """It needs no pilot, and has no failure of its own."""
+    """It needs no pilot, and has no failure of its own.
+
+    It starts with few chains, since each has to burn in. More take over if there is much to do.
+    """
 
     name = "mc"
 
     async def plan(self, problem: Problem, options: Options, job: Job) -> Plan:
-        populations, particles = options.layout(options.lanes, LEAST_STEPS)
+        populations, particles = options.layout(_FEW if options.rtol else LARGE, _LEAST_STEPS)
         return Plan(Chains(problem, particles), populations, {})
+
+    def revise(self, plan: Plan, options: Options, standing: Standing) -> Plan | None:
+        run, length = standing.run, standing.run.length
+        if run.cost(length) < _LONG or standing.shortfall < _FAR or "burn-in" in standing.doubts:
+            return None
+        ahead = (
+            run.cost(length) * standing.shortfall
+            if "unseen" not in standing.doubts
+            else _FAR * _LONG
+        )
+        burn_in = standing.kept[0].start if standing.kept else length
+        populations, particles = options.layout(
+            LARGE, max(_LEAST_STEPS, burn_in), min(ahead, run.job.left)
+        )
+        if populations * particles < _FAR * plan.populations * plan.sampler.particles:
+            return None
+        return Plan(Chains(plan.sampler.problem, particles), populations, {})
 
     def why_unseen(self, run: Run) -> str:
         remedy = 'Give level and use method="ensemble", or raise max_steps'

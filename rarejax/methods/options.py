@@ -3,18 +3,17 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 from rarejax.core import checks
-from rarejax.engine.serving.cores import core_count
+from rarejax.engine.serving import hardware
 
 ROUGH = 0.1  # a tolerance that small populations reach in the shortest run that is believed
 _DEFAULT_STEPS = 2 * 10**10  # about a minute on two cores
 _DEFAULT_TOLERANCE = 0.02  # what the diagnostics are scaled to when there is no rtol
-_SMALL, _LARGE = 256, 1024  # particles. The larger still stay in a core's cache
+_SMALL, LARGE = 256, 1024  # particles. The larger still stay in a core's cache
 _FEWEST, ENOUGH, USUAL = 8, 16, 32  # populations, whose t quantiles are 2.4, 2.1 and 2.0
-_ON_ACCELERATOR = 256  # populations, which make the 1e5 lanes that fill one
+_AMPLE = 4  # times the least steps, which more populations must still get. Their burn-in is lost
 
 
 def check_count(owner: Any, *names: str, **bounds: Any) -> None:
@@ -66,17 +65,24 @@ class Options:
     @property
     def lanes(self) -> int:
         """The size of a population to start with. A rough answer should not pay for a large one."""
-        return _SMALL if self.tolerance >= ROUGH and jax.default_backend() == "cpu" else _LARGE
+        return _SMALL if self.tolerance >= ROUGH else LARGE
 
-    def layout(self, particles: int, least_steps: int) -> tuple[int, int]:
-        """Populations and particles, no more than let the budget cover `least_steps` steps each."""
-        lanes, on_cpu = self.limit // least_steps, jax.default_backend() == "cpu"
-        wanted = USUAL * -(-core_count() // USUAL) if on_cpu else _ON_ACCELERATOR
+    def layout(
+        self, particles: int, least_steps: int, work: float | None = None
+    ) -> tuple[int, int]:
+        """Populations and particles, no more than let the budget cover `least_steps` steps each.
+
+        `work` is what the run is known to need. Only that can call for filling an accelerator.
+        """
+        lanes, wanted = (work or self.limit) // least_steps, USUAL
         while particles > 2 and particles * (self.populations or ENOUGH) > lanes:
             particles = max(particles // 4, 2)  # a few sizes only, since each is a compilation
         particles = self.particles or particles
         while wanted > _FEWEST and wanted * particles > lanes:
             wanted //= 2
+        if hardware.accelerated() and (work or not self.rtol):
+            while 2 * wanted * particles <= min(hardware.FULL, lanes / _AMPLE):
+                wanted *= 2
         return self.populations or wanted, particles
 
     def affordable(self, particles: int, least_steps: int) -> int:

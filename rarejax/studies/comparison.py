@@ -1,5 +1,6 @@
 """Methods side by side at equal work."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,15 +9,19 @@ from jax import Array
 
 from rarejax.core import checks
 from rarejax.core.progress import Progress
+from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import key_words
+from rarejax.core.tracing.recall import recalling
+from rarejax.engine.serving.server import Seat, serve_all
 from rarejax.estimators.choice import read_request
-from rarejax.estimators.estimate import solve
+from rarejax.estimators.estimate import solve_in_batch
 from rarejax.exact.answer import answer
 from rarejax.markov.model import Model
 from rarejax.markov.problem import StateFunction
 from rarejax.markov.question import Question
 from rarejax.studies import dataset, sharing
 from rarejax.studies.sweeps import point_key
+from rarejax.studies.tasks import check_batch
 
 STATISTICS = ("bias", "variance", "relative_rmse", "coverage", "zero_share", "variance_time")
 _RESAMPLES = 500  # of the bootstrap, which give a standard error to 3%
@@ -65,6 +70,7 @@ def compare(
     reference: float | None = None,
     confidence: float = 0.95,
     progress: bool = False,
+    batch: int | None = None,
 ) -> Any:
     """Give each method `runs` runs of `max_steps` transitions. Returns an `xarray.Dataset`.
 
@@ -74,7 +80,8 @@ def compare(
     Pick a method by `.sel({"method": "fv"})`, since `sel` has a keyword of that name.
 
     The `reference` is by default the exact value. With `before`, the question is a hitting
-    probability. The other arguments are those of `estimate`.
+    probability. The runs advance in lockstep, `batch` at a time as in `sweep`, and a run's seconds
+    are its share of the time. The other arguments are those of `estimate`.
     """
     methods = [methods] if isinstance(methods, str) else list(methods)
     if not methods or len(set(methods)) < len(methods):
@@ -83,6 +90,7 @@ def compare(
     requests = {own: read_request(own, rtol=None, **budget) for own in methods}
     question, runs = Question.of((model, event, level, before)), checks.count("runs", runs, least=2)
     problem, words = question.pose(), np.asarray(key_words(key))
+    batch = check_batch(batch)
     if reference is None:
         try:
             reference = answer(question)
@@ -91,15 +99,21 @@ def compare(
     if not checks.real("reference", reference):
         raise ValueError("the errors are relative to the reference, so it must not be 0")
 
-    def run(point: dict[str, Any]) -> dataset.Row:
-        result = solve(problem, point_key(words, point), requests[point["method"]])
-        bar.update()
-        return dataset.as_row(result)
+    found: dict[tuple[str, int], dataset.Row] = {}
 
-    with Progress(progress, total=runs * len(methods)) as bar:
-        points = ([{"method": own, "seed": seed} for seed in range(runs)] for own in methods)
-        rows = [_statistics(sharing.share(run, own), reference) for own in points]
+    async def run(method: str, seed: int, seat: Seat) -> None:
+        own_key = point_key(words, {"method": method, "seed": seed})
+        result = await solve_in_batch(traced, own_key, requests[method], seat)
+        found[method, seed] = dataset.as_row(result)
+        bar.update()
+
+    seeds = sharing.own_part(range(runs))
+    with ordinary_jax(), recalling(), Progress(progress, total=len(seeds) * len(methods)) as bar:
+        traced = problem.traced()
+        serve_all((functools.partial(run, own, i) for own in methods for i in seeds), batch)
     if bar.interrupted:  # methods with unequal numbers of runs are no comparison
         raise KeyboardInterrupt
+    by_method = (sharing.gather([found[own, seed] for seed in seeds]) for own in methods)
+    rows = [_statistics(own, reference) for own in by_method]
     attributes = dataset.attributes({"runs": runs} | budget, words) | {"reference": reference}
     return dataset.assemble(rows, {"method": methods}, attributes).rename(estimates_axis0="run")

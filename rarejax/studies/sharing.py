@@ -1,14 +1,13 @@
-"""Share independent pieces of work among cores and among the processes of `jax.distributed`."""
+"""Share independent pieces of work among the processes of `jax.distributed`."""
 
 import json
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from rarejax.engine.serving.cores import in_threads
-from rarejax.engine.serving.replicas import on_one_cpu
+T = TypeVar("T")
 
 
 def exchange(value: Any) -> list[Any]:
@@ -37,9 +36,12 @@ def on_first(action: Callable[[], Any]) -> Any:
     return result
 
 
-def share(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """`work` of every item, in every process. Several devices share each item, and cores do not."""
-    count = jax.process_count()
-    own = items[jax.process_index() :: count]
-    results = exchange(in_threads(work, own) if on_one_cpu() else [work(item) for item in own])
-    return [results[i % count][i // count] for i in range(len(items))]
+def own_part(items: Sequence[T]) -> Sequence[T]:
+    """The items that this process works on."""
+    return items[jax.process_index() :: jax.process_count()]
+
+
+def gather(results: list[Any]) -> list[Any]:
+    """From the results of each process's `own_part` to those of all the items, in every process."""
+    parts = exchange(results)
+    return [parts[i % len(parts)][i // len(parts)] for i in range(sum(map(len, parts)))]

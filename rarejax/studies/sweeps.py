@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import inspect
 import math
 import os
@@ -17,20 +18,32 @@ from jax import Array
 from rarejax.core import checks
 from rarejax.core.progress import Progress
 from rarejax.core.result import ConvergenceWarning, announce
-from rarejax.core.stream import as_key, key_words
+from rarejax.core.stream import key_words
+from rarejax.core.tracing.recall import recalling
+from rarejax.engine.serving import hardware
+from rarejax.engine.serving.cores import meanwhile
 from rarejax.studies import dataset, export, provenance, sharing
+from rarejax.studies.chunks import Chunks
 from rarejax.studies.identity import describe, digest
-from rarejax.studies.store import CHUNK, FORMAT, VERSION, Store
-from rarejax.studies.tasks import Calls, Estimates, Point
-
-_NOT_REACHED = [{"error": "interrupted"}] * CHUNK
+from rarejax.studies.store import FORMAT, VERSION, Store
+from rarejax.studies.tasks import Calls, Estimates, Point, Points, takes
 
 
-def point_key(words: Any, point: Any) -> Array:
-    """A key that depends on the seed and on the point's own values, and on nothing else."""
+class _Unset:
+    """Tells `batch=None` from no `batch`, since a target may have a parameter of that name."""
+
+    def __repr__(self) -> str:
+        return "None"
+
+
+_UNSET: Any = _Unset()
+
+
+def point_key(words: Any, point: Any) -> np.ndarray:
+    """A raw key that depends on the seed and on the point's own values, and on nothing else."""
     whole = lambda x: int(x) if isinstance(x, float) and x.is_integer() else x
     own = digest([np.asarray(words).tolist(), {name: whole(x) for name, x in point.items()}])
-    return as_key(np.array([int(own[:8], 16), int(own[8:16], 16)], np.uint32))
+    return np.array([int(own[:8], 16), int(own[8:16], 16)], np.uint32)
 
 
 def _axes(grid: Mapping[str, Any], seeds: int, options: dict[str, Any]) -> dict[str, list[Any]]:
@@ -60,13 +73,14 @@ def sweep(
     seeds: int = 1,
     out: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    batch: int | None = _UNSET,
     **options: Any,
 ) -> Any:
     """Run every combination of the grid's values and the seeds. Returns an `xarray.Dataset`.
 
-    Points run side by side and share their compiled code. One that fails has its message in `error`
-    and spares the rest. After Ctrl-C, the points not reached are marked the same way, and the
-    attribute `interrupted` is 1.
+    Points of the same structure share their compiled code and advance in lockstep. One that fails
+    has its message in `error` and spares the rest. After Ctrl-C, the points not reached are marked
+    the same way, and the attribute `interrupted` is 1.
 
     Args:
         target: a model's class or a function that builds one, whose estimate is wanted at each
@@ -78,6 +92,8 @@ def sweep(
         out: a file ending in .nc or .csv. Finished chunks are kept in the folder `OUT.parts`, and
             the same call resumes from them. Other settings are refused.
         progress: show a progress bar on stderr.
+        batch: how many estimates are under way at once; by default 128 on a CPU and 256 on an
+            accelerator. It changes no result. A `target` that takes `batch` itself is given it.
         **options: fixed arguments of `target` and, for a model, of `estimate`.
 
     Example:
@@ -88,6 +104,24 @@ def sweep(
         [-4.0, -7.0]
     """
     checks.function("target", target)
+    if batch is not _UNSET and takes(target, "batch") and "batch" not in grid:
+        options, batch = options | {"batch": batch}, None
+    return run_sweep(
+        target, grid, options, key, seeds, out, progress, None if batch is _UNSET else batch
+    )
+
+
+def run_sweep(
+    target: Callable[..., Any],
+    grid: Mapping[str, Any],
+    options: dict[str, Any],
+    key: Array,
+    seeds: int,
+    out: str | os.PathLike[str] | None,
+    progress: bool,
+    batch: int | None,
+) -> Any:
+    """`sweep`, with the target's options apart from its own."""
     axes, words = _axes(grid, seeds, options), np.asarray(key_words(key))
     shape, labels = [len(own) for own in axes.values()], describe(axes)
     total = math.prod(shape)
@@ -98,52 +132,42 @@ def sweep(
 
     parameters = {name: own for name, own in axes.items() if name != "seed"}
     kind = Calls if "key" in inspect.signature(target).parameters else Estimates
-    task = kind(target, point_at(0, parameters), options)
+    values_at = functools.partial(point_at, values=parameters)
+    task: Calls | Estimates = kind(target, values_at(0), options, batch)
     x64 = bool(jax.config.read("jax_enable_x64"))
     settings = {"target": describe(target), "grid": list(labels.items())}
     settings |= {"options": describe(options), "key": words.tolist(), "x64": x64}
 
-    def run(index: int) -> tuple[dataset.Row, str | None]:
-        trace = None
-        try:
-            work, trace = task.prepare(point_at(index, parameters))
-            result = work(point_key(words, point_at(index, labels)))
-            return dataset.as_row(result) | {"error": ""}, trace
-        except Exception as error:
-            return {"error": f"{type(error).__name__}: {error}"}, trace
-
-    def trace_at(index: int) -> str | None:
-        try:
-            return task.prepare(point_at(index, parameters))[1]
-        except Exception:  # as it did when the point was run
-            return None
-
+    # Its import takes half a second, which can pass while the first points compile.
+    meanwhile(functools.partial(importlib.import_module, "xarray"))
     store = None
     if out is not None:
         export.check_saveable(labels, pathlib.Path(out))
         reads = provenance.reads(target, axes, options)
-        witness = provenance.Witness(reads, trace_at if kind is Estimates else None)
-        store = Store(pathlib.Path(out), settings, witness)
+        trace_at = (lambda i: task.trace_at(values_at(i))) if isinstance(task, Estimates) else None
+        store = Store(pathlib.Path(out), settings, provenance.Witness(reads, trace_at))
     with contextlib.ExitStack() as stack:
-        chunks: dict[int, Any] = {}
+        saved: dict[int, Any] = {}
         if store:
-            saved = lambda: stack.enter_context(store.opened()) or list(store.chunks().items())
-            chunks = dict(sharing.on_first(saved))
-        done, numbers = sum(map(len, chunks.values())), range(-(-total // CHUNK))
-        bar = Progress(progress, total=total, initial=done, unit=" points")
+            read = lambda: stack.enter_context(store.opened()) or list(store.chunks().items())
+            with recalling():
+                saved = dict(sharing.on_first(read))
+        chunks = Chunks(total, saved, store)
+        bar = Progress(progress, total=total, initial=sum(map(len, saved.values())), unit=" points")
+        key_at = lambda index: point_key(words, point_at(index, labels))
+        points = Points(values_at, key_at, functools.partial(chunks.add, bar=bar), bool(store))
+        due = chunks.due()
+        # A first chunk by itself shows early whether the results can be saved.
+        first = int(bool(store) and batch is None and not hardware.accelerated())
         with warnings.catch_warnings(), bar:
             warnings.simplefilter("ignore", ConvergenceWarning)  # each row keeps its own
-            for number in [own for own in numbers if own not in chunks]:
-                points = range(total)[number * CHUNK :][:CHUNK]
-                rows, traces = map(list, zip(*sharing.share(run, points), strict=True))
-                if store:
-                    sharing.on_first(functools.partial(store.save, number, rows, traces))
-                chunks[number] = rows
-                bar.update(len(rows))
-        rows = [row for number in numbers for row in chunks.get(number, _NOT_REACHED)][:total]
+            task.run(due[:first], points)
+            task.run(due[first:], points)
+            chunks.close_in_order()
+        rows = chunks.rows()
         stamp = dataset.attributes(settings, words) | {"format": FORMAT, "format_version": VERSION}
         result = dataset.assemble(rows, labels, stamp | {"interrupted": int(bar.interrupted)})
-        if store and len(chunks) * CHUNK >= total:
+        if store and chunks.complete:
             sharing.on_first(lambda: export.export(result, labels, rows, store.out))
     announce(complaints(rows))
     return result

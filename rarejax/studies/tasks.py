@@ -1,65 +1,139 @@
-"""What a sweep does at one point, for either kind of target."""
+"""How a sweep runs its points, for either kind of target."""
 
+import functools
 import inspect
-from collections.abc import Callable
-from typing import Any
-
-import jax
-from jax import Array
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 from rarejax.core import checks
 from rarejax.core.settings import ordinary_jax
+from rarejax.core.stream import as_key
+from rarejax.core.tracing.recall import recalling
+from rarejax.engine.serving import hardware
+from rarejax.engine.serving.cores import Workers
+from rarejax.engine.serving.server import Seat, serve_all
 from rarejax.estimators.choice import Request, read_request
-from rarejax.estimators.estimate import solve
+from rarejax.estimators.estimate import solve_in_batch
+from rarejax.markov.problem import Problem
 from rarejax.markov.question import Question
-from rarejax.methods.options import ENOUGH, ROUGH, USUAL, Options
+from rarejax.methods.options import ENOUGH, ROUGH, Options
 from rarejax.studies import provenance
+from rarejax.studies.dataset import Row, as_row
 
 Point = dict[str, Any]
 _PARTS = ("event", "level", "before")
 _ESTIMATE_OPTIONS = ("method", "rtol", "confidence", "max_steps")
 
 
+class Points(NamedTuple):
+    """A sweep's points by their numbers, and where their rows go."""
+
+    values: Callable[[int], Point]
+    key_words: Callable[[int], Any]
+    deliver: Callable[[int, Row, str | None], None]
+    """It is given a point's trace too, if `traced`."""
+    traced: bool
+
+
+def _failure(error: Exception) -> Row:
+    return {"error": f"{type(error).__name__}: {error}"}
+
+
+def takes(target: Callable[..., Any], name: str) -> bool:
+    """Whether a target has a parameter of this name, or takes any."""
+    parameters = inspect.signature(target).parameters
+    return name in parameters or any(own.kind == own.VAR_KEYWORD for own in parameters.values())
+
+
+def check_batch(batch: int | None) -> int:
+    """The user's, or the device's."""
+    return hardware.usual_batch() if batch is None else int(checks.count("batch", batch))
+
+
 class Calls:
     """A target that takes `key`, and does all the work itself."""
 
-    def __init__(self, target: Callable[..., Any], first: Point, options: dict[str, Any]) -> None:
+    def __init__(
+        self, target: Callable[..., Any], first: Point, options: Point, batch: int | None
+    ) -> None:
         inspect.signature(target).bind(key=None, **first, **options)
+        if batch is not None:
+            raise TypeError(
+                "batch is for a target that builds a model. One that takes key does its own work, "
+                "on one core for each point"
+            )
         self.target, self.options = target, options
 
-    def prepare(self, point: Point) -> tuple[Callable[[Array], Any], str | None]:
-        """The work of a point, as a function of its key. It has no trace."""
-        return lambda key: self.target(key=key, **point, **self.options), None
+    def run(self, chunks: Iterable[Sequence[int]], points: Points) -> None:
+        """A point on each core or, on an accelerator, one after another."""
+
+        def row(index: int) -> Row:
+            given = {"key": as_key(points.key_words(index))} | points.values(index) | self.options
+            try:
+                return as_row(self.target(**given)) | {"error": ""}
+            except Exception as error:
+                return _failure(error)
+
+        for chunk in chunks:
+            with Workers(1 if hardware.accelerated() else len(chunk)) as workers:
+                for index, own in [(index, workers.submit(row, index)) for index in chunk]:
+                    points.deliver(index, own.result(), None)
 
 
 class Estimates:
     """A target that builds a model. Arguments that nothing would take are refused at once."""
 
-    def __init__(self, target: Callable[..., Any], first: Point, options: dict[str, Any]) -> None:
-        self.target, self.options, self.signature = target, options, inspect.signature(target)
-        self.signature.bind(**self._settle(first)[0])
-
-    def _for_model(self, name: str) -> bool:
-        parameters = self.signature.parameters
-        open_ended = any(own.kind == own.VAR_KEYWORD for own in parameters.values())
-        return name in parameters or (open_ended and name not in (*_ESTIMATE_OPTIONS, *_PARTS))
+    def __init__(
+        self, target: Callable[..., Any], first: Point, options: Point, batch: int | None
+    ) -> None:
+        self.target, self.options, self.batch = target, options, check_batch(batch)
+        signature = inspect.signature(target)
+        reserved = lambda name: name in (*_ESTIMATE_OPTIONS, *_PARTS)
+        self._for_model = {
+            name
+            for name in options | first
+            if (name in signature.parameters if reserved(name) else takes(target, name))
+        }
+        signature.bind(**self._settle(first)[0])
 
     def _settle(self, point: Point) -> tuple[Point, dict[str, Any], Request]:
         """The model's parameters, the parts of the question, and the options of the estimate."""
         given = self.options | point
-        rest = {name: own for name, own in given.items() if not self._for_model(name)}
+        rest = {name: own for name, own in given.items() if name not in self._for_model}
         parts = {name: rest.pop(name) for name in _PARTS if name in rest}
-        if jax.default_backend() == "cpu":  # the points fill the cores, however many there are
-            rough = checks.real("rtol", rest.get("rtol", Options.rtol) or 0) >= ROUGH
-            rest.setdefault("populations", ENOUGH if rough else USUAL)
-        parameters = {name: own for name, own in given.items() if self._for_model(name)}
+        if checks.real("rtol", rest.get("rtol", Options.rtol) or 0) >= ROUGH:
+            rest.setdefault("populations", ENOUGH)  # the other points fill the cores
+        parameters = {name: own for name, own in given.items() if name in self._for_model}
         return parameters, parts, read_request(**rest)
 
-    def prepare(self, point: Point) -> tuple[Callable[[Array], Any], str | None]:
-        """The work of a point, as a function of its key, and what its model traces to."""
-        parameters, parts, settings = self._settle(point)
+    def _pose(self, point: Point) -> tuple[Problem, Request]:
+        parameters, parts, request = self._settle(point)
         question = Question.of(self.target(**parameters))
         changes = ({"level": None, "before": None} if "event" in parts else {}) | parts
-        with ordinary_jax():
-            problem = question._replace(**changes).pose().traced()
-        return lambda key: solve(problem, key, settings), provenance.trace_of(problem)
+        return question._replace(**changes).pose().traced(), request
+
+    @ordinary_jax()
+    def trace_at(self, point: Point) -> str | None:
+        """What a point's model traces to, as when it is run."""
+        try:
+            return provenance.trace_of(self._pose(point)[0])
+        except Exception:
+            return None
+
+    @ordinary_jax()
+    def run(self, chunks: Iterable[Sequence[int]], points: Points) -> None:
+        """In lockstep. A model is built only when there is a place for it."""
+
+        async def question(index: int, seat: Seat) -> None:
+            trace = None
+            try:
+                problem, request = self._pose(points.values(index))
+                trace = provenance.trace_of(problem) if points.traced else None
+                result = await solve_in_batch(problem, points.key_words(index), request, seat)
+                row = as_row(result) | {"error": ""}
+            except Exception as error:
+                row = _failure(error)
+            points.deliver(index, row, trace)
+
+        with recalling():
+            serve_all((functools.partial(question, i) for own in chunks for i in own), self.batch)

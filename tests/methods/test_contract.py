@@ -13,11 +13,10 @@ from rarejax.core.progress import Progress
 from rarejax.core.pytree import static_field, struct
 from rarejax.engine import lockstep
 from rarejax.engine.job import Job
-from rarejax.engine.run import Run, serve
-from rarejax.engine.segment import Tally, close
-from rarejax.estimators.choice import answer, read_request
-from rarejax.estimators.driver import Driver
-from rarejax.estimators.report import report
+from rarejax.engine.loops import Fixed
+from rarejax.engine.run import Run
+from rarejax.engine.serving.hardware import as_accelerator
+from rarejax.engine.serving.server import Seat, serve
 from rarejax.markov.problem import Problem, pose
 from rarejax.methods import METHODS
 from rarejax.methods.contract import Method, Plan, Sampler
@@ -38,16 +37,14 @@ class Thinned(Sampler):
     def start(self, stream):
         return lockstep.start(self.problem, self.particles), stream
 
-    def advance(self, state, steps):
+    def move(self, carry, steps):
         def look(_, carry):
             (states, stream), tally = carry
-            states, _, _, stream = lockstep.walk(self.problem, states, stream, GAP - 1)
-            states, gain, time, stream = lockstep.walk(self.problem, states, stream, 1)
+            states, _, _, stream = lockstep.walk(self.problem, states, stream, Fixed(GAP - 1))
+            states, gain, time, stream = lockstep.walk(self.problem, states, stream, Fixed(1))
             return (states, stream), tally.add(states, gain.weight, time)
 
-        start = state, Tally.empty(self.problem, state[0])
-        state, tally = jax.lax.fori_loop(0, steps // GAP, look, start)
-        return state, close(self.problem, tally, state[0])
+        return jax.lax.fori_loop(0, steps // GAP, look, carry)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,7 +111,7 @@ def test_it_serves_sweeps_and_comparisons(key):
 
 def test_a_new_rate_traces_nothing(key, monkeypatch):
     chex.clear_trace_counter()
-    monkeypatch.setattr(Thinned, "advance", chex.assert_max_traces(Thinned.advance, n=1))
+    monkeypatch.setattr(Thinned, "move", chex.assert_max_traces(Thinned.move, n=1))
     values = [
         rj.estimate(rj.models.ErlangLoss(load, 1.0, 1), key=key, method="thinned").value
         for load in (1.0, 3.0)
@@ -125,30 +122,15 @@ def test_a_new_rate_traces_nothing(key, monkeypatch):
 def test_a_state_that_changes_its_form_is_caught(key):
     @struct
     class Growing(Thinned):
-        def advance(self, state, steps):
-            (states, stream), segment = Thinned.advance(self, state, steps)
+        def close(self, carry):
+            (states, stream), segment = Thinned.close(self, carry)
             return (states, jnp.tile(stream, 2)), segment
 
-    run = Run(Growing(pose(QUEUE, None).traced(), 8), 2, Job(key, 1000, Progress(False)))
+    run = Run(Growing(pose(QUEUE, None).traced(), 8), 2, Job(key, 1000, Progress(False), Seat()))
     with pytest.raises(AssertionError, match="shapes"):
         serve(run.extend(GAP))
 
 
-@pytest.mark.parametrize("method", ["auto", "thinned"])
-def test_questions_can_take_turns(method, key):
-    """One method serves two questions at once, and each gets the result that it would alone."""
-    request, drivers, waiting = read_request(method, rtol=0.1), [], {}
-    queues = [QUEUE, rj.models.MM1K(0.5, 1.0, 20 if method == "auto" else 5)]
-    for queue in queues:
-        job = Job(key, request.options.limit, Progress(False))
-        drivers.append(Driver(pose(queue, None).traced(), request.method, request.options, job))
-        question = answer(drivers[-1], request)
-        waiting[question] = question.send(None)
-    while waiting:
-        for question, wait in list(waiting.items()):
-            try:
-                waiting[question] = question.send(wait.run.compute(wait.lengths))
-            except StopIteration:
-                del waiting[question]
-    alone = [rj.estimate(queue, key=key, method=method, rtol=0.1) for queue in queues]
-    assert [report(driver, [], 0.0) for driver in drivers] == alone
+def test_it_runs_on_an_accelerator_as_it_is(key, agrees):
+    with as_accelerator():
+        agrees(rj.estimate(QUEUE, key=key, method="thinned"), FULL)

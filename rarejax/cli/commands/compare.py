@@ -19,19 +19,21 @@ class Flags(Common):
         runs: independent runs of each.
         max_steps: the transitions of each run.
         reference: the true value; by default the exact solver's.
+        batch: how many runs are under way at once; by default what suits the device.
     """
 
     methods: tuple[MethodName, ...] = ("mc", "fv", "ensemble")
     runs: int = 20
     max_steps: float = 6e7
     reference: float | None = None
+    batch: int | None = flags.yielding(None)
 
 
 def run(arguments: Sequence[str]) -> int:
     """Parse, compare and print."""
     build, ask = targets.find("compare", arguments)
     parameters, given = flags.parse("compare", arguments, build, Flags)
-    options = given.arguments("methods", "runs", "max_steps", "reference")
+    options = given.arguments("methods", "runs", "max_steps", "reference", "batch")
     result = compare(**ask(**parameters)._asdict(), **options)
     rows, reference = to_rows(result), result.attrs["reference"]
     cells = [

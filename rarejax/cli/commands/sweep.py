@@ -8,7 +8,7 @@ from rarejax import plots
 from rarejax.cli import flags, output, targets
 from rarejax.cli.options import Estimating
 from rarejax.studies.dataset import field, free_name, to_rows
-from rarejax.studies.sweeps import complaints, sweep
+from rarejax.studies.sweeps import complaints, run_sweep
 
 _SHOWN = ("value", "low", "high", "method", "converged")
 
@@ -20,11 +20,13 @@ class Flags(Estimating):
     Args:
         seeds: independent repeats of each point.
         out: save to this .nc or .csv file, and resume from the folder beside it.
+        batch: how many points are under way at once; by default what suits the device.
     """
 
     rtol: float = 0.1
     seeds: int = 1
     out: str | None = None
+    batch: int | None = flags.yielding(None)
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -35,8 +37,11 @@ def run(arguments: Sequence[str]) -> int:
     fixed = {name: own for name, own in parameters.items() if name not in grid}
     if given.plot and not grid:
         raise ValueError("--plot needs a parameter to plot against, and this model has none")
-    options = given.arguments("method", "rtol", "max_steps", "confidence", "seeds", "out")
-    result = sweep(ask, grid, **fixed, **options)
+    options = given.arguments("method", "rtol", "max_steps", "confidence")
+    key, progress = options.pop("key"), options.pop("progress")
+    result = run_sweep(
+        ask, grid, fixed | options, key, given.seeds, given.out, progress, given.batch
+    )
     rows, named = to_rows(result), functools.partial(field, result)
     errors = [{name: row.get(named(name)) for name in ("error", "warnings")} for row in rows]
     answered = named("value") in result.data_vars

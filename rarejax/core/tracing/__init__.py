@@ -5,6 +5,6 @@ array that has changed since. So each entry point traces the user's functions af
 on only the traces are used. Equal traces share compiled code. A trace is also replayed with more
 care than JAX takes: integers do not wrap, and loops end.
 
-Read `traced.py` first, then `jaxprs.py`, `replay.py` and `integers.py`. `lifting.py` and `recall.py`
-let the points of a sweep share traces, and `mistakes.py` explains code that cannot be traced.
+Read `traced.py` first, then `jaxprs.py`, `replay.py` and `integers.py`. With `lifting.py` and
+`recall.py` the points of a sweep share traces. `mistakes.py` explains code that cannot be traced.
 """

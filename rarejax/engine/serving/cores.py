@@ -6,12 +6,14 @@ therefore gets a client of its own with a single thread. A function is compiled 
 into the others. Where that cannot be done, the call goes to the default back end.
 """
 
+import contextlib
 import contextvars
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -19,9 +21,12 @@ import numpy as np
 
 from rarejax.core.pytree import PyTree
 from rarejax.core.settings import ordinary_jax
+from rarejax.engine.serving import hardware
 
 T = TypeVar("T")
 _local = threading.local()
+# XLA keeps to 256 bits unless told. Wide models gain a third, and older processors ignore it.
+_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _lock, _lookup = threading.Lock(), threading.Lock()
 
 
@@ -32,12 +37,28 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
+def compile_seconds() -> float:
+    """The time that this thread has spent `compiling`."""
+    return getattr(_local, "compiled", 0.0)
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Count the time of a block as compilation."""
+    before, began = compile_seconds(), time.perf_counter()
+    try:
+        yield
+    finally:
+        _local.compiled = before + time.perf_counter() - began
+
+
 def _as_here(function: Callable[..., T]) -> Callable[..., T]:
     """For another thread, since JAX's settings and the context's variables belong to a thread."""
     x64, context = jax.config.read("jax_enable_x64"), contextvars.copy_context()
+    accelerated = hardware.accelerated()
 
     def work(*args: Any) -> T:
-        with jax.enable_x64(x64), ordinary_jax():
+        with jax.enable_x64(x64), ordinary_jax(), hardware.as_accelerator(accelerated):
             return context.copy().run(function, *args)
 
     return work
@@ -56,17 +77,35 @@ def meanwhile(function: Callable[[], T]) -> Callable[[], T]:
     return future.result
 
 
+class Workers:
+    """A `with` block that has a thread for each core. Inside such a thread it has no others."""
+
+    def __init__(self, most: int | None = None) -> None:
+        self.count = 1 if hasattr(_local, "core") else min(core_count(), most or core_count())
+        free = list(range(self.count))
+        claim = lambda: setattr(_local, "core", free.pop())
+        self._pool = ThreadPoolExecutor(self.count, initializer=claim) if self.count > 1 else None
+
+    def submit(self, function: Callable[..., T], *args: Any) -> "Future[T]":
+        """Start a piece of work or, with no threads, do it."""
+        if self._pool:
+            return self._pool.submit(_as_here(function), *args)
+        done: Future[T] = Future()
+        done.set_result(function(*args))
+        return done
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
+
+
 def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """`[function(item) for item in items]` on all cores. Nested calls stay on their thread."""
-    workers = min(core_count(), len(items))
-    if workers < 2 or hasattr(_local, "core"):
-        return [function(item) for item in items]
-    free = list(range(workers))
-    pool = ThreadPoolExecutor(workers, initializer=lambda: setattr(_local, "core", free.pop()))
-    try:
-        return list(pool.map(_as_here(function), items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    """`[function(item) for item in items]` on all cores."""
+    with Workers(len(items)) as workers:
+        return [own.result() for own in [workers.submit(function, item) for item in items]]
 
 
 @functools.cache
@@ -91,9 +130,9 @@ class _Program:
 
     def __init__(self, function: Callable[..., Any], structure: Any) -> None:
         self._flat = lambda *leaves: function(*structure.unflatten(leaves))
-        self._shared = jax.jit(self._flat)
         self._loaded: dict[int, Any] = {}
         self._saved: Any = None
+        self._common: Any = None
         self._building = threading.Lock()
 
     def load(self, leaves: list[Any]) -> Callable[..., Any]:
@@ -101,15 +140,15 @@ class _Program:
         if core not in self._loaded:
             with self._building:
                 if core not in self._loaded:
-                    self._loaded[core] = self._build(core, leaves)
+                    self._loaded[core] = self._common or self._build(core, leaves)
         return self._loaded[core]
 
     def _build(self, core: int, leaves: list[Any]) -> Any:
         from jax.experimental import serialize_executable as saving
 
-        traced = self._shared.trace(*leaves)  # the model's own errors surface here
-        on_host = not any(isinstance(leaf, jax.Array) for leaf in leaves)
-        if core_count() > 1 and on_host and not traced.jaxpr.effects:
+        # The model's own errors surface in the first trace.
+        own_client = self._saved or not jax.jit(self._flat).trace(*leaves).jaxpr.effects
+        if own_client and not any(isinstance(leaf, jax.Array) for leaf in leaves):
             try:
                 with _lock:
                     device = _device(core)
@@ -117,12 +156,14 @@ class _Program:
                     return saving.deserialize_and_load(*self._saved, device.client, [device])  # type: ignore[call-arg]
                 here = jax.sharding.SingleDeviceSharding(device)
                 own = jax.jit(self._flat, in_shardings=here, out_shardings=here)
-                compiled = own.lower(*leaves).compile()
+                compiled = own.lower(*leaves).compile(_OPTIONS)
                 self._saved = saving.serialize(compiled)
                 return compiled
             except Exception:  # a host callback, say, or a jaxlib that has moved these names
                 pass
-        return traced.lower().compile()
+        with hardware.host_arrays():
+            self._common = jax.jit(self._flat).lower(*leaves).compile()
+        return self._common
 
 
 @functools.lru_cache(maxsize=256)
@@ -146,7 +187,8 @@ def compile_for_cores(function: Callable[..., Any], *args: PyTree) -> Callable[.
     kinds: Any = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
     with _lookup:
         program = _program(function, structure, (kinds, jax.config.read("jax_enable_x64")))
-    program.load(leaves)
+    with compiling():
+        program.load(leaves)
 
     def call(*args: PyTree) -> PyTree:
         leaves = jax.tree.leaves(args)

@@ -1,12 +1,10 @@
-"""Run independent replicas on every core or device.
+"""Run the independent replicas of a learner on every core or device.
 
 With one CPU device, each replica is a call on one core, in whose cache it stays. Otherwise the
 replicas are stacked and split over the local devices by `shard_map`.
 """
 
 import functools
-import math
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,8 +13,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.engine.serving.cores import compile_for_cores, in_threads, to_host
+from rarejax.engine.serving.hardware import accelerated
 
 Advance = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
 _MOST_LANES, _WORTH_A_CORE = 256, 32  # runs whose tables stay in the cache, and that fill two cores
@@ -25,25 +25,25 @@ _REGISTER = 8  # floats in a vector register. A part of one takes longer than th
 
 def map_replicas(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     """Map over the first axis inside traced code: in turn on a CPU, all at once elsewhere."""
+    if accelerated():
+        return jax.vmap(function)(inputs)
     function = jax.jit(function, inline=True)  # traced once for both forms
     return lax.platform_dependent(
         inputs, cpu=functools.partial(lax.map, function), default=jax.vmap(function)
     )
 
 
-def on_one_cpu() -> bool:
+def _on_one_cpu() -> bool:
     """Whether this process has a single device, and that a CPU."""
     devices = jax.local_devices()
-    return len(devices) == 1 and devices[0].platform == "cpu"
+    return len(devices) == 1 and not accelerated()
 
 
-@functools.cache
 def _in_turn(function: Advance) -> Advance:
     def several(shared: PyTree, states: PyTree, inputs: PyTree) -> Any:
         one = lambda own: function(shared, *own)
         # The platform is known here, so only one of the two forms need be traced.
-        cpu = jax.default_backend() == "cpu"
-        return lax.map(one, (states, inputs)) if cpu else jax.vmap(one)((states, inputs))
+        return jax.vmap(one)((states, inputs)) if accelerated() else lax.map(one, (states, inputs))
 
     return several
 
@@ -56,33 +56,16 @@ def _sharded(function: Advance, devices: tuple[Any, ...]) -> Any:
     return jax.jit(sharded)
 
 
-def compile_single(function: Callable[..., Any], *args: PyTree) -> Callable[..., Any]:
-    """Compile work that one core or device does. The result maps such arguments to host values."""
-    if on_one_cpu():
-        call = compile_for_cores(function, *to_host(args))
-        return lambda *args: call(*to_host(args))
-    compiled = _jitted(function).lower(*args).compile()
-    return lambda *args: to_host(compiled(*args))
-
-
-_jitted = functools.cache(jax.jit)
-
-
 class Replicas:
-    """Independent states that stay on their devices between calls.
+    """Independent states that stay on their devices between calls."""
 
-    On a CPU, up to `together` small replicas share a call, whose overhead is about 0.5 ms.
-    """
-
-    def __init__(self, count: int, together: int = 1) -> None:
-        self.count, self.compile_seconds = count, 0.0
-        self._together = math.gcd(count, together)
+    def __init__(self, count: int) -> None:
         devices = jax.local_devices()
-        self._threaded = on_one_cpu()
+        self._threaded = _on_one_cpu()
         # The most devices that share the replicas evenly, so that no padding is computed.
         used = max(n for n in range(1, len(devices) + 1) if count % n == 0)
         self._devices = tuple(devices[:used])
-        self._states: Any = [None] * (count // self._together) if self._threaded else None
+        self._states: Any = [None] * count if self._threaded else None
 
     def apply(self, function: Advance, shared: PyTree, inputs: PyTree) -> PyTree:
         """Run `state, output = function(shared, state, input)` for each replica.
@@ -90,27 +73,19 @@ class Replicas:
         The first state is None. `inputs` and the result, which is on the host, have one row for
         each replica. An interrupt leaves the states as they were.
         """
-        began = time.perf_counter()
         if not self._threaded:
-            program = _sharded(function, self._devices)
-            program.lower(shared, self._states, inputs).compile()
-            self.compile_seconds += time.perf_counter() - began
-            states, outputs = program(shared, self._states, inputs)
+            states, outputs = _sharded(function, self._devices)(shared, self._states, inputs)
             outputs = to_host(outputs)
             self._states = states
             return outputs
 
         shared, inputs = to_host((shared, inputs))
-        size = self._together
-        function, join = (function, np.stack) if size == 1 else (_in_turn(function), np.concatenate)
-        place = lambda index: index if size == 1 else slice(index * size, (index + 1) * size)
-        row = lambda index: jax.tree.map(lambda rows: rows[place(index)], inputs)
+        row = functools.partial(rows.at, inputs)
         call = compile_for_cores(function, shared, self._states[0], row(0))
-        self.compile_seconds += time.perf_counter() - began
         leaves = jax.tree.leaves(shared)
         run = lambda index: call(leaves, self._states[index], row(index))
         self._states, outputs = zip(*in_threads(run, range(len(self._states))), strict=True)
-        return jax.tree.map(lambda *rows: join(rows), *outputs)
+        return rows.stack(list(outputs))
 
 
 class Groups:
@@ -118,7 +93,7 @@ class Groups:
 
     def __init__(self, runs: int, most: int = _MOST_LANES) -> None:
         self.runs = runs
-        if jax.default_backend() != "cpu" and most > 1:
+        if accelerated() and most > 1:
             self.count = min(jax.local_device_count(), runs)
         else:
             self.count = max(-(-runs // most), 2 if runs >= _WORTH_A_CORE else 1)
@@ -128,7 +103,7 @@ class Groups:
     def spread(self, batch: PyTree, axis: int = -1) -> PyTree:
         """From a row for each run to a row for each replica, with its lanes in `axis`."""
         index = np.arange(self.count * self.lanes).reshape(self.count, -1).clip(max=self.runs - 1)
-        return jax.tree.map(lambda rows: np.moveaxis(rows[index], 1, axis), batch)
+        return jax.tree.map(lambda own: np.moveaxis(own[index], 1, axis), batch)
 
     def advance(self, function: Advance, shared: PyTree, steps: int) -> PyTree:
         """Apply a function of so many steps. What it gives for each lane comes back by run."""

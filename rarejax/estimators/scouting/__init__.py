@@ -6,7 +6,8 @@ shows these. Elsewhere a few scouts are pushed both ways along the level and alo
 the state. They note what they pass, and are then let go, to see whether they come home. All this
 can withhold trust from an estimate, or send the ensemble deeper. It never changes a value.
 
-Read `inspection.py` first. `listing.py` reads the graph. `walk.py` moves the scouts that `party.py`
-sends, `trails.py` reads how rare their states are, and `modes.py` lets them go. `grain.py` asks
-whether the answer rests on digits that float32 does not have. `findings.py` words the warnings.
+Read `inspection.py` first. `listing.py` reads the graph that `charts.py` finds. `walk.py` moves the
+scouts that `party.py` sends, `trails.py` reads how rare their states are, and `modes.py` lets them
+go. `grain.py` asks whether the answer rests on digits that float32 does not have. `findings.py`
+words the warnings.
 """

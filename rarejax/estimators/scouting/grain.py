@@ -18,10 +18,11 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.tracing import jaxprs
 from rarejax.core.tracing.integers import Number
 from rarejax.core.tracing.replay import Replay
-from rarejax.engine import lockstep
+from rarejax.engine import lockstep, loops
 from rarejax.engine.run import Run
 from rarejax.engine.segment import merge
-from rarejax.engine.serving.replicas import compile_single
+from rarejax.engine.serving import hardware
+from rarejax.engine.serving.kernels import apply, each
 from rarejax.estimators.verdict import Verdict
 from rarejax.exact.graph import in_float64, widen
 from rarejax.markov import noise as noises
@@ -34,6 +35,7 @@ _CELL = 2.0**-23  # the spacing of float32 uniforms, and the relative one of any
 _MARKS = 32  # heights at which the tail of the level is compared
 _COARSE = 1000  # a float whose spread is fewer cells than this is compared with float64
 _LOST = 0.05  # of a step. Rounding that takes less adds under 1% to its variance
+_SHORT_RUN, _FEW = 8e6, 256  # transitions, up to which so many equal particles are probe enough
 USE_NOISE = (
     "A draw of jax.random cannot resolve a chance below about 1e-6: declare the noise with "
     "rj.noise.uniform or its relatives, not rj.noise.key"
@@ -49,14 +51,14 @@ def has_key(model: Model) -> bool:
     return any(not part.entries for part in noises.flatten(model.noise)[0])
 
 
-def doubt(run: Run, verdict: Verdict, tolerance: float) -> str | None:
+async def doubt(run: Run, verdict: Verdict, tolerance: float) -> str | None:
     """The warning, if float32 is too coarse for this run."""
     model = run.sampler.problem.model
     if isinstance(getattr(model, "inner", model), JumpModel | FiniteChain):
         return None  # these draw and count with care of their own
     if message := _lost_steps(run):
         return message
-    if verdict.mantissa and _last_cells(run, verdict, tolerance) > tolerance / 2:
+    if verdict.mantissa and await _last_cells(run, verdict, tolerance) > tolerance / 2:
         return f"the answer rests on draws of chance 1e-7 or less. {_COARSE_DRAWS[has_key(model)]}"
     return None
 
@@ -136,14 +138,13 @@ def _uniforms(model: Model) -> int:
     return sum(own.entries for own in noises.flatten(model.noise)[0] if type(own) is noises.Noise)
 
 
-def _probe(
-    problem: Problem, states: PyTree, marks: Array, inner: Any, steps: Any, stream: Array
-) -> Array:
+def _probe(shared: tuple[Problem, Any], row: tuple[PyTree, Array, Array, Array]) -> Array:
     """Step with some draws in the last cell, and with the same draws a few cells further in.
 
     Returns by how much the two paths then differ, in what they earn and in their time above each
     mark, as a share of a step whose draws are left to chance.
     """
+    (problem, steps), (states, marks, inner, stream) = shared, row
     model, lanes = problem.model, lockstep.lane_count(states)
     code, constants, structure = _step_code(model, shaped(problem.start()))
     draws = [eqn for eqn in code.operations() if eqn.primitive.name == "random_bits"]
@@ -178,7 +179,7 @@ def _probe(
     return jnp.abs(end[0][1]) * 2 * _CELL * 2**rarity
 
 
-def _last_cells(run: Run, verdict: Verdict, tolerance: float) -> float:
+async def _last_cells(run: Run, verdict: Verdict, tolerance: float) -> float:
     """The share of the answer, or of the level's tail on the way to it, that one cell decides."""
     problem, job, total = run.sampler.problem, run.job, merge(verdict.kept)
     if not (has_key(problem.model) or _uniforms(problem.model)):
@@ -190,23 +191,26 @@ def _last_cells(run: Run, verdict: Verdict, tolerance: float) -> float:
     if harmless and not has_key(problem.model):  # scouts cannot find what a key's draws earn
         return 0.0  # not even a draw that earned the most for the whole run would matter
     states, log_weights = run.sample()
+    if job.used < _SHORT_RUN and not np.ptp(log_weights):
+        states, log_weights = rows.at(states, ..., slice(_FEW)), log_weights[:_FEW]
+        log_weights = log_weights - np.logaddexp.reduce(log_weights)
     # The burn-in tells how long a draw's effect lasts. A fiftieth of the run's work is spared.
     lanes = len(log_weights)
     steps = min(verdict.burn_in + 1, job.left // 2 // lanes, job.used // 100 // lanes + 16)
     if steps < 1:
         return 0.0
+    if hardware.accelerated():  # where each length is a compilation
+        steps = 1 << steps.bit_length() - 1
     marks, log_tails = np.full(_MARKS, np.inf), np.zeros(_MARKS)
     if problem.level is not None:
-        heights = rows.each(problem.height, jax.tree.map(lambda x: np.moveaxis(x, -1, 0), states))
+        heights = await each(problem.height, jax.tree.map(lambda x: np.moveaxis(x, -1, 0), states))
         order = np.argsort(-heights, kind="stable")
         tails = np.logaddexp.accumulate(log_weights[order])
         places = np.searchsorted(tails, -np.linspace(0.1, deepest, _MARKS))
         marks = heights[order][places.clip(max=lanes - 1)]
         log_tails = tails[np.searchsorted(-heights[order], -marks, side="right") - 1]
-    inputs = states, marks, np.int32(2 / tolerance + 1), np.int32(steps), job.streams(1)[0]
-    with job.compiling():
-        probe = compile_single(_probe, problem, *inputs)
-    changes = probe(problem, *inputs)
+    row = states, marks, np.int32(2 / tolerance + 1), job.streams(1)[0]
+    changes = await apply(_probe, (problem, loops.length(steps)), row, 2 * lanes, steps)
     job.spend(2 * steps * lanes)
     with np.errstate(divide="ignore"):
         logs = np.log(np.nan_to_num(changes.astype(float), posinf=0)) + log_weights

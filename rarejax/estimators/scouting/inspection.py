@@ -1,6 +1,5 @@
 """Decide what to look at before a run is believed, and gather what is found."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -12,8 +11,11 @@ from rarejax.core.pytree import PyTree
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
 from rarejax.engine.segment import merge
-from rarejax.engine.serving.cores import meanwhile
+from rarejax.engine.serving.cores import compiling, meanwhile
+from rarejax.engine.serving.kernels import each
+from rarejax.engine.serving.server import serve
 from rarejax.estimators.scouting import findings, grain, walk
+from rarejax.estimators.scouting.charts import Wide
 from rarejax.estimators.scouting.findings import HiddenCost, Places
 from rarejax.estimators.scouting.listing import Listing
 from rarejax.estimators.scouting.modes import LEAST_WALK, Expedition
@@ -39,6 +41,8 @@ class Report(NamedTuple):
     lasting: bool = True
     """Whether a longer run would not help."""
     cost: HiddenCost | None = None
+    missed: bool = False
+    """Whether it is about states that the run did not get to."""
 
 
 class Inspector:
@@ -46,7 +50,12 @@ class Inspector:
 
     def __init__(self, problem: Problem, job: Job, tolerance: float) -> None:
         self.problem, self.job, self.tolerance = problem, job, tolerance
-        self._equipment = meanwhile(self._equip)
+        # Traced now, since the user's functions may mean something else by the next point.
+        self._wide = None if isinstance(problem.model, Restarted) else Wide.of(problem)
+        self._early = meanwhile(lambda: serve(self._equip())) if job.seat.alone else None
+        self._listed = False
+        self._listing: Listing | None = None
+        self._party: Party | None = None
         self._expedition: Expedition | None = None
         self._stray: str | None = None
         self._unequal_since = math.inf
@@ -57,43 +66,52 @@ class Inspector:
         usual = 4 * LEAST_WALK // walk.STRIDE * walk.cost(self.problem)
         return min(usual, self.job.limit // 20)
 
-    def _equip(self) -> tuple[Listing | None, Party | None]:
-        """What the model alone decides. It is done while the run compiles."""
+    async def _equip(self) -> tuple[Listing | None, Party | None]:
+        """What the model alone decides. For a lone question it is done while the run compiles."""
         if isinstance(self.problem.model, Restarted):
             return None, None
-        listing = Listing.of(self.problem, _ALWAYS_LISTED)
-        party = None if listing and listing.places else Party(self.problem, self.job)
+        listing = await Listing.of(self._wide, _ALWAYS_LISTED)
+        if listing and listing.places:
+            return listing, None
+        party = Party(self.problem, self.job)
+        if self.job.seat.alone:
+            await party.compile()
         return listing, party
 
-    @functools.cached_property
-    def _listing(self) -> Listing | None:
-        with self.job.compiling():
-            listing = self._equipment()[0]
+    async def _list(self) -> Listing | None:
+        if self._listed:
+            return self._listing
+        if self._early:
+            with compiling():
+                listing, self._party = self._early()
+        else:
+            listing, self._party = await self._equip()
         earned = min(self.job.used // _STEPS_PER_STATE, _MOST_LISTED)
         if (listing is None or not listing.places) and earned > 2 * _ALWAYS_LISTED:
-            return Listing.of(self.problem, earned) or listing
+            listing = await Listing.of(self._wide, earned) or listing
+        self._listing, self._listed = listing, True
         return listing
 
-    def inspect(self, run: Run, verdict: Verdict, wary: bool) -> Report:
+    async def inspect(self, run: Run, verdict: Verdict, wary: bool) -> Report:
         """Look for a reason to doubt a run or, if it is doubted already, for the cause.
 
         Be `wary` when another run can settle a mere suspicion.
         """
-        if doubt := grain.doubt(run, verdict, self.tolerance):
+        if doubt := await grain.doubt(run, verdict, self.tolerance):
             return Report(doubt)
         if verdict.doubts:
-            return Report(self._explain(run, verdict))
+            return Report(await self._explain(run, verdict))
         if isinstance(self.problem.model, Restarted):  # attempts start afresh, and all are counted
             return Report()
-        listing = self._listing
+        listing = await self._list()
         if listing and (doubt := listing.split()):
             return Report(doubt)
         if listing and listing.places:
             unfilled = lambda steps: listing.unfilled(steps, verdict.value, self.tolerance)
-            if doubt := unfilled(run.length):
+            if doubt := await unfilled(run.length):
                 longest = run.length + run.affordable(self.job.left)
-                return Report(doubt, lasting=unfilled(longest // 32 + 1) is not None)
-            report = self._missed(run, verdict, listing.places, listing.places)
+                return Report(doubt, lasting=await unfilled(longest // 32 + 1) is not None)
+            report = await self._missed(run, verdict, listing.places, listing.places)
             slack = max(_GROSS * verdict.half_width, 2 * _GROSS * verdict.stderr, _ROUNDED)
             if not (report.doubt or report.cost) and listing.contradicts(verdict, slack):
                 return Report(findings.CONTRADICTED)
@@ -101,34 +119,34 @@ class Inspector:
         if _unequal_times(verdict):
             self._unequal_since = min(self._unequal_since, run.length)
             return Report(findings.UNEQUAL_TIMES, lasting=run.length > 16 * self._unequal_since)
-        expedition = self._scout(run, verdict)
+        expedition = await self._scout(run, verdict)
         if expedition is None or self._stray:
             return Report(self._stray)
         likely = possible = expedition.places
         if wary:
             bulk = -math.log(expedition.holding)
             possible = likely._replace(log_visits=bulk + (likely.log_visits - bulk) / _ROUGH)
-        return self._missed(run, verdict, likely, possible)
+        return await self._missed(run, verdict, likely, possible)
 
-    def _explain(self, run: Run, verdict: Verdict) -> str | None:
+    async def _explain(self, run: Run, verdict: Verdict) -> str | None:
         if "unseen" in verdict.doubts and grain.has_key(self.problem.model):
             return grain.USE_NOISE
         if not {"unseen", "burn-in"} & set(verdict.doubts):
             return None
         if isinstance(self.problem.model, Restarted):
             return findings.ENDLESS_ATTEMPTS if _ends_dwindle(run) else None
-        if self._listing:
-            return self._listing.split() or self._listing.slow_trap(run.length)
+        if listing := await self._list():
+            return listing.split() or await listing.slow_trap(run.length)
         return findings.UNEQUAL_TIMES if _unequal_times(verdict) else None
 
-    def _scout(self, run: Run, verdict: Verdict) -> Expedition | None:
-        party = self._equipment()[1]
+    async def _scout(self, run: Run, verdict: Verdict) -> Expedition | None:
+        party = self._party
         if party and not self._expedition and party.affords(walk.STRIDE) and len(party.directions):
-            self._expedition = Expedition(party, run)
-            self._stray = self._expedition.doubt(verdict.value or 1e-300, self.tolerance)
+            self._expedition = await Expedition(party, run).set_out()
+            self._stray = await self._expedition.doubt(verdict.value or 1e-300, self.tolerance)
         return self._expedition
 
-    def _missed(self, run: Run, verdict: Verdict, likely: Places, possible: Places) -> Report:
+    async def _missed(self, run: Run, verdict: Verdict, likely: Places, possible: Places) -> Report:
         """Rare places that add up to something. Looking into a `possible` one costs only time."""
         bar, total = math.log(findings.NEGLIGIBLE * self.tolerance), merge(verdict.kept)
         holding, log_value = run.holding(total), verdict.log
@@ -142,18 +160,20 @@ class Inspector:
             earnings = possible.earnings[unseen >= min(bar - _MARGIN, unseen.max())]
             depth = math.log(earnings.max() / holding) - log_value + _MARGIN
             state = rows.at(possible.states, unseen.argmax())
-            return Report(cost=HiddenCost(state, earnings.min(), depth))
+            return Report(cost=HiddenCost(state, earnings.min(), depth), missed=True)
 
         rare = likely.log_visits + math.log(holding * self.job.used) < math.log(_MET)
         aside = np.where(rare, shares[0], -np.inf)
         if np.logaddexp.reduce(aside) > bar and self.problem.level is not None:
-            aside = np.where(_below_the_climb(run, likely.states), aside, -np.inf)
+            aside = np.where(await _below_the_climb(run, likely.states), aside, -np.inf)
             if np.logaddexp.reduce(aside) > bar:
-                return Report(findings.off_level(rows.at(likely.states, aside.argmax())))
+                return Report(
+                    findings.off_level(rows.at(likely.states, aside.argmax())), missed=True
+                )
         return Report()
 
 
-def _below_the_climb(run: Run, states: PyTree) -> np.ndarray:
+async def _below_the_climb(run: Run, states: PyTree) -> np.ndarray:
     """Which states are no higher on the level than the run's typical ones."""
     problem, count = run.sampler.problem, rows.count(states)
     if problem.level is None:
@@ -161,7 +181,7 @@ def _below_the_climb(run: Run, states: PyTree) -> np.ndarray:
     # Padded to a few sizes, since each is a compilation.
     typical = run.typical(4 ** math.ceil(math.log(max(count + walk.SCOUTS, 1024), 4)) - count)
     join = lambda own, usual: np.concatenate([own, usual], dtype=usual.dtype, casting="unsafe")
-    levels = rows.each(problem.coordinates, jax.tree.map(join, states, typical))
+    levels = await each(problem.coordinates, jax.tree.map(join, states, typical))
     middle = np.median(levels[count:], axis=0)
     # Branching reaches what lies one unlikely step from a typical state.
     below = np.less if run.sampler.branches else np.less_equal

@@ -56,22 +56,28 @@ class Expedition:
         self.headings = ways[self.groups]
         # A branch that the start leaves behind can be found only from there.
         self.from_start = turns % 4 == 2 if len(ways) <= SCOUTS // 3 else np.zeros(SCOUTS, bool)
-        starts = rows.where(self.from_start, rows.stack([party.problem.start()]), typical)
-        self.trail, self.depths = self._climb(starts, self.headings, turns % 2 == 0, self.groups)
+        self.greedy = turns % 2 == 0
+
+    async def set_out(self) -> "Expedition":
+        """Make the walk."""
+        party, ways = self.party, self.party.directions
+        starts = rows.where(self.from_start, rows.stack([party.problem.start()]), self.typical)
+        self.trail, self.depths = await self._climb(starts, self.headings, self.greedy, self.groups)
         usual = ~self.from_start
         first = self.trail.heights[0]
         homes = [np.median(first[usual & (self.groups == own)]) for own in range(len(ways))]
         self.homes = np.array(homes)[self.groups]
         self.holding = float(np.nanmean(self.trail.holding[0, usual]))
+        return self
 
-    def _climb(
+    async def _climb(
         self, states: PyTree, headings: np.ndarray, greedy: np.ndarray, groups: np.ndarray
     ) -> tuple[Trail, np.ndarray]:
         """Walk on while some greedy scout still gains height, and the gain is cheap."""
         trails, length = [], 0
         steps = LEAST_WALK if self.party.affords(2 * LEAST_WALK) else STRIDE
         while True:
-            states, trail = self.party.send(states, walk.pushed(headings, greedy), steps)
+            states, trail = await self.party.send(states, walk.pushed(headings, greedy), steps)
             trails.append(trail)
             whole, length = joined(trails), length + steps
             found, steps = depths(whole, groups, self.drawn), length
@@ -96,22 +102,21 @@ class Expedition:
         states = rows.at(self.trail.states, *np.unravel_index(best, self.depths.shape))
         return Places(states, earnings[best].astype(float), -depth[best] - np.log(self.holding))
 
-    def doubt(self, value: float, tolerance: float) -> str | None:
+    async def doubt(self, value: float, tolerance: float) -> str | None:
         """The warning, if the chain can stay away in a place that would change the value."""
-        suspects = [own for own in self._let_go() if not self._is_clock(own.scout)]
-        for suspect in self._confirm(suspects):
-            if message := self._weigh(suspect, value, tolerance):
+        suspects = [own for own in await self._let_go() if not await self._is_clock(own.scout)]
+        for suspect in await self._confirm(suspects):
+            if message := await self._weigh(suspect, value, tolerance):
                 return message
         return None
 
-    def _is_clock(self, scout: int) -> bool:
+    async def _is_clock(self, scout: int) -> bool:
         """Whether the run's own states keep moving along a scout's heading, as a clock does."""
         if not self.party.affords(2 * STRIDE):
             return False
         orders = walk.free(np.stack([self.headings[scout]] * SCOUTS))
-        before, now = (
-            self.party.send(own, orders, 1)[1].heights[0] for own in (self.earlier, self.typical)
-        )
+        walks = [await self.party.send(own, orders, 1) for own in (self.earlier, self.typical)]
+        before, now = (trail.heights[0] for _, trail in walks)
         return bool(now.mean() - before.mean() > 5 * np.sqrt((now.var() + before.var()) / SCOUTS))
 
     def _releases(self) -> np.ndarray:
@@ -132,7 +137,7 @@ class Expedition:
         steps = np.where(falls.max(axis=0) > _WELL, falls.argmax(axis=0), highest)
         return np.where(stuck, len(falls) - 1, steps)
 
-    def _let_go(self) -> list[Suspect]:
+    async def _let_go(self) -> list[Suspect]:
         """The scouts that come to rest far from home."""
         steps = max(LEAST_WALK, self.run_length // 16)
         releases = self._releases()
@@ -142,7 +147,7 @@ class Expedition:
             np.ones(SCOUTS, bool),
         )
         while len(trails) * STRIDE < steps and self.party.affords(STRIDE) and away.any():
-            states, trail = self.party.send(states, walk.free(self.headings), STRIDE)
+            states, trail = await self.party.send(states, walk.free(self.headings), STRIDE)
             away &= ((trail.heights > self.homes) & np.isfinite(trail.holding)).all(axis=0)
             trails.append(trail.heights.astype(float))
         if not trails:
@@ -155,7 +160,7 @@ class Expedition:
         chosen = [i for i in np.argsort(-apart, kind="stable") if apart[i] > 1][:_SUSPECTS]
         return [Suspect(rows.at(states, i), int(i), int(releases[i])) for i in chosen]
 
-    def _confirm(self, suspects: list[Suspect]) -> list[Suspect]:
+    async def _confirm(self, suspects: list[Suspect]) -> list[Suspect]:
         """Those whose copies stay away for four times as long as the run."""
         steps, done = LEAST_WALK, 0
         while suspects and done < 4 * max(self.run_length, 4 * LEAST_WALK):
@@ -164,7 +169,7 @@ class Expedition:
             owners = np.arange(SCOUTS) % len(suspects)
             scouts = np.array([own.scout for own in suspects])[owners]
             states = rows.stack([suspects[i].state for i in owners])
-            states, trail = self.party.send(states, walk.free(self.headings[scouts]), steps)
+            states, trail = await self.party.send(states, walk.free(self.headings[scouts]), steps)
             heights = trail.heights.astype(float) - self.homes[scouts]
             home = ~(heights > 0).all(axis=0)
             falls = heights[steps // 2] - heights[-1]
@@ -180,14 +185,14 @@ class Expedition:
             suspects, done, steps = kept, done + steps, min(2 * steps, _LONGEST_WALK)
         return suspects
 
-    def _weigh(self, suspect: Suspect, value: float, tolerance: float) -> str | None:
+    async def _weigh(self, suspect: Suspect, value: float, tolerance: float) -> str | None:
         """Push scouts from a suspect toward home, and compare the climbs out and back."""
         if suspect.leaving or not self.party.affords(STRIDE):
             return findings.second_mode(suspect.state)
         scouts, scout = np.arange(SCOUTS), suspect.scout
         states = rows.stack([suspect.state] * SCOUTS)
         headings = np.stack([-self.headings[scout]] * SCOUTS)
-        trail, found = self._climb(states, headings, scouts % 2 == 0, 0 * scouts)
+        trail, found = await self._climb(states, headings, scouts % 2 == 0, 0 * scouts)
         arrived = np.maximum.accumulate(trail.heights >= -self.homes[scout])
         if not arrived.any():
             still = all((x == x[0, 0]).all() for x in jax.tree.leaves(trail.states))

@@ -14,16 +14,23 @@ _STEEPEST = 40.0  # the depth of one step that is never seen to be taken back
 _FAR_DRAW = 0.01  # the share of a draw that ordinary steps say nothing about
 
 
+def _cells(heights: np.ndarray) -> np.ndarray:
+    """The cell of each height: its own if heights are whole and recur, or else that of a crowd."""
+    whole, low = (heights == np.floor(heights)).all(), heights.min()
+    if whole and heights.max() - low < len(heights) // 2:  # which needs no sorting
+        places = (heights - low).astype(int)
+        return np.cumsum(np.bincount(places) > 0)[places] - 1
+    _, places, counts = np.unique(heights, return_inverse=True, return_counts=True)
+    if whole and len(counts) <= len(heights) // 2:
+        return places
+    crowds = (np.cumsum(counts) - counts) // _CROWD
+    return np.cumsum(np.diff(crowds, prepend=0) > 0)[places]
+
+
 def _slopes(heights: np.ndarray, moments: np.ndarray, drawn: bool) -> tuple[np.ndarray, np.ndarray]:
     """Cells of height, and the depth of each."""
-    order = np.argsort(heights)
-    heights, moments = heights[order], moments[:, order]
-    firsts = np.unique(heights, return_index=True)[1]
-    if len(firsts) > len(heights) // 2 or (heights % 1).any():
-        firsts = firsts[np.unique(firsts // _CROWD, return_index=True)[1]]
-    counts = np.diff(firsts, append=len(heights))
-    centres = np.add.reduceat(heights, firsts) / counts
-    up, down, square = np.add.reduceat(moments, firsts, axis=1) / counts
+    counts = np.bincount(cells := _cells(heights))
+    centres, up, down, square = (np.bincount(cells, x) / counts for x in (heights, *moments))
     with np.errstate(all="ignore"):
         sizes = np.where(up + down > 0, square / (up + down), np.inf)
         step = np.minimum(sizes[:-1], sizes[1:])
@@ -43,13 +50,13 @@ def depths(trail: Trail, groups: np.ndarray, drawn: bool) -> np.ndarray:
 
     Scouts of one group share a heading. `drawn` says that their steps came from two draws.
     """
-    heights = np.nan_to_num(trail.heights).astype(float)
-    moments = np.nan_to_num([trail.up, trail.down, trail.square]).astype(float)
-    found = np.zeros(heights.shape)
+    seen = np.array([own.T for own in (trail.heights, trail.up, trail.down, trail.square)])
+    seen = (seen if np.isfinite(seen).all() else np.nan_to_num(seen)).astype(float)
+    found = np.zeros(trail.heights.shape)
     for group in np.unique(groups):
-        own = groups == group
-        cells = _slopes(heights[:, own].ravel(), moments[:, :, own].reshape(3, -1), drawn)
-        found[:, own] = np.interp(heights[:, own], *cells)
+        own = seen[:, groups == group]
+        cells = _slopes(own[0].ravel(), own[1:].reshape(3, -1), drawn)
+        found[:, groups == group] = np.interp(own[0], *cells).T
     # One leap, as from a heavy tail, is no rarer than its own draw.
     with np.errstate(divide="ignore"):
         surprise = -np.log(trail.share[:-1].astype(float))

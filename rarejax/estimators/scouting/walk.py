@@ -80,10 +80,9 @@ class Draws(NamedTuple):
     blocks: list[Any]
 
     @staticmethod
-    def of(model: Model, stream: np.ndarray) -> "Draws":
+    def of(model: Model, rng: np.random.Generator) -> "Draws":
         """For `STRIDE` steps, which are the first axis."""
-        rng = np.random.default_rng(stream)
-        uniforms = lambda count: (1 - rng.random((STRIDE, count))).astype(np.float32)
+        uniforms = lambda count: 1 - rng.random((STRIDE, count), np.float32)
         choice = rng.random((STRIDE, SCOUTS), np.float32)
         if lists_jumps(model):
             return Draws(choice, None, None, [])

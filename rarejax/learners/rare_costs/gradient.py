@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from rarejax.core import stream as streams
 from rarejax.core.pytree import PyTree, function_field, static_field, struct
 from rarejax.core.scaled import power_of_two
 from rarejax.engine import lockstep
+from rarejax.engine.serving.replicas import map_replicas
 from rarejax.learners.rare_costs.coupling import couple
 from rarejax.markov.env import ClosedLoop
 from rarejax.markov.problem import Problem, scalar
@@ -144,7 +145,7 @@ def measure(plan: RareGradient, states: Any, inputs: Any) -> tuple[Any, Signal]:
         late = _late(segment.sums) if plan.estimator == "fv" else jnp.zeros(())
         return (state, stream), Signal(direction, log_mass, coupled.unmet, coupled.steps, late)
 
-    return lax.map(one, (jnp.arange(plan.groups), states))
+    return map_replicas(one, (jnp.arange(plan.groups), states))
 
 
 def _late(sums: Any) -> Array:

@@ -10,7 +10,6 @@ from rarejax.core import checks
 from rarejax.core.result import announce
 from rarejax.core.stream import streams
 from rarejax.core.training import Evaluation
-from rarejax.engine import run
 from rarejax.engine.serving.replicas import Groups
 from rarejax.learners.log import INTERRUPTED, checkpoints, follow
 
@@ -39,16 +38,24 @@ def check_floor(min_chance: Any) -> float:
     return float(min_chance)
 
 
+def _start(kernel: Any, _: None, stream: Array) -> tuple[Any, tuple[()]]:
+    return kernel.start(stream), ()
+
+
+def _advance(kernel: Any, state: Any, steps: Array) -> tuple[Any, Readout]:
+    return kernel.advance(state, steps)
+
+
 def evaluate(
     method: str, kernel: Any, groups: Groups, key: Array, steps: float, progress: bool
 ) -> Evaluation:
     """Run a kernel that has `start(stream)` and `advance(state, steps)`, and issue the warnings."""
     marks, began = checkpoints(checks.count("steps", steps)), time.perf_counter()
-    groups.replicas.apply(run.start, kernel, streams(key, groups.count))
+    groups.replicas.apply(_start, kernel, streams(key, groups.count))
     readouts: list[Readout] = []
 
     def chunk(count: int) -> int:
-        if (own := groups.advance(run.advance, kernel, count)).fault.any():
+        if (own := groups.advance(_advance, kernel, count)).fault.any():
             raise ValueError(_FAULTS[own.fault.max()])
         readouts.append(own)
         return count

@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from rarejax.core.pytree import static_field, struct
+from rarejax.engine import loops
 from rarejax.engine.lockstep import take
+from rarejax.engine.serving.hardware import accelerated
 
-_GRID = 4096  # cells of the table, which stays in the cache and mostly leaves nothing to bisect
+_GRID = 1024  # least cells of the table, which stays in the cache and leaves little to bisect
 _LARGE = 2**20  # an integer level that leaves float32 too little room above it
 
 
@@ -33,29 +35,34 @@ class _Axis(NamedTuple):
         base = int(np.clip(edges[0], -(2**31), 2**31 - 1)) if large else 0
         edges = edges - base
         low, high = (edges[0], edges[-1]) if len(edges) else (0.0, 0.0)
-        exact = whole and high - low < _GRID - 3
-        spacing = 1.0 if exact or high == low else (high - low) / (_GRID - 3)
+        cells = max(_GRID, capacity)
+        exact = whole and high - low < cells - 3
+        spacing = 1.0 if exact or high == low else (high - low) / (cells - 3)
         origin = np.ceil(low) - 1 if exact else low - spacing
-        grid = origin + spacing * np.arange(_GRID + 1)
+        grid = origin + spacing * np.arange(cells + 1)
         slack = 0 if exact else spacing / 4  # for rounding in the position on the grid
         table = np.searchsorted(edges, grid[:-1] - slack, side="right")
         crowd = np.searchsorted(edges, grid[1:] + slack, side="right") - table
         bisections = 0 if exact else int(crowd.max()).bit_length()
+        if bisections and accelerated():  # so that all edges share one compilation
+            bisections = capacity.bit_length()
         padded = np.concatenate([edges, np.full(3 * capacity - len(edges), np.nan)])
-        integers = (np.asarray(x, np.int32) for x in (table, bisections, stride))
+        integers = table.astype(np.int32), loops.length(bisections), np.int32(stride)
         return _Axis(np.int32(base), padded, np.float64(origin), np.float64(1 / spacing), *integers)
 
     def cell(self, level: Array) -> Array:
         level = (level - self.base).astype(float)
-        place = jnp.clip((level - self.origin) * self.density, 0, _GRID - 1).astype(np.int32)
+        place = jnp.clip((level - self.origin) * self.density, 0, len(self.table) - 1).astype(
+            np.int32
+        )
 
         def bisect(i: Array, cell: Array) -> Array:
-            span = 1 << (self.bisections - 1 - i)
+            span = 1 << (self.bisections - 1 - i).astype(np.int32)
             reached = take(jnp.asarray(self.edges), cell + span - 1) <= level
             return jnp.where(reached, cell + span, cell)
 
         start = take(jnp.asarray(self.table), place)
-        return lax.fori_loop(np.int32(0), self.bisections, bisect, start)
+        return lax.fori_loop(0, self.bisections, bisect, start)
 
 
 @struct

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rarejax.engine import loops
 from rarejax.engine.branching import branch_count
 from rarejax.markov.problem import Problem, level_shape
 from rarejax.methods.ensemble.bins import Bins, parse_edges
@@ -41,7 +42,7 @@ class Layout(NamedTuple):
         capacity = self.capacity if cells <= self.capacity else self.particles // least
         bins = Bins.build(self.edges, capacity, whole=level_shape(problem)[1])
         branches = branch_count(problem.model) if self.branching else 0
-        return Ensemble(problem, bins, np.int32(self.resample_every), self.particles, branches)
+        return Ensemble(problem, bins, loops.length(self.resample_every), self.particles, branches)
 
 
 def affordable(particles: int, options: Options) -> int:

@@ -15,6 +15,7 @@ from rarejax.engine.job import Job
 from rarejax.engine.lockstep import SUMMED
 from rarejax.engine.run import Run
 from rarejax.engine.segment import merge
+from rarejax.engine.serving.hardware import accelerated
 from rarejax.markov.problem import NEARLY, Problem
 from rarejax.methods import pilots
 from rarejax.methods.ensemble.layout import Given, Layout, affordable
@@ -72,7 +73,7 @@ class _Climb:
         """Climb while the budget is above `floor`. If not finished, the layout needs a new run."""
         while await self._stage(self.run.affordable(self.run.job.left - floor)):
             survey, before = self.surveys[-1], self.surveys[-2:-1]
-            if self._needs_branching():
+            if await self._needs_branching():
                 return self.layout._replace(branching=True, resample_every=1), False
             resting = bool(before) and pilots.at_rest(before[0].bulk(), survey.bulk())
             deepest = max(tail.depths[-1] for tail in survey.tails)
@@ -97,7 +98,7 @@ class _Climb:
         """Whether a particle has seen the event, or the cost that the climb is for."""
         return bool((self.surveys[-1].gain > NEARLY * self.goal.earning).any())
 
-    def _needs_branching(self) -> bool:
+    async def _needs_branching(self) -> bool:
         problem, sample = self.problem, self.run.records[-1].sample.states
         free = self.given.branching is None and self.given.resample_every is None
         if not free or self.layout.branching or not branch_count(problem.model):
@@ -105,8 +106,8 @@ class _Climb:
         if self.stalled > _STUCK and not self._has_earned():
             return True
         if lists_jumps(problem.model):
-            return has_unlikely_jumps(problem, sample)
-        return has_far_draws(problem, sample, self.surveys[-1], self.run.job)
+            return await has_unlikely_jumps(problem, sample)
+        return await has_far_draws(problem, sample, self.surveys[-1], self.run.job)
 
     async def _stage(self, affordable: int) -> bool:
         run, first, stride = self.run, len(self.run.records), self.run.sampler.stride
@@ -144,8 +145,10 @@ class _Climb:
             return
         factor = np.clip(_MOBILITY / (self.surveys[-1].mobility() or 1e-9), _SHORTER, _LONGER)
         room = max(self.run.length // _PARTS**2, _PARTS)  # a segment should hold an interval
-        every = min(round(self.layout.resample_every * factor), room, SUMMED)
-        self.layout = self.layout._replace(resample_every=max(every, 1))
+        every = min(max(self.layout.resample_every * factor, 1), room, SUMMED)
+        if accelerated():  # where each interval is a compilation
+            every = 2 ** round(math.log2(every))
+        self.layout = self.layout._replace(resample_every=round(every))
 
     def _larger(self) -> int:
         """The next population size, or 0 if there is none that the budget covers."""

@@ -84,11 +84,12 @@ class Ensemble(Sampler):
         levels = self._levels(states)
         return Particles(states, *weight, levels, levels, jnp.zeros(lanes), strayed, stream)
 
-    def advance(self, particles: Particles, steps: Any) -> tuple[Particles, Segment]:
-        """Run for `steps` steps, a multiple of `resample_every`."""
-        start = (particles, Tally.empty(self.problem, particles.states))
+    def move(self, carry: tuple[Particles, Tally], steps: Any) -> tuple[Particles, Tally]:
         rounds = steps // self.resample_every
-        end, tally = lax.fori_loop(0, rounds, lambda _, carry: self._round(*carry), start)
+        return lax.fori_loop(0, rounds, lambda _, carry: self._round(*carry), carry)
+
+    def close(self, carry: tuple[Particles, Tally]) -> tuple[Particles, Segment]:
+        end, tally = carry
         weight = Scaled(end.mantissa, end.exponent)
         snapshot = Snapshot(jnp.stack(end.levels), jnp.stack(end.origins), weight.log(), end.gain)
         return end, close(self.problem, tally, end.states, weight, snapshot=snapshot)

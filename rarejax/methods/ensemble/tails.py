@@ -47,9 +47,11 @@ class Tail(NamedTuple):
 
 def _smooth(values: np.ndarray) -> np.ndarray:
     """A moving average that keeps both ends. A long tail's weights are too noisy to follow."""
+    if len(values) < _SMOOTHED:
+        return values
     index = np.arange(len(values))
     reach = np.minimum(np.minimum(index, index[::-1]), len(values) // _SMOOTHED)
-    sums = np.r_[0, np.cumsum(values)]
+    sums = np.append(0, np.cumsum(values))
     return np.where(
         reach > 0, (sums[index + reach + 1] - sums[index - reach]) / (2 * reach + 1), values
     )

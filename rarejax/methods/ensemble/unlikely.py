@@ -12,9 +12,10 @@ from jax import Array
 
 from rarejax.core.pytree import PyTree
 from rarejax.core.rows import at
-from rarejax.engine import lockstep
+from rarejax.engine import lockstep, loops
 from rarejax.engine.branching import UNSEEN_JUMP, lists_jumps, two_draws
 from rarejax.engine.job import Job
+from rarejax.engine.serving.kernels import apply
 from rarejax.markov.problem import Problem
 from rarejax.methods.ensemble.tails import Survey
 
@@ -24,7 +25,6 @@ _TAIL_NOISE = 0.3  # a relative variance at each step, which costs more than a s
 _RARE_SHARE = 0.013  # that of a draw whose uniform is 1e-3
 
 
-@jax.jit
 def _chances(problem: Problem, states: PyTree) -> tuple[Array, Array]:
     def one(state: PyTree) -> tuple[Array, Array]:
         children, chances, _ = problem.model.successors(state)
@@ -42,18 +42,19 @@ def _chances(problem: Problem, states: PyTree) -> tuple[Array, Array]:
     return jax.vmap(with_children, -1)(states)
 
 
-def has_unlikely_jumps(problem: Problem, sample: PyTree) -> bool:
+async def has_unlikely_jumps(problem: Problem, sample: PyTree) -> bool:
     """Whether a model that lists its jumps has some that call for branching."""
     if not lists_jumps(problem.model):
         return False
-    chances, rises = jax.device_get(_chances(problem, at(sample, 0)))
+    states = at(sample, 0)
+    chances, rises = await apply(_chances, problem, states, lockstep.lane_count(states))
     rises = rises[rises > 0]
     steep = len(rises) > 0 and (rises.min() < _STEEP or np.median(rises) < _USUALLY_STEEP)
     return bool(steep or ((chances > 0) & (chances < UNSEEN_JUMP)).any())
 
 
-@jax.jit
-def _far_steps(problem: Problem, states: PyTree, stream: Array, one: Any) -> Any:
+def _far_steps(shared: tuple[Problem, Any], row: tuple[PyTree, Array]) -> Any:
+    (problem, one), (states, stream) = shared, row
     states = lockstep.split_lanes(states, problem.model.sparse)
     states = jax.tree.map(lambda x: jnp.repeat(x, _REPEATS, axis=-1), states)
     children, shares, _, _ = two_draws(problem.model, states, stream, one)
@@ -62,13 +63,13 @@ def _far_steps(problem: Problem, states: PyTree, stream: Array, one: Any) -> Any
     return levels(states), levels(children)[:, :lanes], shares[:lanes]
 
 
-def has_far_draws(problem: Problem, sample: PyTree, survey: Survey, job: Job) -> bool:
+async def has_far_draws(problem: Problem, sample: PyTree, survey: Survey, job: Job) -> bool:
     """Whether one-in-a-thousand draws of the noise add so much variance as to call for it."""
     states = at(sample, 0)
     if job.left < (work := 2 * _REPEATS * lockstep.lane_count(states)):
         return False
-    stream = job.streams(1)[0]
-    before, after, shares = jax.device_get(_far_steps(problem, states, stream, np.int32(1)))
+    shared, row = (problem, loops.length(1)), (states, job.streams(1)[0])
+    before, after, shares = await apply(_far_steps, shared, row, work)
     job.spend(work)
     triples = zip(survey.tails, before, after, strict=True)
     climb = np.max([tail.depth(new) - tail.depth(old) for tail, old, new in triples], axis=0)

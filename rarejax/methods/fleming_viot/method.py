@@ -14,7 +14,7 @@ from rarejax.engine.lockstep import BLOCK
 from rarejax.engine.run import Run
 from rarejax.engine.segment import Record, merge
 from rarejax.markov.problem import Problem
-from rarejax.methods.contract import Method, Plan
+from rarejax.methods.contract import Method, Plan, Standing
 from rarejax.methods.fleming_viot import pilot
 from rarejax.methods.fleming_viot.excursions import Excursions, late_share, ratio, summed
 from rarejax.methods.fleming_viot.sampler import TwoPhases, absorption_set
@@ -23,6 +23,7 @@ from rarejax.methods.options import Options, check_count
 
 SURVIVAL = ("particles", "excursions")
 _LEAST_STEPS = 4096  # that the budget should give each particle, for some ten rounds
+_SHORTER = 4  # a small budget shortens the run by this factor first, since few particles die out
 _LATE = 10  # the horizon's last sixth may earn this fraction of the tolerance: more lies beyond
 _CUT_OFF = 4  # and this fraction may be cut off, since that part is measured and not inferred
 _SURE, _ROUNDS = 3, 20  # segments that confirm a short horizon, and rounds left for a new start
@@ -55,7 +56,9 @@ class FlemingViot(Method):
     async def plan(self, problem: Problem, options: Options, job: Job) -> Plan:
         if problem.level is None and getattr(problem.start(), "ndim", None) == 0:
             problem = dataclasses.replace(problem, level=_own_state)
-        populations, particles = options.layout(options.lanes, _LEAST_STEPS)
+        particles = options.affordable(options.lanes, _LEAST_STEPS // _SHORTER)
+        fixed = dataclasses.replace(options, particles=particles)
+        populations = fixed.layout(particles, _LEAST_STEPS)[0]
         first = TwoPhases(
             problem,
             absorption_set(problem, math.inf if self.absorbed is None else self.absorbed),
@@ -79,8 +82,9 @@ class FlemingViot(Method):
         }
         return Plan(sampler, populations, settings)
 
-    def revise(self, plan: Plan, run: Run, kept: Sequence[Record], doubts: Any) -> Plan | None:
+    def revise(self, plan: Plan, options: Options, standing: Standing) -> Plan | None:
         """Double a horizon that proves too short."""
+        run, kept, doubts, _ = standing
         affordable = run.job.left > _ROUNDS * run.cost(run.sampler.stride)
         if not ("horizon" in doubts and len(kept) >= _SURE and affordable):
             return None

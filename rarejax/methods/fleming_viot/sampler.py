@@ -10,10 +10,11 @@ from rarejax.core import stream as streams
 from rarejax.core.pytree import PyTree, function_field, static_field, struct
 from rarejax.core.scaled import EMPTY, Scaled
 from rarejax.core.status import Status
-from rarejax.engine import lockstep, resampling
-from rarejax.engine.lockstep import over_lanes, take
+from rarejax.engine import lockstep, loops, resampling
+from rarejax.engine.lockstep import BLOCK, over_lanes, take
 from rarejax.engine.reservoir import Reservoir, lottery
 from rarejax.engine.segment import Segment, Tally, close
+from rarejax.engine.serving.kernels import Stage
 from rarejax.markov import noise as noises
 from rarejax.markov.model import shaped
 from rarejax.markov.problem import Problem, StateFunction, scalar, trace_number
@@ -56,11 +57,33 @@ class Chains(NamedTuple):
 
 
 class _Cloud(NamedTuple):
+    """The second phase."""
+
     states: PyTree
     survival: Scaled
+    """The exits of the first phase, times P(T_K > age)."""
+    reached: Array
+    """How many of the first phase's own excursions lasted into each slot."""
+    age: Array
+    slot: Array
+    share: Array
+    """Of those that entered the slot, how many are left."""
     interval: Array
+    since: Array
+    """The steps since the last resampling."""
+
+
+class _Round(NamedTuple):
+    """All that is carried through a segment."""
+
+    chains: Chains
+    exits: Reservoir
+    reached: Array
+    cloud: _Cloud
     tally: Tally
-    stream: Array
+    sums: Sums
+    extent: tuple[Array, Array]
+    """The least and the greatest height of each particle."""
 
 
 @struct
@@ -96,16 +119,37 @@ class TwoPhases(Sampler):
         ages = (jnp.full(self.particles, SLOTS, np.int32),) * 2 if self.excursions else None
         return Chains(states, jnp.zeros(self.particles, bool), ages, stream)
 
-    def advance(self, chains: Chains, steps: Any) -> tuple[Chains, Segment]:
-        """Run `steps / cycle_steps` rounds."""
+    def open(self, chains: Chains) -> _Round:
         slots = Scaled(jnp.zeros((SLOTS, COLUMNS)), jnp.full((SLOTS, 1), EMPTY))
         sums = Sums(jnp.zeros(()), slots, jnp.zeros(SLOTS), jnp.zeros(SLOTS))
-        start = (chains, Tally.empty(self.problem, chains.states), sums, jnp.zeros((SLOTS, 2)))
-        chains, tally, sums, extent = lax.fori_loop(
-            0, steps // self.cycle_steps, lambda _, carry: self._round(*carry[:3]), start
-        )
-        snapshot = (self._heights(chains.states), extent)
-        return chains, close(self.problem, tally, chains.states, sums=sums, snapshot=snapshot)
+        exits, reached = Reservoir(chains.states, jnp.zeros(self.particles)), jnp.zeros(SLOTS + 1)
+        cloud = self._cloud(chains.states, jnp.zeros(()), reached)
+        tally, far = Tally.empty(self.problem, chains.states), jnp.zeros(self.particles) + np.inf
+        return _Round(chains, exits, reached, cloud, tally, sums, (far, -far))
+
+    def move(self, carry: _Round, steps: Any) -> _Round:
+        def interval(now: _Round) -> _Round:
+            return self._age(now, jnp.minimum(now.cloud.interval, self._left(now.cloud)))
+
+        def one_round(_: Array, now: _Round) -> _Round:
+            now = self._launch(lockstep.in_blocks(self._cycle, now, self.cycle_steps))
+            unfinished = lambda now: (now.cloud.slot < SLOTS) & (self.edges[-1] > 0)
+            return lax.while_loop(unfinished, interval, now)
+
+        return lax.fori_loop(0, steps // self.cycle_steps, one_round, carry)
+
+    def stages(self, steps: np.ndarray) -> list[Stage]:
+        """The pilot gives whole blocks to the first phase, and a step or more to each slot."""
+        rounds = steps // self.stride
+        turns = (_block, self.stride // BLOCK), (TwoPhases._launch, 1), (_step, int(self.edges[-1]))
+        return [
+            Stage(own, count * (rounds > i)) for i in range(rounds.max()) for own, count in turns
+        ]
+
+    def close(self, end: _Round) -> tuple[Chains, Segment]:
+        states, extent = end.chains.states, jnp.stack([end.extent[0].min(), end.extent[1].max()])
+        snapshot = (self._heights(states), extent)
+        return end.chains, close(self.problem, end.tally, states, sums=end.sums, snapshot=snapshot)
 
     def _inside(self, states: PyTree) -> Array:
         return over_lanes(lambda x: scalar("absorbed", self.absorbed(x)).astype(bool))(states)
@@ -118,24 +162,9 @@ class TwoPhases(Sampler):
     def _refusal(self, wrong: Array) -> Array:
         return (self.strict & wrong.any()) * Status.EVENT_ON_ABSORBED
 
-    def _round(self, chains: Chains, tally: Tally, sums: Sums) -> tuple[Chains, Tally, Sums, Array]:
-        exits = Reservoir(chains.states, jnp.zeros(self.particles))
-        start = (chains, tally, exits, jnp.zeros(SLOTS + 1))
-        chains, tally, exits, reached = lockstep.in_blocks(self._cycle, start, self.cycle_steps)
-        stream, uniform = streams.uniforms(chains.stream, 1)
-        count = exits.weight.sum()
-        starts = take(exits.states, exits.lanes(self.particles, uniform[0]))
-        every = jnp.maximum(jnp.asarray(self.resample_every, np.int32), 1)
-        cloud = _Cloud(starts, Scaled(count, jnp.int32(0)).times(1), every, tally, stream)
-        lengths = jnp.diff(jnp.asarray(self.edges))
-        cloud, (slots, hits, extent) = lax.scan(self._slot, cloud, (lengths, reached[:SLOTS]))
-        slots = sums.table.add(Scaled(*slots))
-        sums = Sums(sums.exits + count, slots, sums.hits + hits, sums.reached + reached[:SLOTS])
-        return chains._replace(stream=cloud.stream), cloud.tally, sums, extent
-
-    def _cycle(self, carry: Any, steps: Array) -> Any:
+    def _cycle(self, now: _Round, steps: Any) -> _Round:
         """The first phase, for one block of steps."""
-        chains, tally, exits, reached = carry
+        chains = now.chains
 
         def body(carry: Any, noise: PyTree, step: Array) -> Any:
             states, was_inside, ages, exits, reached, gain, time = carry
@@ -152,52 +181,93 @@ class TwoPhases(Sampler):
             return moved, inside, ages, exits, reached, gain, time + holding
 
         gain, noise = lockstep.no_gain(self.problem, chains.states), self.problem.model.noise
-        start: Any = (*chains[:3], exits, reached, gain, jnp.zeros(self.particles))
+        start: Any = (*chains[:3], now.exits, now.reached, gain, jnp.zeros(self.particles))
         (*moved, exits, reached, gain, time), stream = lockstep.run_steps(
             body, start, chains.stream, noise, lanes=self.particles, steps=steps
         )
         chains = Chains._make([*moved, stream])
-        tally = tally.add(chains.states, gain.weight, time, status=self._refusal(gain.weight != 0))
-        return chains, tally.collect(gain, None, stream), exits, reached
+        tally = now.tally.add(
+            chains.states, gain.weight, time, status=self._refusal(gain.weight != 0)
+        )
+        tally = tally.collect(gain, None, stream)
+        return now._replace(chains=chains, exits=exits, reached=reached, tally=tally)
 
-    def _slot(self, cloud: _Cloud, inputs: tuple[Array, Array]) -> tuple[_Cloud, Any]:
-        """The second phase, for one slot of ages."""
-        length, reached = inputs
-        entry = cloud.survival
-        credit = Scaled(reached, jnp.int32(0)) if self.excursions else entry
+    def _cloud(self, states: PyTree, exits: Array, reached: Array) -> _Cloud:
+        survival, zero = Scaled(exits, jnp.int32(0)).times(1), jnp.int32(0)
+        every = jnp.maximum(jnp.asarray(self.resample_every, np.int32), 1)
+        share = (exits > 0).astype(float)
+        return _Cloud(states, survival, reached[:SLOTS], zero, zero, share, every, zero)
 
-        def interval(carry: Any) -> Any:
-            cloud, share, sums, hits, left = carry
-            steps = jnp.minimum(cloud.interval, left)
-            states, earned, time, by_level, stream = self._follow(cloud.states, cloud.stream, steps)
-            gain = earned.weight
-            each = share / self.particles
-            alive = ~self._inside(states)
-            earns = over_lanes(self.problem.value)(states) != 0
-            weight = Scaled(each * credit.mantissa, credit.exponent)
-            refusal = self._refusal(earns & ~alive)
-            tally = cloud.tally.earn(states, gain, time.sum(), weight, refusal)
-            tally = tally.collect(earned, weight, stream)
+    def _launch(self, now: _Round) -> _Round:
+        """Start the particles from the exits of the first phase."""
+        stream, uniform = streams.uniforms(now.chains.stream, 1)
+        exits, count = now.exits, now.exits.weight.sum()
+        starts = take(exits.states, exits.lanes(self.particles, uniform[0]))
+        cloud = self._cloud(starts, count, now.reached)
+        return now._replace(
+            chains=now.chains._replace(stream=stream),
+            exits=exits._replace(weight=0 * exits.weight),
+            reached=0 * now.reached,
+            cloud=cloud,
+            sums=now.sums._replace(
+                exits=now.sums.exits + count, reached=now.sums.reached + cloud.reached
+            ),
+        )
 
-            stream, uniforms = streams.uniforms(stream, self.particles)
-            parents, survivors = resampling.revive(alive, uniforms)
-            fraction = survivors / self.particles
-            visits = (gain != 0).sum().astype(float)
-            sums += each * jnp.hstack([0, gain.sum(), time.sum(), visits, survivors == 0, by_level])
-            every = self._next_interval(cloud.interval, steps, fraction)
-            # P(T_K > t) is the product of the surviving fractions so far.
-            survival = cloud.survival.times(fraction)
-            cloud = _Cloud(take(states, parents), survival, every, tally, stream)
-            return cloud, share * fraction, sums, hits + visits, left - steps
+    def _left(self, cloud: _Cloud) -> Array:
+        """The steps to the end of the slot."""
+        return take(jnp.asarray(self.edges), jnp.minimum(cloud.slot + 1, SLOTS)) - cloud.age
 
-        heights = self._heights(cloud.states)
-        extent = jnp.stack([heights.min(), heights.max()])
-        zero = jnp.zeros(())
-        sums = jnp.zeros(COLUMNS).at[0].set(1)
-        start = (cloud, (entry.mantissa > 0).astype(float), sums, zero, length)
-        cloud, _, sums, hits, _ = lax.while_loop(lambda carry: carry[-1] > 0, interval, start)
-        scaled = sums * entry.mantissa, entry.exponent[None]
-        return cloud, (scaled, hits, jnp.where(entry.mantissa > 0, extent, jnp.nan))
+    def _age(self, now: _Round, steps: Any) -> _Round:
+        """The second phase, for some steps within one slot and one interval."""
+        cloud, stream = now.cloud, now.chains.stream
+        states, earned, time, by_level, stream = self._follow(cloud.states, stream, steps)
+        alive, gain = ~self._inside(states), earned.weight
+        earns = over_lanes(self.problem.value)(states) != 0
+        each = Scaled(cloud.survival.mantissa / self.particles, cloud.survival.exponent)
+        weight = each
+        if self.excursions:
+            reached = take(cloud.reached, cloud.slot)
+            weight = Scaled(reached * cloud.share / self.particles, jnp.int32(0))
+        tally = now.tally.earn(states, gain, time.sum(), weight, self._refusal(earns & ~alive))
+        tally = tally.collect(earned, weight, stream)
+
+        stream, uniforms = streams.uniforms(stream, self.particles)
+        after, died = self._resampled(cloud, states, alive, uniforms, steps)
+        enters = cloud.age == take(jnp.asarray(self.edges), cloud.slot)
+        visits = (gain != 0).sum().astype(float)
+        row = jnp.hstack([enters * self.particles, gain.sum(), time.sum(), visits, died, by_level])
+        sums = now.sums.add(cloud.slot, Scaled(row * each.mantissa, each.exponent[None]), visits)
+        heights = jnp.where(cloud.survival.mantissa > 0, self._heights(cloud.states), jnp.nan)
+        extent = jnp.fmin(now.extent[0], heights), jnp.fmax(now.extent[1], heights)
+        chains = now.chains._replace(stream=stream)
+        return now._replace(chains=chains, cloud=after, tally=tally, sums=sums, extent=extent)
+
+    def _resampled(
+        self, cloud: _Cloud, states: PyTree, alive: Array, uniforms: Array, steps: Any
+    ) -> tuple[_Cloud, Array]:
+        """The cloud so many steps older, and whether it has just died out."""
+        parents, survivors = resampling.revive(alive, uniforms)
+        since, slot_ends, fraction = (
+            cloud.since + steps,
+            steps == self._left(cloud),
+            survivors / self.particles,
+        )
+        # P(T_K > t) is the product of the surviving fractions so far.
+        survival = cloud.survival.times(fraction)
+        waiting = cloud._replace(states=states, age=cloud.age + steps, since=since)
+        revived = waiting._replace(
+            states=take(states, parents),
+            survival=survival,
+            slot=cloud.slot + slot_ends,
+            share=jnp.where(slot_ends, survival.mantissa > 0, cloud.share * fraction),
+            interval=self._next_interval(cloud.interval, since, fraction),
+            since=0 * since,
+        )
+        if not isinstance(steps, loops.Fixed):  # then they were a whole interval
+            return revived, survivors == 0
+        due = slot_ends | (since >= cloud.interval)
+        return lockstep.where(due, revived, waiting), due & (survivors == 0)
 
     def _next_interval(self, interval: Array, steps: Array, fraction: Array) -> Array:
         adapted = jnp.where(fraction > _TOO_MANY, jnp.maximum(2 * steps, interval), interval)
@@ -206,10 +276,10 @@ class TwoPhases(Sampler):
         )
         return jnp.where(self.resample_every > 0, interval, adapted)
 
-    def _follow(self, states: PyTree, stream: Array, steps: Array) -> Any:
+    def _follow(self, states: PyTree, stream: Array, steps: Any) -> Any:
         """Move the particles, freezing those in A. Time is sampled at one step of each."""
         lanes = jnp.arange(self.particles, dtype=np.int32)
-        turn = (lanes + (lottery(stream, 0) * steps).astype(np.int32)) % steps
+        turn = (lanes + (lottery(stream, 0) * steps).astype(np.int32)) % jnp.maximum(steps, 1)
 
         def body(carry: Any, noise: PyTree, step: Array) -> Any:
             states, gain, kept = carry
@@ -220,13 +290,21 @@ class TwoPhases(Sampler):
             kept = lockstep.where(turn == step, states, kept)
             return lockstep.where(inside, states, moved), gain, kept
 
-        noise = self.problem.model.noise
+        noise, block = self.problem.model.noise, steps if isinstance(steps, loops.Fixed) else _BLOCK
         start = (states, lockstep.no_gain(self.problem, states), states)
         (states, gain, kept), stream = lockstep.run_steps(
-            body, start, stream, noise, lanes=self.particles, steps=steps, block=_BLOCK
+            body, start, stream, noise, lanes=self.particles, steps=steps, block=block
         )
         holding = lambda state: self.problem.model.transition(state, noises.example(noise))[1]
         stay = jnp.where(self._inside(kept), 0, over_lanes(holding)(kept)) * steps
         stay += 0 * over_lanes(holding)(states)  # an invalid state stays put, and shows here as NaN
         cell = jnp.clip((self._heights(kept) - self.cells[0]) / self.cells[1], 0, CELLS - 1)
         return states, gain, stay, jnp.zeros(CELLS).at[cell.astype(np.int32)].add(stay), stream
+
+
+def _block(sampler: TwoPhases, now: _Round) -> _Round:
+    return sampler._cycle(now, loops.Fixed(BLOCK))
+
+
+def _step(sampler: TwoPhases, now: _Round) -> _Round:
+    return sampler._age(now, loops.Fixed(1))

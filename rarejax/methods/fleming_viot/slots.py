@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+
+from rarejax.core.scaled import Scaled
 
 SLOTS = 32  # of age: enough to draw the survival curve, and to see the horizon cut it
 CELLS = 128  # of level, in the histogram of each slot
@@ -53,6 +56,15 @@ class Sums(NamedTuple):
     """For each slot, the unweighted number of visits."""
     reached: Any
     """For each slot, how many of the chains' own excursions lasted into it."""
+
+    def add(self, slot: Any, row: Scaled, hits: Any) -> "Sums":
+        """Add to one slot, in traced code."""
+        read = lambda x: lax.dynamic_index_in_dim(x, slot, 0, False, allow_negative_indices=False)
+        write = lambda x, own: lax.dynamic_update_index_in_dim(
+            x, own, slot, 0, allow_negative_indices=False
+        )
+        table = jax.tree.map(write, self.table, jax.tree.map(read, self.table).add(row))
+        return self._replace(table=table, hits=self.hits + hits * (np.arange(SLOTS) == slot))
 
     @property
     def slots(self) -> Slot:
