@@ -15,13 +15,14 @@ import numpy as np
 import rarejax as rj
 
 
-def c_loop_rate(steps: float = 2e8) -> float:
-    """Transitions a second of the scalar C loop on M/M/1/40."""
+def c_loop(model: str, steps: float) -> tuple[float, float]:
+    """The scalar C loop's mean level on one of its models, and its transitions a second."""
     with tempfile.TemporaryDirectory() as folder:
         program, source = f"{folder}/loop", pathlib.Path(__file__).with_name("scalar_loop.c")
         subprocess.run(["cc", "-O3", "-march=native", source, "-o", program], check=True)
-        printed = subprocess.check_output([program, "0.7", "1", "40", str(steps)], text=True)
-    return steps / float(printed.split()[1])
+        printed = subprocess.check_output([program, model, str(steps)], text=True)
+    mean, seconds = map(float, printed.split())
+    return mean, steps / seconds
 
 
 @functools.partial(jax.jit, static_argnums=0)

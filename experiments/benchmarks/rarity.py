@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import rarejax as rj
-from experiments.benchmarks.baselines import c_loop_rate
+from experiments.benchmarks.baselines import c_loop
 from experiments.common import panels, row, save
 
 CAPACITIES = {
@@ -31,7 +31,7 @@ def draw(measured: dict[str, list[tuple[float, float]]]) -> None:
 
 
 def main() -> None:
-    print(f"the C loop takes {5e8 / c_loop_rate():.1f} s for 5e8 transitions")
+    print(f"the C loop takes {5e8 / c_loop('queue', 2e8)[1]:.1f} s for 5e8 transitions")
     row(["method", "K", "estimate", "steps", "seconds"], True)
     measured: dict[str, list[tuple[float, float]]] = {method: [] for method in CAPACITIES}
     for method, capacities in CAPACITIES.items():

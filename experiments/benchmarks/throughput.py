@@ -40,7 +40,7 @@ def estimators(everything: bool) -> dict[str, float]:
         own = rj.JumpProcess(0, [1, -1], rates, (jnp.array([0.7, 1.0]), 40))
         found["Monte Carlo, a user's JumpProcess"] = run("mc", 1.5e9, own, lambda x: x == 40)
         found["weighted ensemble"] = run("ensemble", 2e8, queue)
-        found["C loop"] = max(baselines.c_loop_rate() for _ in range(3))
+        found["C loop"] = max(baselines.c_loop("queue", 2e8)[1] for _ in range(3))
         found["JAX, a key for each particle"] = rate(
             lambda: baselines.key_per_particle(2**24), 2**24
         )
@@ -83,11 +83,11 @@ def learners() -> dict[str, list[float]]:
     }
 
 
-def on_cores(count: int, call: str) -> Any:
+def on_cores(count: int, call: str, module: str = "throughput") -> Any:
     """The result of a call in a fresh process that may use `count` cores (Linux)."""
     cores = sorted(os.sched_getaffinity(0))[:count]
-    code = f"import os, json; os.sched_setaffinity(0, {cores}); import {__spec__.name} as b; "
-    code += f"print(json.dumps(b.{call}))"
+    code = f"import os, json; os.sched_setaffinity(0, {cores}); "
+    code += f"import {__package__}.{module} as b; print(json.dumps(b.{call}))"
     return json.loads(subprocess.check_output([sys.executable, "-W", "ignore", "-c", code]))
 
 

@@ -3,7 +3,8 @@
 A command names a model, whose parameters become flags beside the command's own options.
 
 Read `main` below first, and then one of `commands/`. `flags.py`, `options.py` and `numbers.py`
-parse. `targets.py`, `model_file.py` and `worlds.py` find the model, and `output.py` prints.
+parse. `targets.py`, `model_file.py` and `worlds.py` find the model, `output.py` prints, and
+`cache.py` keeps what was compiled.
 """
 
 import importlib
@@ -12,7 +13,7 @@ import warnings
 from collections.abc import Sequence
 
 from rarejax._version import __version__
-from rarejax.cli import model_file
+from rarejax.cli import cache, model_file
 from rarejax.core.result import ConvergenceWarning
 from rarejax.core.tracing.mistakes import described, users_line
 
@@ -23,6 +24,7 @@ _COMMANDS = {
     "evaluate": "learn the value of a policy under rare failures",
     "sweep": "estimate over a grid of parameters and seeds",
     "compare": "set the methods side by side at equal work",
+    "benchmark": "measure this machine's speed (it takes no model)",
 }
 _USAGE = (
     "usage: rarejax COMMAND MODEL [options]\n\n"
@@ -33,7 +35,7 @@ _USAGE = (
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit code."""
+    """Run one command and return its exit code. Given `arguments`, it sets no option of JAX."""
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or [""]
     if command in ("-h", "--help", "--version"):
         print(f"rarejax {__version__}" if command == "--version" else _USAGE)
@@ -41,6 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if command not in _COMMANDS:
         print(f"rarejax: unknown command {command!r}\n" * bool(command) + _USAGE, file=sys.stderr)
         return 2
+    if arguments is None:
+        cache.refuse() if cache.FLAG in rest else cache.keep()
     try:
         with warnings.catch_warnings(), model_file.neighbours_first():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the command prints them itself

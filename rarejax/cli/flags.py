@@ -110,7 +110,10 @@ def parse(
         raise ValueError(f"the model's parameter {min(clash)} is also an option: rename it")
     flags = dataclasses.make_dataclass("Flags", own + shared, kw_only=True)
     flags.__doc__ = _summary(build) or _summary(options)
-    words, prog = _lower_choices(arguments[1:], own + shared), f"rarejax {command} {arguments[0]}"
+    words, prog = (
+        _lower_choices(arguments[1:], own + shared),
+        f"rarejax {command} {arguments[0]}".strip(),
+    )
     config = (tyro.conf.FlagCreatePairsOff,)
     values: Any = vars(tyro.cli(flags, args=words, prog=prog, config=config, registry=REGISTRY))
     parameters = {name: values.pop(name) for name in names}

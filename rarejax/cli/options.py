@@ -5,14 +5,25 @@ from typing import Any, Literal
 
 import jax
 
-from rarejax.cli import output
+from rarejax.cli import flags, output
 from rarejax.methods import METHODS
 
 MethodName: Any = Literal[("auto", *METHODS)]
 
 
 @dataclasses.dataclass(kw_only=True)
-class Common:
+class Caching:
+    """That of every command. `main` acts on it, before the model's file is run.
+
+    Args:
+        no_cache: neither read nor keep compiled code in the user's cache folder.
+    """
+
+    no_cache: bool = flags.yielding(False)
+
+
+@dataclasses.dataclass(kw_only=True)
+class Common(Caching):
     """Those of every command that simulates.
 
     Args:

@@ -1,5 +1,7 @@
 """Write a file whole or not at all."""
 
+import functools
+import hashlib
 import os
 import pathlib
 import uuid
@@ -19,3 +21,10 @@ def write_atomically(path: pathlib.Path, write: Callable[[pathlib.Path], object]
         raise OSError(error.errno, f"could not write {path}: {error.strerror or error}") from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+@functools.cache
+def source_hash() -> str:
+    """A hash of the library's own code."""
+    files = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]

@@ -65,7 +65,7 @@ def replaced(obj: T, **values: Any) -> T:
     return new
 
 
-class _Fingerprint:
+class Fingerprint:
     """Knows a function by identity, as `jit` does.
 
     That is safe for the library's own functions. A user's goes through `tracing.traced.trace`.
@@ -78,14 +78,14 @@ class _Fingerprint:
         return id(self.function)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Fingerprint) and self.function is other.function
+        return isinstance(other, Fingerprint) and self.function is other.function
 
 
 @struct
 class Function:
     """A function as a pytree whose leaves are its bound leading arguments."""
 
-    fingerprint: _Fingerprint = static_field()
+    fingerprint: Fingerprint = static_field()
     args: tuple[Any, ...] = ()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -104,8 +104,8 @@ def as_function(function: Any) -> Any:
     if function is None or _is_node(function):
         return function
     if isinstance(function, types.MethodType) and _is_node(function.__self__):
-        return Function(_Fingerprint(function.__func__), (function.__self__,))
-    return Function(_Fingerprint(function))
+        return Function(Fingerprint(function.__func__), (function.__self__,))
+    return Function(Fingerprint(function))
 
 
 def shapes_of(function: Any, *args: PyTree) -> Any:

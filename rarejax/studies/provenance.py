@@ -25,6 +25,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rarejax.core.files import source_hash
 from rarejax.core.tracing import jaxprs
 from rarejax.core.tracing.mistakes import is_users
 from rarejax.core.tracing.traced import Traced
@@ -53,12 +54,9 @@ def _numbers(array: Any) -> str:
     return f"{shape} {dtype} {hashlib.sha256(raw).hexdigest()}"
 
 
-@functools.cache
 def _tracer() -> str:
     """Traces can be compared only if this is the same."""
-    files = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
-    code = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-    return f"jax {jax.__version__}, rarejax {code[:16]}"
+    return f"jax {jax.__version__}, rarejax {source_hash()}"
 
 
 class _Reads:

@@ -5,12 +5,13 @@ import math
 from collections.abc import Sequence
 
 from rarejax.cli import flags, output, targets
+from rarejax.cli.options import Caching
 from rarejax.exact.answer import answer
 from rarejax.exact.graph import MAX_STATES
 
 
 @dataclasses.dataclass
-class Flags:
+class Flags(Caching):
     """Solve a model exactly.
 
     Args:

@@ -21,7 +21,7 @@ import numpy as np
 
 from rarejax.core.pytree import PyTree
 from rarejax.core.settings import ordinary_jax
-from rarejax.engine.serving import hardware
+from rarejax.engine.serving import hardware, shelf
 
 T = TypeVar("T")
 _local = threading.local()
@@ -125,13 +125,33 @@ def _device(core: int) -> Any:
             os.environ["PJRT_NPROC"] = before
 
 
+@contextlib.contextmanager
+def _cache_hits() -> Iterator[list[str]]:
+    """A list that grows when JAX takes a program from its cache on disk."""
+    hits: list[str] = []
+    listen: Any = lambda event, **_: event.endswith("cache_hits") and hits.append(event)
+    jax.monitoring.register_event_listener(listen)
+    try:
+        yield hits
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+
+
 class _Program:
     """One function at one signature, loaded into each core when it is first needed there."""
 
-    def __init__(self, function: Callable[..., Any], structure: Any) -> None:
-        self._flat = lambda *leaves: function(*structure.unflatten(leaves))
+    def __init__(self, function: Callable[..., Any], structure: Any, signature: Any) -> None:
+        accelerated = hardware.accelerated()
+
+        def flat(*leaves: Any) -> Any:
+            with hardware.as_accelerator(accelerated):
+                return function(*structure.unflatten(leaves))
+
+        self._name = shelf.name_of(function, structure, signature)
+        # So that JAX's cache misses where the shelf does. See `_compile` for why.
+        self._flat, flat.__name__ = flat, self._name or "program"
+        self._saved = shelf.fetch(self._name)
         self._loaded: dict[int, Any] = {}
-        self._saved: Any = None
         self._common: Any = None
         self._building = threading.Lock()
 
@@ -144,31 +164,35 @@ class _Program:
         return self._loaded[core]
 
     def _build(self, core: int, leaves: list[Any]) -> Any:
-        from jax.experimental import serialize_executable as saving
-
         # The model's own errors surface in the first trace.
         own_client = self._saved or not jax.jit(self._flat).trace(*leaves).jaxpr.effects
         if own_client and not any(isinstance(leaf, jax.Array) for leaf in leaves):
-            try:
+            # This fails for a host callback, say, or for a jaxlib that has moved these names.
+            with contextlib.suppress(Exception):
                 with _lock:
                     device = _device(core)
-                if self._saved is not None:
-                    return saving.deserialize_and_load(*self._saved, device.client, [device])  # type: ignore[call-arg]
-                here = jax.sharding.SingleDeviceSharding(device)
-                own = jax.jit(self._flat, in_shardings=here, out_shardings=here)
-                compiled = own.lower(*leaves).compile(_OPTIONS)
-                self._saved = saving.serialize(compiled)
-                return compiled
-            except Exception:  # a host callback, say, or a jaxlib that has moved these names
-                pass
+                return self._compile(device, leaves)
         with hardware.host_arrays():
             self._common = jax.jit(self._flat).lower(*leaves).compile()
         return self._common
 
+    def _compile(self, device: Any, leaves: list[Any]) -> Any:
+        from jax.experimental import serialize_executable as saving
 
-@functools.lru_cache(maxsize=256)
-def _program(function: Callable[..., Any], structure: Any, signature: Any) -> _Program:
-    return _Program(function, structure)
+        if self._saved is not None:
+            return saving.deserialize_and_load(*self._saved, device.client, [device])  # type: ignore[call-arg]
+        here = jax.sharding.SingleDeviceSharding(device)
+        lowered = jax.jit(self._flat, in_shardings=here, out_shardings=here).lower(*leaves)
+        with _cache_hits() as hits:
+            compiled = lowered.compile(_OPTIONS)
+        # What came from JAX's cache would be saved without its code. Each core asks the cache.
+        if not hits:
+            self._saved = saving.serialize(compiled)
+            shelf.store(self._name, self._saved)
+        return compiled
+
+
+_program = functools.lru_cache(maxsize=256)(_Program)
 
 
 def to_host(tree: PyTree) -> PyTree:

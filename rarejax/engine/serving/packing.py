@@ -44,6 +44,9 @@ class Form:
         self.ends = np.cumsum([0, *(_words(own) if own else 0 for own in kinds)]).tolist()
         self.width = self.ends[-1]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _form, (self.structure, self.kinds)
+
     def unpack(self, words: Any, apart: Sequence[Any] = ()) -> PyTree:
         """On the host or in traced code. Any axes before the words' stay first."""
         others, first = iter(apart), words.shape[:-1]
@@ -56,7 +59,9 @@ class Form:
         return self.structure.unflatten(leaves)
 
 
-_form = functools.lru_cache(maxsize=1024)(Form)
+@functools.lru_cache(maxsize=1024)
+def _form(structure: Any, kinds: tuple[Kind | None, ...]) -> Form:
+    return Form(structure, kinds)
 
 
 def form_of(tree: PyTree) -> Form:

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
-from rarejax.engine.serving.cores import compile_for_cores, in_threads, to_host
+from rarejax.engine.serving.cores import compile_for_cores, compiling, in_threads, to_host
 from rarejax.engine.serving.hardware import accelerated
 
 Advance = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
@@ -61,6 +61,7 @@ class Replicas:
 
     def __init__(self, count: int) -> None:
         devices = jax.local_devices()
+        self._compiled: dict[Advance, Any] = {}
         self._threaded = _on_one_cpu()
         # The most devices that share the replicas evenly, so that no padding is computed.
         used = max(n for n in range(1, len(devices) + 1) if count % n == 0)
@@ -74,7 +75,11 @@ class Replicas:
         each replica. An interrupt leaves the states as they were.
         """
         if not self._threaded:
-            states, outputs = _sharded(function, self._devices)(shared, self._states, inputs)
+            program = _sharded(function, self._devices)
+            if function not in self._compiled:
+                with compiling():
+                    self._compiled[function] = program.lower(shared, self._states, inputs).compile()
+            states, outputs = program(shared, self._states, inputs)
             outputs = to_host(outputs)
             self._states = states
             return outputs

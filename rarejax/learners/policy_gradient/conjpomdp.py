@@ -14,6 +14,7 @@ from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import as_key, streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
+from rarejax.engine.serving import hardware
 from rarejax.engine.serving.replicas import Groups, map_replicas
 from rarejax.learners.arguments import check_decay, checked_loop
 from rarejax.learners.log import Log
@@ -23,7 +24,8 @@ from rarejax.learners.policy_gradient.search import Search
 from rarejax.learners.policy_gradient.serving import serve
 from rarejax.markov.env import ClosedLoop, Controlled, Policy
 
-_CHAINS = {0: 1, 2**15: 8, 2**19: 128}  # from each T on. A chain keeps 4,096 steps to mix in
+_MIXING = 4096  # steps that each chain keeps, to mix in
+_CHAINS = {0: 1, 8 * _MIXING: 8, 128 * _MIXING: 128}  # from each T on
 _FEW_CHAINS, _PACKED = 8, 64  # runs with so few chains share a call, so many at a time
 
 
@@ -128,6 +130,7 @@ def conjpomdp(
         gradient_steps: T, the transitions of one estimate over all chains. It doubles when a
             direction proves to be noise.
         chains: paths in lockstep; by default 1 below T = 32,768 and 128 from 524,288, else 8.
+            An accelerator takes one for each 4,096 transitions, until it is full.
         first_step: s₀, the multiple of the direction that a line search tries first.
         resolution: ε, the size below which a slope or a squared gradient counts as zero.
         penalty: γ in the penalty γ‖θ‖². It falls tenfold after ten iterations that gain under 10%.
@@ -140,6 +143,8 @@ def conjpomdp(
     log = Log(params, key, runs)
     steps = checks.count("steps", steps, least=search.gradient_steps, most=2**62)
     usual = max(count for least, count in _CHAINS.items() if search.gradient_steps >= least)
+    if hardware.accelerated():
+        usual = max(usual, min(search.gradient_steps // _MIXING, hardware.FULL // log.runs))
     chains = checks.count("chains", usual if chains is None else chains, most=search.gradient_steps)
     loop, decays = checked_loop(env, policy, log.first).at(None), check_decay(trace_decay)[None]
     estimator = _Estimator(loop, decays, 1.0 * baseline, chains)

@@ -17,6 +17,7 @@ from jax import Array, lax
 from rarejax.core.pytree import PyTree
 from rarejax.core.scaled import Sum
 from rarejax.engine import lockstep
+from rarejax.engine.serving import hardware
 from rarejax.learners.paths import Paths, Rollout, draw_actions, move
 from rarejax.markov.env import ClosedLoop
 
@@ -113,7 +114,8 @@ def backward(loop: ClosedLoop, rollout: Rollout, decay: Any, baseline: Any) -> P
         return jax.tree.map(jnp.add, total, jax.grad(objective)(loop.params)), None
 
     steps, chains = rollout.rewards.shape
-    together = max(n for n in range(1, max(_IN_CACHE // chains, 1) + 1) if steps % n == 0)
+    lanes = hardware.FULL if hardware.accelerated() else _IN_CACHE
+    together = max(n for n in range(1, max(lanes // chains, 1) + 1) if steps % n == 0)
     group = lambda x: jnp.moveaxis(x.reshape(-1, together, *x.shape[1:]), 1, -2).reshape(
         -1, *x.shape[1:-1], together * chains
     )

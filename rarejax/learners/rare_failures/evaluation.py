@@ -10,6 +10,7 @@ from rarejax.core import checks
 from rarejax.core.result import announce
 from rarejax.core.stream import streams
 from rarejax.core.training import Evaluation
+from rarejax.engine.serving.cores import compile_seconds
 from rarejax.engine.serving.replicas import Groups
 from rarejax.learners.log import INTERRUPTED, checkpoints, follow
 
@@ -50,7 +51,10 @@ def evaluate(
     method: str, kernel: Any, groups: Groups, key: Array, steps: float, progress: bool
 ) -> Evaluation:
     """Run a kernel that has `start(stream)` and `advance(state, steps)`, and issue the warnings."""
-    marks, began = checkpoints(checks.count("steps", steps)), time.perf_counter()
+    marks, began = (
+        checkpoints(checks.count("steps", steps)),
+        time.perf_counter() - compile_seconds(),
+    )
     groups.replicas.apply(_start, kernel, streams(key, groups.count))
     readouts: list[Readout] = []
 
@@ -76,6 +80,6 @@ def evaluate(
     announce(notes)
     value, weights = np.where(wild, np.nan, values[:, -1]), last.weights.astype(float)
     steps = int(marks[-1]) * groups.count * groups.lanes
-    seconds = time.perf_counter() - began - groups.replicas.compile_seconds
+    seconds = time.perf_counter() - compile_seconds() - began
     outcome = value, weights, proposals[:, -1], last.proposals, steps, method, notes, seconds
     return Evaluation(*outcome, marks, values, proposals, interrupted)
