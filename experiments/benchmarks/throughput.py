@@ -83,9 +83,9 @@ def learners() -> dict[str, list[float]]:
     }
 
 
-def on_cores(count: int, call: str, module: str = "throughput") -> Any:
+def on_cores(count: int, call: str, module: str = "throughput", first: int = 0) -> Any:
     """The result of a call in a fresh process that may use `count` cores (Linux)."""
-    cores = sorted(os.sched_getaffinity(0))[:count]
+    cores = sorted(os.sched_getaffinity(0))[first : first + count]
     code = f"import os, json; os.sched_setaffinity(0, {cores}); "
     code += f"import {__package__}.{module} as b; print(json.dumps(b.{call}))"
     return json.loads(subprocess.check_output([sys.executable, "-W", "ignore", "-c", code]))

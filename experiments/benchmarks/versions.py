@@ -1,4 +1,4 @@
-"""`rarejax benchmark` under each Python that is given, as ratios to the first. The best of three."""
+"""`rarejax benchmark` under each given Python, as ratios to the first. The best of three."""
 
 import json
 import subprocess

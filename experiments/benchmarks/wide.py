@@ -1,5 +1,7 @@
 """Models with many jumps, as a user would write them, beside the same in a plain C loop."""
 
+import functools
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -45,7 +47,7 @@ MODELS = {own.__name__: own for own in (futile_cycle, line, units)}
 
 
 def speeds(name: str, methods: list[str]) -> dict[str, float]:
-    """Steps a second of whole estimates, and of the C loop, which has to agree on the mean level."""
+    """Steps a second of whole estimates, and of the C loop, which must agree on the mean level."""
     model, key = MODELS[name](), jax.random.key(0)
     means, rates = zip(*(c_loop(name, 3e7) for _ in range(3)), strict=True)
     own = rj.estimate(
@@ -62,15 +64,28 @@ def speeds(name: str, methods: list[str]) -> dict[str, float]:
 
 
 def main() -> None:
-    columns = ["C loop", "Monte Carlo", "× C", "ensemble", "× C", "Monte Carlo, two cores over one"]
+    """Virtual cores may share a real one, so two separate processes show what there is to gain."""
+    columns = [
+        "C loop",
+        "Monte Carlo",
+        "× C",
+        "ensemble",
+        "× C",
+        "two cores over one",
+        "two processes over one",
+    ]
     row(["million steps/s on one core", *columns], True)
     for name in MODELS:
-        one = on_cores(1, f"speeds({name!r}, ['mc', 'ensemble'])", "wide")
-        two = on_cores(2, f"speeds({name!r}, ['mc'])", "wide")
-        cells = [
-            f"{x:.3g}" for own in ("mc", "ensemble") for x in (one[own] / 1e6, one[own] / one["C"])
-        ]
-        row([name, f"{one['C'] / 1e6:.3g}", *cells, f"{two['mc'] / one['mc']:.2f}"])
+        plain = f"speeds({name!r}, ['mc'])"
+        one, two = (
+            on_cores(1, f"speeds({name!r}, ['mc', 'ensemble'])", "wide"),
+            on_cores(2, plain, "wide"),
+        )
+        with ThreadPoolExecutor(2) as pool:
+            both = list(pool.map(functools.partial(on_cores, 1, plain, "wide"), range(2)))
+        cells = [x for own in ("mc", "ensemble") for x in (one[own] / 1e6, one[own] / one["C"])]
+        cells += [two["mc"] / one["mc"], sum(own["mc"] for own in both) / one["mc"]]
+        row([name, *(f"{own:.3g}" for own in (one["C"] / 1e6, *cells))])
 
 
 if __name__ == "__main__":

@@ -14,7 +14,8 @@ _MOST_BYTES = 2**28  # some thousand programs. Those that were used longest ago 
 
 def keep() -> None:
     """Turn the cache on, unless JAX has been told about it or the folder cannot be written."""
-    if jax.config.jax_compilation_cache_dir or not jax.config.jax_enable_compilation_cache:
+    told = jax.config.values
+    if told["jax_compilation_cache_dir"] or not told["jax_enable_compilation_cache"]:
         return
     folder = platformdirs.user_cache_path("rarejax", appauthor=False)
     with contextlib.suppress(OSError):

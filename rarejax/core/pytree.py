@@ -65,10 +65,11 @@ def replaced(obj: T, **values: Any) -> T:
     return new
 
 
-class Fingerprint:
+class _Fingerprint:
     """Knows a function by identity, as `jit` does.
 
     That is safe for the library's own functions. A user's goes through `tracing.traced.trace`.
+    Saved sweeps know this class by its name.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -78,14 +79,14 @@ class Fingerprint:
         return id(self.function)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Fingerprint) and self.function is other.function
+        return isinstance(other, _Fingerprint) and self.function is other.function
 
 
 @struct
 class Function:
     """A function as a pytree whose leaves are its bound leading arguments."""
 
-    fingerprint: Fingerprint = static_field()
+    fingerprint: _Fingerprint = static_field()
     args: tuple[Any, ...] = ()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -104,17 +105,17 @@ def as_function(function: Any) -> Any:
     if function is None or _is_node(function):
         return function
     if isinstance(function, types.MethodType) and _is_node(function.__self__):
-        return Function(Fingerprint(function.__func__), (function.__self__,))
-    return Function(Fingerprint(function))
+        return Function(_Fingerprint(function.__func__), (function.__self__,))
+    return Function(_Fingerprint(function))
 
 
 def shapes_of(function: Any, *args: PyTree) -> Any:
     """`jax.eval_shape` for one of the library's functions or methods, traced once for each form."""
-    leaves, structure = jax.tree.flatten((as_function(function), *args))
-    kinds = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+    leaves, structure = jax.tree.flatten(given := (as_function(function), *args))
+    kinds: Any = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
     known = _shapes(structure, kinds, jax.config.read("jax_enable_x64"))
     if not known:
-        known.append(jax.eval_shape(lambda own, *rest: own(*rest), *structure.unflatten(leaves)))
+        known.append(jax.eval_shape(lambda own, *rest: own(*rest), *given))
     return known[0]
 
 

@@ -8,7 +8,7 @@ Many runs are judged at once. The axes are the run, the segment and, last, the p
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,11 +47,11 @@ class Ledger(NamedTuple):
     def mean_shifts(self) -> tuple[np.ndarray, np.ndarray]:
         """The `contrast` of each segment's mean with that of all later ones."""
         # Scaled to the last that saw the event, since an early one can be 1e300 times as large.
-        gains = self.gains(at(self.exponent, last(self.gain.any(axis=-1))))
+        gains = self.gains(at(self.exponent, last(np.any(self.gain, axis=-1))))
         return _against_later(gains, self.time)
 
 
-def last(flags: np.ndarray) -> np.ndarray:
+def last(flags: Any) -> np.ndarray:
     """The place of the last flag in the last axis, or -1."""
     return np.where(flags, np.arange(flags.shape[-1]), -1).max(axis=-1, initial=-1)
 

@@ -18,7 +18,7 @@ from rarejax.estimators.scouting.grain import USE_NOISE, has_key
 from rarejax.levels.enumerated import NEEDS_LEVEL
 from rarejax.methods import METHODS, Method, MonteCarlo, WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Goal
-from rarejax.methods.ensemble.unlikely import has_unlikely_jumps
+from rarejax.methods.ensemble.unlikely import read_jumps
 from rarejax.methods.options import Options
 
 _PROBE_PARTS = 16  # it stops past this fraction of the budget, and so takes under a tenth
@@ -109,7 +109,7 @@ async def _probe(attempt: Attempt) -> tuple[bool, bool]:
     if not await attempt.mature(job.limit / _PROBE_PARTS):
         return True, False
     late = merge([own for own in run.records if own.end > run.length / 2])
-    branching = await has_unlikely_jumps(run.sampler.problem, late.sample.states)
+    branching = (await read_jumps(run.sampler.problem, late.sample.states)).unlikely
     if branching or not late.gain.any():
         return False, branching
     spread = late.gain.std(ddof=1) / abs(late.gain.mean() or math.nan)

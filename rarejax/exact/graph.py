@@ -1,7 +1,6 @@
 """List the states that a model can reach, and the jumps between them, in float64."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from rarejax.markov.problem import StateFunction, trace_number
 
 MAX_STATES, _MAX_JUMPS = 250_000, 20_000_000  # which take some seconds and about a gigabyte
 _BATCH = 512  # states in a call, whose overhead is then small
+_GUESSES = 4  # times the states that the last call led to
 
 
 class TooLarge(ValueError):
@@ -130,7 +130,12 @@ def explore(
         stop = trace_number("the set of ends", widen(as_function(stop)), shaped(like))
         if isinstance(model, FiniteChain):
             return _of_matrix(model, stop, max_states, truncate)
-        expand = functools.partial(_expand, *jax.device_put((model, stop, like)))
+        given = jax.device_put((model, stop, like))
+
+        def expand(rows: np.ndarray) -> Any:
+            padded = np.resize(rows, (_BATCH, rows.shape[1]))
+            return at(jax.device_get(_expand(*given, padded)), slice(len(rows)))
+
         rows, chances, holding, complete = search(expand, as_row(like), max_states)
         states = unflatten(rows, like)
         if np.isnan(holding).any():
@@ -186,14 +191,16 @@ def search(
     starts, chances, holding = [0], [], []
     targets: list[int] = []
     as_rows = lambda keys: np.frombuffer(b"".join(keys)).reshape(len(keys), -1)
-    done = 0
+    done, last_call = 0, -_BATCH
     while done < len(keys) <= max_states and len(targets) <= _MAX_JUMPS:
         if keys[done] not in ahead:
             due = [i for i in range(done, min(done + _BATCH, len(keys))) if keys[i] not in ahead]
             rows = as_rows([keys[i] for i in due])
             if len(ahead) > 16 * _BATCH:
                 ahead.clear()
-            ahead.update(_look_ahead(expand, rows, as_rows([keys[parents[i]] for i in due])))
+            # Guesses cost time too, so there are not many more than the last call got through.
+            size, last_call = min(max(_GUESSES * (done - last_call), len(due)), _BATCH), done
+            ahead.update(_look_ahead(expand, rows, as_rows([keys[parents[i]] for i in due]), size))
         children, own, stay = ahead.pop(keys[done])
         for child in children:
             if index.setdefault(child, len(keys)) == len(keys):
@@ -218,14 +225,16 @@ def as_keys(rows: np.ndarray) -> list[bytes]:
     return np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}").ravel().tolist()
 
 
-def _look_ahead(expand: Callable[[np.ndarray], Any], rows: np.ndarray, parents: np.ndarray) -> Any:
-    """Expand `rows`, and fill the batch with guesses further along the way that each came.
+def _look_ahead(
+    expand: Callable[[np.ndarray], Any], rows: np.ndarray, parents: np.ndarray, size: int
+) -> Any:
+    """Expand `rows`, and up to `size` guesses further along the way that each came.
 
     A queue has one new state in each layer of the search, and a call for each would be slow.
     """
-    strides = np.arange(-(-_BATCH // len(rows)))[:, None, None]
+    strides = np.arange(-(-size // len(rows)))[:, None, None]
     with np.errstate(invalid="ignore"):
-        batch = (rows + strides * (rows - parents)).reshape(-1, rows.shape[1])[:_BATCH] + 0.0
+        batch = (rows + strides * (rows - parents)).reshape(-1, rows.shape[1])[:size] + 0.0
     batch[: len(rows)] = rows
     children, chances, holding = map(np.asarray, expand(batch))
     possible = chances > 0

@@ -28,3 +28,9 @@ def test_compare(cli, tmp_path):
     plain, ensemble = out["rows"]
     assert code == 0 and (plain["zero_share"], plain["bias"], plain["variance"]) == (1, -1, None)
     assert ensemble["relative_rmse"] < 0.1 and 0 < ensemble["bias_stderr"] < 0.05
+
+
+def test_benchmark(cli):
+    code, found, _ = cli("benchmark --scale 0.002 --json")
+    assert code == 0 and set(found["steps_per_second"]) == {"mc", "fv", "ensemble"}
+    assert found["sweeps"]["easy"]["points"] == 2 and found["sweeps"]["deep"]["covered"] > 0

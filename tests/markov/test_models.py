@@ -49,3 +49,12 @@ def test_import_is_light_and_changes_no_option():
         "assert not heavy & set(sys.modules), heavy & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_many_jumps_that_each_touch_one_of_many_numbers(key, agrees):
+    failures = np.linspace(0.1, 0.3, 20)
+    rates = lambda p, x: jnp.concatenate([p * (1 - x.ravel()), x.ravel()])
+    jumps = np.vstack([np.eye(20, dtype=int), -np.eye(20, dtype=int)]).reshape(40, 4, 5)
+    units = rj.JumpProcess(np.zeros((4, 5), int), jumps, rates, failures)
+    down = failures / (1 + failures)
+    agrees(rj.estimate(units, lambda x: x[0, 0] * x[3, 4], key=key), down[0] * down[-1])

@@ -125,8 +125,9 @@ if mode == "process":
     jax.distributed.initialize(
         address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
-jax.config.update("jax_num_cpu_devices", 4) if mode == "devices" else None
+jax.config.update("jax_num_cpu_devices", 4) if "devices" in mode else None
 import rarejax as rj
+from rarejax.engine.serving.hardware import as_accelerator
 
 def queue(capacity):
     if capacity == 34 and sys.argv[2] == "killed":
@@ -134,7 +135,11 @@ def queue(capacity):
     return rj.models.MM1K(0.6, 1.0, 20 + capacity % 3)
 
 grid = {"capacity": range(36)}
-rj.sweep(queue, grid, key=jax.random.key(0), out=out, method="ensemble", rtol=0.3)
+options = {"method": "ensemble", "rtol": 0.3}
+if "accelerator" in mode:
+    grid, options = {"capacity": range(3)}, options | {"batch": 2, "resample_every": 4}
+with as_accelerator("accelerator" in mode):
+    rj.sweep(queue, grid, key=jax.random.key(0), out=out, **options)
 """
 
 
@@ -153,10 +158,10 @@ def test_a_kill_four_devices_and_two_processes_change_no_number(tmp_path):
     for batch in (
         lambda: [start("alone", "plain"), start("killed", "plain"), start("devices", "devices")],
         lambda: [start("processes", "process", address, index) for index in "01"],
+        lambda: [start("one", "accelerator"), start("four", "accelerator devices")],
     ):
         assert not any([process.wait(300) for process in batch()])
-    alone = xarray.load_dataset(tmp_path / "alone.nc").value
+    values = lambda name: xarray.load_dataset(tmp_path / f"{name}.nc").value
     for name in ("killed", "devices", "processes"):
-        xarray.testing.assert_allclose(
-            xarray.load_dataset(tmp_path / f"{name}.nc").value, alone, rtol=1e-5, atol=0
-        )
+        xarray.testing.assert_equal(values(name), values("alone"))
+    xarray.testing.assert_allclose(values("four"), values("one"), rtol=1e-5, atol=0)

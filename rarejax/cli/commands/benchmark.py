@@ -48,7 +48,7 @@ def _steps_a_second(method: str, scale: float) -> float:
 def _sweep(name: str, given: Flags) -> dict[str, Any]:
     capacity, rtol, count = _SWEEPS[name]
     loads = np.linspace(0.5, 0.7, max(round(count * given.scale), 2))
-    options = {"capacity": capacity, "rtol": rtol, "batch": given.batch}
+    options: dict[str, Any] = {"capacity": capacity, "rtol": rtol, "batch": given.batch}
     began = time.perf_counter() - compile_seconds()
     found = sweep(models.MM1K, {"arrival_rate": loads}, key=jax.random.key(0), **options).sel(
         seed=0

@@ -39,11 +39,12 @@ class Lifted(NamedTuple):
 
 def _may_vary(eqn: Any, place: int) -> bool:
     atom, name = eqn.invars[place], eqn.params.get("name", eqn.primitive.name)
-    if not isinstance(atom, Literal) or atom.aval.shape:
+    aval = atom.aval
+    if not isinstance(atom, Literal) or aval.shape:
         return False
-    if atom.aval.dtype in (np.float32, np.float64):
+    if aval.dtype in (np.float32, np.float64):
         return not (name in ("pow", "_power", "power") and place and atom.val in _PLAIN_POWERS)
-    if atom.aval.dtype not in (np.int32, np.int64):
+    if aval.dtype not in (np.int32, np.int64):
         return False
     if name == "convert_element_type":
         return bool(eqn.outvars[0].aval.dtype.kind == "f")

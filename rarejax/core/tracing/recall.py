@@ -65,9 +65,9 @@ def _from_library(name: Any) -> bool:
     return str(name).partition(".")[0] in _LIBRARIES
 
 
-def _form(arguments: Any) -> Hashable:
+def _form(arguments: Any) -> Any:
     """Of what a function is given, whose numbers the trace does not see."""
-    kind = type(arguments)
+    kind: Any = type(arguments)
     if isinstance(arguments, (*_NUMBERS, jax.ShapeDtypeStruct)):
         weak = getattr(arguments, "weak_type", kind in (int, float))
         return getattr(arguments, "shape", ()), getattr(arguments, "dtype", kind), weak
@@ -89,8 +89,8 @@ def _is_bare_record(kind: type) -> bool:
     return kind.__bases__ == (tuple,) and public == set(getattr(kind, "_fields", [None]))
 
 
-def _value(value: Any) -> Hashable:
-    kind = type(value)
+def _value(value: Any) -> Any:
+    kind: Any = type(value)
     if value is None or kind in (bool, int, float, str):
         return repr(value)
     if isinstance(value, _NUMBERS) and not isinstance(value, jax.core.Tracer):

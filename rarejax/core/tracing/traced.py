@@ -2,11 +2,12 @@
 
 import contextvars
 import copy
+import dataclasses
 import functools
 import itertools
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +78,8 @@ def _derivative(source: Callable[..., Any], code: jaxprs.Code, args: PyTree) -> 
     return code.signature(), tuple(map(jaxprs.contents, known))
 
 
-class _Source(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Source:
     """A function of a callable pytree's leaves and of its arguments."""
 
     structure: Any
@@ -99,7 +101,9 @@ class Program:
         with _one_at_a_time, explained(name):
             code, copies, self.structure = _trace(source, args)
             derivative = _derivative(source, code, args) if differentiable else None
-        self.code, vectors, self.bounds = lifting.lift(code) if lifted else (code, [], ())
+        self.code, vectors, self.bounds = (
+            lifting.lift(code) if lifted else lifting.Lifted(code, [], ())
+        )
         small = lambda x: isinstance(x, np.ndarray) and x.size <= _BAKED
         bakes = lambda x: small(x) and not (lifted and x.dtype.kind == "f")
         self.baked = [x if bakes(x) else None for x in copies]

@@ -26,7 +26,7 @@ from rarejax.engine.serving import hardware, shelf
 T = TypeVar("T")
 _local = threading.local()
 # XLA keeps to 256 bits unless told. Wide models gain a third, and older processors ignore it.
-_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _lock, _lookup = threading.Lock(), threading.Lock()
 
 
@@ -129,7 +129,11 @@ def _device(core: int) -> Any:
 def _cache_hits() -> Iterator[list[str]]:
     """A list that grows when JAX takes a program from its cache on disk."""
     hits: list[str] = []
-    listen: Any = lambda event, **_: event.endswith("cache_hits") and hits.append(event)
+
+    def listen(event: str, **_: Any) -> None:
+        if event.endswith("cache_hits"):
+            hits.append(event)
+
     jax.monitoring.register_event_listener(listen)
     try:
         yield hits

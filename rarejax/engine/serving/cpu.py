@@ -22,7 +22,8 @@ from rarejax.engine.serving.kernels import Call, Outcome, Table, attempt, by_cal
 from rarejax.engine.serving.packing import Packed, pack_traced
 
 _LANES, _WORDS = 2**16, 2**18  # of a table. More rows take longer to hand over than they save
-_WORK = 2**23  # transitions of one table, which take about 0.02 s. Ctrl-C waits for them
+# Transitions of one table: enough to pay for the call, and few enough that Ctrl-C can wait.
+_LEAST_WORK, _MOST_WORK = 2**20, 2**23
 
 
 def _in_turn(table: Table) -> Packed:
@@ -42,13 +43,14 @@ def _in_turn(table: Table) -> Packed:
 
 
 def _cuts(work: np.ndarray, capacity: int, cores: int) -> list[int]:
-    """Where to cut the rows into tables of like work, as many for each core."""
-    tables = max(work.sum() / _WORK, len(work) / capacity)
-    share = work.sum() / (np.ceil(tables / cores) * cores or 1)
-    cuts, running = [0], np.cumsum(work)
+    """Where to cut the rows into tables. The last are small, so that the cores end together."""
+    cuts, before = [0], np.append(0, np.cumsum(work))
+    least = min(_LEAST_WORK, before[-1] / cores)
     while (first := cuts[-1]) < len(work):
-        last = int(np.searchsorted(running, running[first] - work[first] + share * (1 - 1e-9)))
-        cuts.append(min(max(last, first) + 1, first + capacity, len(work)))
+        left = before[-1] - before[first]
+        share = np.clip(left / (2 * cores), least, _MOST_WORK) if cores > 1 else _MOST_WORK
+        last = int(np.searchsorted(before, before[first] + share * (1 - 1e-9)))
+        cuts.append(min(max(last, first + 1), first + capacity, len(work)))
     return cuts
 
 
@@ -67,8 +69,8 @@ def start(calls: Sequence[Call], workers: Workers) -> Callable[[], tuple[list[Pa
         program = compile_for_cores(_in_turn, part(0, 0))
 
     def timed(leaves: list[Any]) -> tuple[Packed, float]:
-        began = time.thread_time()
-        return program(leaves), time.thread_time() - began
+        began = time.perf_counter()
+        return program(leaves), time.perf_counter() - began
 
     cuts = _cuts(by_row(calls, [call.work + 1 for call in calls]), capacity, workers.count)
     spans = list(zip(cuts, cuts[1:], strict=False)) or [(0, 0)]

@@ -20,7 +20,7 @@ import jaxlib
 import numpy as np
 
 from rarejax.core.files import source_hash, write_atomically
-from rarejax.core.pytree import Fingerprint
+from rarejax.core.pytree import _Fingerprint
 from rarejax.core.tracing.traced import Program
 from rarejax.engine.serving.packing import Form
 
@@ -42,7 +42,7 @@ def _text(value: Any) -> str:
         return _text((value.node_data(), value.children()))
     if isinstance(value, Form):
         return _text((value.structure, value.kinds))
-    if isinstance(value, Fingerprint):
+    if isinstance(value, _Fingerprint):
         return _text(value.function)
     if isinstance(value, Program) and " at 0x" not in (text := repr(value.signature)):
         return text

@@ -27,6 +27,7 @@ from rarejax.markov.model import shaped
 from rarejax.markov.problem import Problem, trace_number
 
 _ROW = 16  # states in one row of a call, so that a small model is not padded much
+_AS_LANES = 256  # what a row counts for in sizing a table, since its answer is long
 _SHARED_SEARCHES = 3  # after which the models that are left are too unlike to ask together
 _MOST_WORDS = 2**23  # of the answers that are held at once
 
@@ -111,7 +112,7 @@ class _Answers(NamedTuple):
 
 def _answer(shared: tuple[Any, Any, PyTree], rows: Any) -> _Answers:
     model, event, like = shared
-    one = lambda state: _Answers(*graph.expansion(model, state), event(state))
+    one = lambda state: _Answers._make((*graph.expansion(model, state), event(state)))
     return jax.vmap(one)(unflatten(rows, like))
 
 
@@ -119,7 +120,7 @@ def _ask(models: list[Wide], rows: np.ndarray) -> list[_Answers]:
     """On the host's own cores, since an accelerator is slow in float64."""
     padded = np.resize(rows, (-(-len(rows) // _ROW), _ROW, rows.shape[1]))
     given = pack_rows(padded)
-    calls = [Call(_answer, own.packed, given, _ROW, _ROW) for own in models]
+    calls = [Call(_answer, own.packed, given, _AS_LANES, _ROW) for own in models]
     apart = any(own.packed.apart for own in models)
     groups = [[own] for own in calls] if apart else [calls]
     results = [own for group in groups for own in cpu.start(group, Workers(1))()[0]]

@@ -20,7 +20,7 @@ from rarejax.markov.problem import NEARLY, Problem
 from rarejax.methods import pilots
 from rarejax.methods.ensemble.layout import Given, Layout, affordable
 from rarejax.methods.ensemble.tails import Survey
-from rarejax.methods.ensemble.unlikely import has_far_draws, has_unlikely_jumps
+from rarejax.methods.ensemble.unlikely import has_far_draws, read_jumps
 from rarejax.methods.options import Options
 
 _SHARE = 0.35  # of a user's budget. The main run has to repeat the climb, and then measure
@@ -36,6 +36,7 @@ _AT_TOP, _STUCK, _GIVE_UP = 1, 4, 8  # stages without progress, for ever graver 
 _STEADY = 0.5  # a change in the log estimate that is noise, where a climb changes it by far more
 _SPARE, _SPARE_EACH = 0.5, 0.15  # edges beyond the top, as a share. Those of coordinates multiply
 _MOBILITY = 1.0  # the depth that a particle should move between resamplings
+_LEAP = 2  # times that depth in one step, at which a particle's climb is one in ten or rarer
 _SHORTER, _LONGER = 0.6, 1.6  # limits on a change of the interval, since mobility is noisy
 
 
@@ -106,8 +107,16 @@ class _Climb:
         if self.stalled > _STUCK and not self._has_earned():
             return True
         if lists_jumps(problem.model):
-            return await has_unlikely_jumps(problem, sample)
+            jumps = await read_jumps(problem, sample)
+            # The front of a slow climb looks steep too, while it is young.
+            grown = self.run.length >= _YOUNG or self._steady()
+            return jumps.unlikely or jumps.seldom_rise and grown and self._leaps()
         return await has_far_draws(problem, sample, self.surveys[-1], self.run.job)
+
+    def _leaps(self) -> bool:
+        """Whether single steps cross more depth than resampling can make up for."""
+        per_step = self.surveys[-1].mobility() / math.sqrt(self.layout.resample_every)
+        return per_step > _LEAP * _MOBILITY
 
     async def _stage(self, affordable: int) -> bool:
         run, first, stride = self.run, len(self.run.records), self.run.sampler.stride

@@ -3,7 +3,7 @@
 A sample has a row of states for each population.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from rarejax.methods.ensemble.tails import Survey
 
 _REPEATS = 32  # far draws from each of the sample's 64 states
 _STEEP, _USUALLY_STEEP = 1e-3, 0.02  # chances of a rise, too small for the particles of a bin
+_SHEER = 1e-4  # and one so small that a pilot may never see what it leads to
 _TAIL_NOISE = 0.3  # a relative variance at each step, which costs more than a second child
 _RARE_SHARE = 0.013  # that of a draw whose uniform is 1e-3
 
@@ -42,15 +43,26 @@ def _chances(problem: Problem, states: PyTree) -> tuple[Array, Array]:
     return jax.vmap(with_children, -1)(states)
 
 
-async def has_unlikely_jumps(problem: Problem, sample: PyTree) -> bool:
-    """Whether a model that lists its jumps has some that call for branching."""
+class Jumps(NamedTuple):
+    """What the listed jumps of some states show."""
+
+    unlikely: bool = False
+    """Some are too unlikely to wait for, which calls for branching."""
+    seldom_rise: bool = False
+    """Steps up the level are rare. That calls for it only if the tail is steep too."""
+
+
+async def read_jumps(problem: Problem, sample: PyTree) -> Jumps:
+    """Nothing, unless the model lists its jumps."""
     if not lists_jumps(problem.model):
-        return False
+        return Jumps()
     states = at(sample, 0)
     chances, rises = await apply(_chances, problem, states, lockstep.lane_count(states))
-    rises = rises[rises > 0]
-    steep = len(rises) > 0 and (rises.min() < _STEEP or np.median(rises) < _USUALLY_STEEP)
-    return bool(steep or ((chances > 0) & (chances < UNSEEN_JUMP)).any())
+    unseen, rises = ((chances > 0) & (chances < UNSEEN_JUMP)).any(), rises[rises > 0]
+    if not len(rises):
+        return Jumps(bool(unseen))
+    seldom = rises.min() < _STEEP or np.median(rises) < _USUALLY_STEEP
+    return Jumps(bool(unseen or rises.min() < _SHEER), bool(seldom))
 
 
 def _far_steps(shared: tuple[Problem, Any], row: tuple[PyTree, Array]) -> Any:
