@@ -2,14 +2,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PINS ?=
+PYTHON313 ?= python3.13
+PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: run test test-docs test-slow test-install lint figures benchmarks reference
+.PHONY: run test test-docs test-slow test-install test-newest lint figures benchmarks \
+	benchmarks-jax reference
 
 run: $(VENV)/.base
 	$(BIN)/rarejax estimate mm1k --capacity 100
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
+
+# Without the dev extra, in which gymnax holds JAX back.
+test-newest: $(VENV)/.base
+	$(BIN)/pip install -q pytest pytest-xdist hypothesis
+	$(PYTEST) tests/engine/serving tests/engine/test_resampling.py tests/methods
 
 test-docs: $(VENV)/.dev
 	$(BIN)/pytest -q --doctest-modules rarejax tests/manual -m "not slow or manual"
@@ -32,15 +41,22 @@ figures: $(VENV)/.base
 benchmarks: $(VENV)/.dev
 	$(BIN)/python -m experiments.benchmarks
 
+benchmarks-jax:
+	$(MAKE) VENV=.venv-oldest PINS="'jax<0.11'" .venv-oldest/.base
+	$(MAKE) VENV=.venv-colab PYTHON=$(PYTHON313) PINS="-c .ci/colab.txt" .venv-colab/.base
+	$(MAKE) VENV=.venv-newest PYTHON=$(PYTHON313) .venv-newest/.base
+	.venv-oldest/bin/python -m experiments.benchmarks.versions .venv-oldest/bin/python \
+		.venv-colab/bin/python .venv-newest/bin/python
+
 reference: $(VENV)/.base
 	$(BIN)/python docs/build_reference.py
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -q -e . $(PINS)
 	touch $@
 
 $(VENV)/.dev: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q -e ".[dev]"
+	$(BIN)/pip install -q -e ".[dev]" $(PINS)
 	touch $@ $(VENV)/.base

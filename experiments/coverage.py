@@ -14,6 +14,7 @@ import numpy as np
 
 import rarejax as rj
 from experiments.common import row
+from rarejax.engine.serving import hardware
 from rarejax.exact.answer import answer
 from rarejax.markov.question import Question
 from tests import zoo
@@ -34,6 +35,7 @@ def tandem_overflow(capacity: int) -> Question:
     return Question(model, tandem.event, lambda x: x[1], lambda x: x[1] == 0)
 
 
+_ACCELERATOR = "--accelerator"  # take an accelerator's path, on any device
 ZOO = {"heavy-tail": zoo.lomax_queue(top=100), "vector-noise": zoo.gaussian_triple()}
 CASES: dict[str, tuple[Question, int, dict[str, Any]]] = {
     "mm1k-15-mc": (Question(M.MM1K(capacity=15)), 200, {"method": "mc"}),
@@ -66,7 +68,7 @@ def main() -> int:
     warnings.simplefilter("ignore", rj.ConvergenceWarning)
     row(["case", "truth", "seeds", "converged", "covered", "converged and missed", "bias"], True)
     failed = False
-    for name in sys.argv[1:] or CASES:
+    for name in [own for own in sys.argv[1:] if own != _ACCELERATOR] or CASES:
         question, seeds, options = CASES[name]
         truth = ZOO[name].truth if name in ZOO else answer(question)
         results = [solve(question, seed, **{"rtol": 0.1} | options) for seed in range(seeds)]
@@ -81,4 +83,5 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    with hardware.as_accelerator(hardware.accelerated() or _ACCELERATOR in sys.argv):
+        sys.exit(main())
