@@ -1,5 +1,7 @@
 """How often the 95% interval holds the truth. Name cases to run only those.
 
+With `--accelerator` they take an accelerator's path, which is slow on a CPU.
+
 Exits with 1 if a case covers in under 92% of its runs, or if over 8% of the runs with a poor level
 claim convergence and miss.
 """

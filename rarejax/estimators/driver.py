@@ -1,5 +1,6 @@
 """Have a method plan a run, and extend that until its verdict is good or its budget is spent."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -8,9 +9,11 @@ import numpy as np
 from rarejax.core.result import Checkpoint
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
+from rarejax.estimators.scouting.charts import Wide
 from rarejax.estimators.scouting.inspection import Inspector, Report
 from rarejax.estimators.verdict import LEAST_STEPS, NOTHING_KEPT, judge
-from rarejax.levels.enumerated import with_level
+from rarejax.levels.enumerated import find_level
+from rarejax.markov.hitting import Restarted
 from rarejax.markov.problem import Problem
 from rarejax.methods.contract import Method, Plan, Standing
 from rarejax.methods.options import USUAL, Options
@@ -112,13 +115,19 @@ class Driver:
     def __init__(self, problem: Problem, method: Method, options: Options, job: Job) -> None:
         self.problem, self.method, self.options, self.job = problem, method, options, job
         self.latest: Attempt | None = None
-        self._inspector = Inspector(problem, job, options.tolerance)
+        # Traced now, since the user's functions may mean something else by a sweep's next point.
+        listed = problem.level is None or not isinstance(problem.model, Restarted)
+        self._wide = Wide.of(problem) if listed else None
+        self._inspector = Inspector(problem, self._wide, job, options.tolerance)
         job.reserved = self._inspector.reserve
 
     async def start(self, method: Method, toward: tuple[float, ...] = (0.0,)) -> Attempt:
         """Plan a run. A level that has to be found leads `toward` the states that earn so much."""
         self.method, self.latest = method, None
-        problem = with_level(self.problem, toward) if method.needs_level else self.problem
+        problem = self.problem
+        if method.needs_level and problem.level is None:
+            level = find_level(self._wide.problem if self._wide else problem, toward)
+            problem = dataclasses.replace(problem, level=level)
         plan = await method.plan(problem, self.options, self.job)
         self.latest = Attempt(method, plan, self.options, self.job)
         return self.latest

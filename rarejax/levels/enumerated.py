@@ -4,7 +4,6 @@ The cost of a jump is -log of its probability. The level only guides the particl
 still comes from them alone.
 """
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -18,7 +17,7 @@ from rarejax.exact.graph import MAX_STATES, Graph, explore
 from rarejax.exact.stationary import distances
 from rarejax.markov.finite import FiniteChain
 from rarejax.markov.hitting import Restarted
-from rarejax.markov.problem import NEARLY, Problem
+from rarejax.markov.problem import NEARLY, Problem, StateFunction
 
 _FIRST_LISTED = 10_000  # states, which take a tenth of a second and are enough for most models
 NEEDS_LEVEL = (
@@ -54,13 +53,8 @@ class _Table:
         return levels[jnp.where(hashes[place] == own, place + 1, 0)]
 
 
-def with_level(problem: Problem, bars: tuple[float, ...] = (0.0,)) -> Problem:
-    """The problem with an automatic level, unless it has its own.
-
-    The level has a coordinate for each bar, toward the states in which a visit earns that much.
-    """
-    if problem.level is not None:
-        return problem
+def find_level(problem: Problem, bars: tuple[float, ...] = (0.0,)) -> StateFunction:
+    """A level with a coordinate for each bar, toward the states where a visit earns that much."""
     if not problem.model.enumerable:
         raise ValueError(f"this method needs a level: {NEEDS_LEVEL}")
     for limit in (_FIRST_LISTED, MAX_STATES):
@@ -74,7 +68,7 @@ def with_level(problem: Problem, bars: tuple[float, ...] = (0.0,)) -> Problem:
     if not (graph.complete or earns.any()):
         raise ValueError(f"the event is not among the first {limit:,} states, so {NEEDS_LEVEL}")
     levels = np.stack([-_costs(graph, own) for own in targets], axis=1)
-    return dataclasses.replace(problem, level=_tabulate(graph, levels))
+    return _tabulate(graph, levels)
 
 
 def _costs(graph: Graph, earns: np.ndarray) -> np.ndarray:

@@ -36,9 +36,8 @@ class Chains(Sampler):
         def block(carry: tuple[Any, Tally], length: Array) -> tuple[Any, Tally]:
             (states, stream), tally = carry
             states, gain, time, stream = lockstep.walk(self.problem, states, stream, length)
-            return (states, stream), tally.add(states, gain.weight, time).collect(
-                gain, None, stream
-            )
+            tally = tally.add(states, gain.weight, time).collect(gain, None, stream)
+            return (states, stream), tally
 
         return lockstep.in_blocks(block, carry, steps)
 
@@ -56,18 +55,12 @@ class MonteCarlo(Method):
         return Plan(Chains(problem, particles), populations, {})
 
     def revise(self, plan: Plan, options: Options, standing: Standing) -> Plan | None:
-        run, length = standing.run, standing.run.length
-        if run.cost(length) < _LONG or standing.shortfall < _FAR or "burn-in" in standing.doubts:
+        run, kept, doubts, shortfall = standing
+        spent = run.cost(run.length)
+        ahead = min(spent * (_FAR if "unseen" in doubts else shortfall), run.job.left)
+        if spent < _LONG or ahead < _FAR * spent or not kept or "burn-in" in doubts:
             return None
-        ahead = (
-            run.cost(length) * standing.shortfall
-            if "unseen" not in standing.doubts
-            else _FAR * _LONG
-        )
-        burn_in = standing.kept[0].start if standing.kept else length
-        populations, particles = options.layout(
-            LARGE, max(_LEAST_STEPS, burn_in), min(ahead, run.job.left)
-        )
+        populations, particles = options.layout(LARGE, max(_LEAST_STEPS, kept[0].start), ahead)
         if populations * particles < _FAR * plan.populations * plan.sampler.particles:
             return None
         return Plan(Chains(plan.sampler.problem, particles), populations, {})

@@ -110,7 +110,7 @@ def compare(
     seeds = sharing.own_part(range(runs))
     with ordinary_jax(), recalling(), Progress(progress, total=len(seeds) * len(methods)) as bar:
         traced = problem.traced()
-        serve_all((functools.partial(run, own, i) for own in methods for i in seeds), batch)
+        serve_all([functools.partial(run, own, i) for own in methods for i in seeds], batch)
     if bar.interrupted:  # methods with unequal numbers of runs are no comparison
         raise KeyboardInterrupt
     by_method = (sharing.gather([found[own, seed] for seed in seeds]) for own in methods)

@@ -136,4 +136,4 @@ class Estimates:
             points.deliver(index, row, trace)
 
         with recalling():
-            serve_all((functools.partial(question, i) for own in chunks for i in own), self.batch)
+            serve_all([functools.partial(question, i) for own in chunks for i in own], self.batch)

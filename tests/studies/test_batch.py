@@ -2,6 +2,7 @@
 
 import json
 import types
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,13 +54,21 @@ def site_rates(_, x):
     return jnp.array([SITE["load"] * (x < 2), x > 0])
 
 
-@pytest.mark.parametrize("holder", ["global", "object", "array"])
+class Site(NamedTuple):
+    capacity: int
+
+    def __call__(self, x):
+        return jnp.array([SITE["load"] * (x < self.capacity), x > 0])
+
+
+@pytest.mark.parametrize("holder", ["global", "object", "array", "record"])
 def test_a_target_may_change_what_one_function_reads(holder, key):
-    space, array = types.SimpleNamespace(), np.zeros(1)
+    space, array, site = types.SimpleNamespace(), np.zeros(1), Site(2)
     rates = {
         "global": site_rates,
         "object": lambda _, x: jnp.array([space.load * (x < 2), x > 0]),
         "array": lambda _, x: jnp.array([array[0] * (x < 2), x > 0]),
+        "record": lambda _, x: site(x),
     }[holder]
 
     def target(load):
@@ -68,6 +77,27 @@ def test_a_target_may_change_what_one_function_reads(holder, key):
 
     found = rj.sweep(target, {"load": [0.3, 0.6, 0.9]}, key=key)
     assert near(found, full(found["load"], 2))
+
+
+def test_a_level_is_found_from_the_points_own_model(key):
+    space = types.SimpleNamespace()
+
+    def target(capacity):
+        space.capacity = capacity
+        rates = lambda _, x: jnp.array([0.5 * (x < space.capacity), x > 0])
+        return rj.JumpProcess(0, [1, -1], rates), lambda x: x == space.capacity
+
+    found = rj.sweep(target, {"capacity": [25, 3]}, key=key, rtol=0.1, max_steps=3e7)
+    assert near(found, full(0.5, found.capacity))
+
+
+def test_a_draw_on_the_host_is_refused_at_every_point(key):
+    def target(scale):
+        rates = lambda _, x: jnp.array([(1 + scale * np.random.rand()) * (x < 2), x > 0])
+        return rj.JumpProcess(0, [1, -1], rates), lambda x: x == 2
+
+    with pytest.warns(rj.ConvergenceWarning, match="1 of 2 points failed.*rj.noise"):
+        rj.sweep(target, {"scale": [0.0, 2.0]}, key=key)
 
 
 def test_a_function_that_means_the_same_is_traced_once(key, monkeypatch):

@@ -13,7 +13,7 @@ import functools
 import sys
 import types
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,10 +24,16 @@ from rarejax.core.tracing import jaxprs
 _LIBRARIES = frozenset({"jax", "numpy", "math", "operator", "functools", "itertools", "rarejax"})
 _BUILTINS = (abs, all, any, bool, dict, enumerate, float, int, len, list, map, max, min, pow)
 _PURE = {own.__name__ for own in (*_BUILTINS, range, reversed, round, slice, sum, tuple, zip)}
-_READS_FILES = frozenset({"load", "loadtxt", "genfromtxt", "fromfile", "memmap"})
+_NOT_PURE = frozenset({"random", "load", "loadtxt", "genfromtxt", "fromfile", "memmap"})
 _NUMBERS = (bool, int, float, np.generic, np.ndarray, jax.Array)
 _memory: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("memory")
 _MOST = 1024  # traces that are kept, which is far more than the distinct ones of a batch
+
+
+class _Bare(NamedTuple):
+    """It has what every named tuple has."""
+
+    entry: int
 
 
 class _Opaque(Exception):
@@ -62,7 +68,7 @@ def meaning(function: Any, finish: Any, args: Any) -> Hashable | None:
 
 
 def _from_library(name: Any) -> bool:
-    return str(name).partition(".")[0] in _LIBRARIES
+    return str(name).partition(".")[0] in _LIBRARIES and not str(name).startswith("numpy.random")
 
 
 def _form(arguments: Any) -> Any:
@@ -85,8 +91,12 @@ def _form(arguments: Any) -> Any:
 @functools.cache
 def _is_bare_record(kind: type) -> bool:
     """Whether it is a named tuple with no methods or values of its own."""
-    public = {name for name in vars(kind) if not name.startswith("_")}
-    return kind.__bases__ == (tuple,) and public == set(getattr(kind, "_fields", [None]))
+    own = set(vars(kind)) - set(getattr(kind, "_fields", ()))
+    return (
+        kind.__bases__ == (tuple,)
+        and hasattr(kind, "_fields")
+        and own <= set(vars(_Bare)) - {"entry"}
+    )
 
 
 def _value(value: Any) -> Any:
@@ -127,14 +137,25 @@ def _function(function: types.FunctionType) -> Hashable:
     known = function.__globals__
     if not all(name in known or name in _PURE for name in names):
         raise _Opaque
-    return function.__code__, _value((given, [known.get(name) for name in names]))
+    values = [known.get(name) for name in names]
+    if any(own is np for own in (*values, *given[0], *(given[1] or ()))) and _mentions(
+        function.__code__, _NOT_PURE
+    ):
+        raise _Opaque
+    return function.__code__, _value((given, values))
+
+
+@functools.lru_cache(maxsize=1024)
+def _mentions(code: types.CodeType, names: frozenset[str]) -> bool:
+    inner = (own for own in code.co_consts if isinstance(own, types.CodeType))
+    return not names.isdisjoint(code.co_names) or any(_mentions(own, names) for own in inner)
 
 
 @functools.lru_cache(maxsize=1024)
 def _globals(code: types.CodeType) -> tuple[str, ...]:
     found: list[str] = []
     for operation in dis.get_instructions(code):
-        if operation.opname == "IMPORT_NAME" or _READS_FILES.intersection(code.co_names):
+        if operation.opname == "IMPORT_NAME":
             raise _Opaque
         if operation.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
             found.append(operation.argval)

@@ -205,7 +205,7 @@ def trace(
     differentiable: bool = False,
     lifted: bool = False,
 ) -> Any:
-    """`function` as it is now, for arguments like these. None stays None.
+    """`function` as it is now, for arguments like these. None stays, and so does a trace for them.
 
     `finish(result, *args)` is traced with it. A cast to float there keeps a large product whole.
     A `differentiable` function keeps its own rules for the derivative by its first argument.
@@ -215,6 +215,13 @@ def trace(
         return None
     if isinstance(function, Traced):
         source, bound = function.program.source, function.bound
+        asked = _kinds((bound, *args)), differentiable, lifted
+        if asked == (
+            function.program.kinds,
+            function.program.differentiable,
+            function.program.lifted,
+        ):
+            return function
     else:
         bound, structure = jax.tree.flatten(as_function(function))
         source = _Source(structure, finish)
@@ -227,7 +234,8 @@ def trace(
         program.source = source
         return Traced(program, bound, constants)
     program = Program(name, source, (bound, *args), differentiable, lifted)
-    _check_repeats(program, (bound, *args))
+    if not isinstance(function, Traced):
+        _check_repeats(program, (bound, *args), plain=bool(key))
     constants = program.release()
     if memory is not None and key:
         memory[key] = program, constants
@@ -240,14 +248,12 @@ def _meaning(source: _Source, bound: list[Any], args: PyTree) -> Hashable | None
     return recall.meaning(source.structure.unflatten(bound), source.finish, args)
 
 
-def _check_repeats(program: Program, args: PyTree) -> None:
-    """Refuse a function that draws random numbers on the host. A sweep asks once for each form."""
-    memory = recall.memory()
-    met = (
-        _met(hash((program, program.numbers())))
-        if memory is None
-        else memory.setdefault(program, [])
-    )
+def _check_repeats(program: Program, args: PyTree, plain: bool) -> None:
+    """Refuse a function that draws random numbers on the host.
+
+    A `plain` one, whose meaning a sweep can read, is asked once whatever its numbers.
+    """
+    met = _met(hash((program, None if plain else program.numbers())))
     if met:
         return
     again = Program(program.name, program.source, args, False, program.lifted)

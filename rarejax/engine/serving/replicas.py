@@ -61,7 +61,7 @@ class Replicas:
 
     def __init__(self, count: int) -> None:
         devices = jax.local_devices()
-        self._compiled: dict[Advance, Any] = {}
+        self._compiled: set[Advance] = set()
         self._threaded = _on_one_cpu()
         # The most devices that share the replicas evenly, so that no padding is computed.
         used = max(n for n in range(1, len(devices) + 1) if count % n == 0)
@@ -78,7 +78,8 @@ class Replicas:
             program = _sharded(function, self._devices)
             if function not in self._compiled:
                 with compiling():
-                    self._compiled[function] = program.lower(shared, self._states, inputs).compile()
+                    program.lower(shared, self._states, inputs).compile()
+                self._compiled.add(function)
             states, outputs = program(shared, self._states, inputs)
             outputs = to_host(outputs)
             self._states = states

@@ -12,7 +12,7 @@ import functools
 import itertools
 import math
 import time
-from collections.abc import Callable, Coroutine, Generator, Hashable, Iterable, Iterator
+from collections.abc import Callable, Coroutine, Generator, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from rarejax.engine.serving import accelerator, cpu, hardware
@@ -131,10 +131,12 @@ def _rounds(
     try:
         while True:
             seated = [own for own in seated if own.request is not None]
-            if len(seated) < places and (new := next(waiting, None)):
+            for new in itertools.islice(waiting, places - len(seated)):
                 seated.append(new)
                 new.resume(None)
-            elif on_host := _by_kind(own for own in seated if isinstance(own.request, Together)):
+            if any(own.request is None for own in seated):
+                continue
+            if on_host := _by_kind(own for own in seated if isinstance(own.request, Together)):
                 for group in on_host:
                     _answer_on_host(group)
             elif seated:
@@ -148,13 +150,15 @@ def _rounds(
             own.coroutine.close()
 
 
-def serve_all(questions: Iterable[Callable[[Seat], Coroutine[Any, Any, None]]], batch: int) -> None:
+def serve_all(questions: Sequence[Callable[[Seat], Coroutine[Any, Any, None]]], batch: int) -> None:
     """Run every question to its end, `batch` at a time. An error let out by one ends all."""
 
     def seated(ask: Callable[[Seat], Coroutine[Any, Any, None]]) -> _Question:
         return _Question(ask(seat := Seat(alone=False)), seat)
 
-    _serve(map(seated, questions), batch)
+    # An accelerator pads to the batch, and compiles for each size of it.
+    enough = 4 ** math.ceil(math.log(max(len(questions), 1), 4))
+    _serve(map(seated, questions), min(batch, enough))
 
 
 def serve(question: Coroutine[Any, Any, T], seat: Seat | None = None) -> T:

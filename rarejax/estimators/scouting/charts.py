@@ -61,7 +61,7 @@ def as_matrix(chances: np.ndarray, sources: np.ndarray, targets: np.ndarray, siz
 
 @dataclasses.dataclass(frozen=True)
 class Wide:
-    """A problem in 64 bits."""
+    """A problem traced in 64 bits, without its level."""
 
     problem: Problem
     packed: Packed
@@ -78,7 +78,7 @@ class Wide:
                 event = trace_number(
                     "event", graph.widen(as_function(problem.event)), shaped(start)
                 )
-                return Wide(problem, pack((model, event, start)), start)
+                return Wide(Problem(model, event), pack((model, event, start)), start)
         except ValueError:
             return None
 

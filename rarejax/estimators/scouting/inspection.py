@@ -48,10 +48,9 @@ class Report(NamedTuple):
 class Inspector:
     """Inspects the runs of one estimate. The model is listed or scouted once for all of them."""
 
-    def __init__(self, problem: Problem, job: Job, tolerance: float) -> None:
+    def __init__(self, problem: Problem, wide: Wide | None, job: Job, tolerance: float) -> None:
         self.problem, self.job, self.tolerance = problem, job, tolerance
-        # Traced now, since the user's functions may mean something else by the next point.
-        self._wide = None if isinstance(problem.model, Restarted) else Wide.of(problem)
+        self._wide = wide
         self._early = meanwhile(lambda: serve(self._equip())) if job.seat.alone else None
         self._listed = False
         self._listing: Listing | None = None

@@ -11,6 +11,7 @@ from rarejax.estimators.scouting.walk import Trail
 
 _CROWD = 24  # samples in a cell, enough to tell the sign of a drift from two draws each
 _STEEPEST = 40.0  # the depth of one step that is never seen to be taken back
+_ENDLESS = 1e300  # the depth past a height that overflowed
 _FAR_DRAW = 0.01  # the share of a draw that ordinary steps say nothing about
 
 
@@ -57,6 +58,7 @@ def depths(trail: Trail, groups: np.ndarray, drawn: bool) -> np.ndarray:
         own = seen[:, groups == group]
         cells = _slopes(own[0].ravel(), own[1:].reshape(3, -1), drawn)
         found[:, groups == group] = np.interp(own[0], *cells).T
+    found = np.where(np.isnan(found), _ENDLESS, found).clip(-_ENDLESS, _ENDLESS)
     # One leap, as from a heavy tail, is no rarer than its own draw.
     with np.errstate(divide="ignore"):
         surprise = -np.log(trail.share[:-1].astype(float))

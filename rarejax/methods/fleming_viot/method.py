@@ -23,7 +23,7 @@ from rarejax.methods.options import Options, check_count
 
 SURVIVAL = ("particles", "excursions")
 _LEAST_STEPS = 4096  # that the budget should give each particle, for some ten rounds
-_SHORTER = 4  # a small budget shortens the run by this factor first, since few particles die out
+_FEWEST = 32  # particles, below which they die out. A small budget has fewer populations instead
 _LATE = 10  # the horizon's last sixth may earn this fraction of the tolerance: more lies beyond
 _CUT_OFF = 4  # and this fraction may be cut off, since that part is measured and not inferred
 _SURE, _ROUNDS = 3, 20  # segments that confirm a short horizon, and rounds left for a new start
@@ -56,9 +56,12 @@ class FlemingViot(Method):
     async def plan(self, problem: Problem, options: Options, job: Job) -> Plan:
         if problem.level is None and getattr(problem.start(), "ndim", None) == 0:
             problem = dataclasses.replace(problem, level=_own_state)
-        particles = options.affordable(options.lanes, _LEAST_STEPS // _SHORTER)
-        fixed = dataclasses.replace(options, particles=particles)
-        populations = fixed.layout(particles, _LEAST_STEPS)[0]
+        populations, particles = options.layout(options.lanes, _LEAST_STEPS)
+        if particles < _FEWEST and not (options.particles or options.populations):
+            fewest = options.affordable(_FEWEST, _LEAST_STEPS // 2)
+            populations, particles = dataclasses.replace(options, particles=fewest).layout(
+                fewest, _LEAST_STEPS
+            )
         first = TwoPhases(
             problem,
             absorption_set(problem, math.inf if self.absorbed is None else self.absorbed),

@@ -117,7 +117,7 @@ class _Pilot:
             if _BEYOND * math.sqrt(rung.exit_cost) > min(own.cost for own in rungs):
                 break
             bound += math.ceil(rise) if self.whole else rise
-            steps = max(int(_MANY_EXITS * rung.exit_cost / self.lanes), _SHORTEST)
+            steps = max(_in_blocks(_MANY_EXITS * rung.exit_cost / self.lanes), _SHORTEST)
         return rungs
 
     async def _try(self, absorbed: Any, steps: int) -> _Rung | None:

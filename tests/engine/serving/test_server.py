@@ -10,7 +10,7 @@ from rarejax.engine.serving.server import Together, serve_all
 
 
 def ask_all(question, count, batch):
-    serve_all((functools.partial(question, number) for number in range(count)), batch)
+    serve_all([functools.partial(question, number) for number in range(count)], batch)
 
 
 def scaled(factor, row):

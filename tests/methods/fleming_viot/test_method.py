@@ -35,3 +35,10 @@ def test_the_papers_survival_curve_is_cut_off(key, doubted):
     doubted(
         "cut off", M.MM1K(), key=key, absorbed=20, survival="excursions", rtol=0.1, max_steps=4e7
     )
+
+
+def test_a_modest_budget_is_enough(key, agrees):
+    result = rj.estimate(
+        rj.models.MM1K(0.7, 1.0, 20), key=key, method="fv", rtol=None, max_steps=1e7
+    )
+    agrees(result, 0.3 * 0.7**20 / (1 - 0.7**21))
