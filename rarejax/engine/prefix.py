@@ -24,7 +24,7 @@ IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices"
 
 
 def _either(serial: Callable[..., Any], parallel: Callable[..., Any], *arrays: Array) -> Any:
-    if accelerated() or _COPIES_ON_WRITE:
+    if accelerated():
         return parallel(*arrays)
     return lax.platform_dependent(*arrays, cpu=serial, default=parallel)
 
@@ -35,12 +35,14 @@ def running_count(flags: Array) -> Array:
     def serial(counts: Array) -> Array:
         return lax.scan(lambda total, one: (total + one,) * 2, jnp.int32(0), counts, unroll=4)[1]
 
-    return _either(serial, lax.cumsum, flags.astype(np.int32))
+    return _either(lax.cumsum if _COPIES_ON_WRITE else serial, lax.cumsum, flags.astype(np.int32))
 
 
 def fill_backward(values: Array, gap: int) -> Array:
     """Replace each `gap` by the next value that is not one. The last must not be a gap."""
-    return _either(partial(fill_serially, gap=gap), partial(fill_by_scan, gap=gap), values)
+    forms = fill_by_scan if _COPIES_ON_WRITE else fill_serially, fill_by_scan
+    serial, parallel = (partial(own, gap=gap) for own in forms)
+    return _either(serial, parallel, values)
 
 
 def fill_serially(values: Array, gap: int) -> Array:
@@ -57,9 +59,8 @@ def fill_by_scan(values: Array, gap: int) -> Array:
 
 def sums_by_bin(weights: Array, bins: Array, count: int) -> tuple[Array, Array]:
     """Each bin's total, and for each entry the sum over its bin up to and including itself."""
-    serial, parallel = (partial(own, count=count) for own in (sum_serially, sum_by_sorting))
-    if _COPIES_ON_WRITE and not accelerated():
-        return sum_by_rows(weights, bins, count)
+    forms = sum_by_rows if _COPIES_ON_WRITE else sum_serially, sum_by_sorting
+    serial, parallel = (partial(own, count=count) for own in forms)
     return _either(serial, parallel, weights, bins)
 
 
