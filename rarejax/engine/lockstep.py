@@ -15,13 +15,13 @@ from rarejax.engine.reservoir import Reservoir, lottery
 from rarejax.engine.scalarize import SMALL, scalarize
 from rarejax.engine.serving.hardware import accelerated
 from rarejax.markov import noise as noises
+from rarejax.markov.model import SPARSE_ENTRIES
 from rarejax.markov.problem import Problem
 
 Carry = TypeVar("Carry")
 BLOCK = 16  # steps whose noise is drawn at once, and stays in the cache
 _COLUMNS = 16  # entries of an array, beyond which taking it apart costs too much compilation
-_SPARSE_COLUMNS = 64  # the same for a state of which a step moves few entries, and so gains more
-_SPARSE_SMALL = 4 * _SPARSE_COLUMNS  # leaves room for the rates of a few jumps for each entry
+_SPARSE_SMALL = 4 * SPARSE_ENTRIES  # leaves room for the rates of a few jumps for each entry
 SUMMED = 128  # steps whose float32 sum is still good to 1e-6
 
 
@@ -41,7 +41,7 @@ def split(tree: PyTree, sparse: bool = False) -> PyTree:
     """One lane's pytree in the engine's form. `sparse` is the model's."""
 
     def columns(x: Any) -> Any:
-        if jnp.ndim(x) == 0 or not 0 < x.size <= (_SPARSE_COLUMNS if sparse else _COLUMNS):
+        if jnp.ndim(x) == 0 or not 0 < x.size <= (SPARSE_ENTRIES if sparse else _COLUMNS):
             return x
         return _Columns(tuple(jnp.ravel(x)), x.shape)
 

@@ -36,7 +36,6 @@ class Attempt:
         self.run = Run(plan.sampler, plan.populations, job)
         self.verdict, self.report = NOTHING_KEPT, Report()
         self.history: list[Checkpoint] = []
-        self._unjudged = False
 
     async def extend(self) -> bool:
         """Add a segment and judge again. False if the budget is spent."""
@@ -50,8 +49,6 @@ class Attempt:
             if self._unjudged:
                 await self.judge()
             return False
-        # So short a run cannot end, and its verdict is only for show.
-        self._unjudged = self.young and not run.job.seat.alone
         if self._unjudged:
             return True
         await self.judge()
@@ -80,6 +77,11 @@ class Attempt:
     def young(self) -> bool:
         """Whether the run is too short to be believed, whatever it shows."""
         return self.run.length < LEAST_STEPS
+
+    @property
+    def _unjudged(self) -> bool:
+        """A young run cannot end, so its verdict is only for a lone question's progress bar."""
+        return self.young and not self.run.job.seat.alone
 
     @property
     def shortfall(self) -> float:

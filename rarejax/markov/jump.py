@@ -17,14 +17,13 @@ from rarejax.core.pytree import PyTree, assign, derived_field, function_field, s
 from rarejax.core.tracing.traced import Traced, complaint, spoil, trace
 from rarejax.markov import noise
 from rarejax.markov.lattice import Lattice, counted
-from rarejax.markov.model import Model, show
+from rarejax.markov.model import SPARSE_ENTRIES, Model, show
 
 Movers = tuple[tuple[int, ...], ...] | None
-_MOST_ENTRIES = 64  # of a state. The engine keeps a larger one whole, and so takes whole jumps
 
 
 def _movers(jumps: Any) -> Movers:
-    if checks.is_traced(jumps) or not 0 < math.prod(jumps.shape[1:]) <= _MOST_ENTRIES:
+    if checks.is_traced(jumps) or not 0 < math.prod(jumps.shape[1:]) <= SPARSE_ENTRIES:
         return None
     columns = np.asarray(jumps).reshape(len(jumps), -1).T
     return tuple(tuple(np.flatnonzero(column).tolist()) for column in columns)

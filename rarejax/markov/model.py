@@ -14,6 +14,9 @@ from jax import Array
 from rarejax.core.checks import held
 from rarejax.core.pytree import PyTree
 
+SPARSE_ENTRIES = 64
+"""A sparse state is stepped entry by entry up to this size. More cost too much compilation."""
+
 
 class Model:
     """A Markov chain in which each visit to a state lasts some mean holding time.

@@ -77,7 +77,7 @@ class Calls:
         for chunk in chunks:
             with Workers(1 if hardware.accelerated() else len(chunk)) as workers:
                 for index, own in [(index, workers.submit(row, index)) for index in chunk]:
-                    points.deliver(index, own.result(), None)
+                    points.deliver(index, own(), None)
 
 
 class Estimates:

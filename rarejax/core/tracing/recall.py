@@ -12,8 +12,8 @@ import dis
 import functools
 import sys
 import types
-from collections.abc import Hashable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -21,12 +21,13 @@ import numpy as np
 from rarejax.core.pytree import Function
 from rarejax.core.tracing import jaxprs
 
+T = TypeVar("T")
 _LIBRARIES = frozenset({"jax", "numpy", "math", "operator", "functools", "itertools", "rarejax"})
 _BUILTINS = (abs, all, any, bool, dict, enumerate, float, int, len, list, map, max, min, pow)
 _PURE = {own.__name__ for own in (*_BUILTINS, range, reversed, round, slice, sum, tuple, zip)}
 _NOT_PURE = frozenset({"random", "load", "loadtxt", "genfromtxt", "fromfile", "memmap"})
 _NUMBERS = (bool, int, float, np.generic, np.ndarray, jax.Array)
-_memory: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("memory")
+_memory: contextvars.ContextVar[dict[Any, Any]] = contextvars.ContextVar("memory")
 _MOST = 1024  # traces that are kept, which is far more than the distinct ones of a batch
 
 
@@ -50,19 +51,30 @@ def recalling() -> Iterator[None]:
         _memory.reset(token)
 
 
-def memory() -> dict[Any, Any] | None:
-    """Where to keep traces by their `meaning`, inside a `recalling` block."""
-    if (kept := _memory.get(None)) and len(kept) > _MOST:
+def memory() -> dict[Any, Any]:
+    """What is kept until the `recalling` block ends. Outside one, nothing is."""
+    kept = _memory.get({})
+    if len(kept) > _MOST:
         kept.clear()
     return kept
 
 
-def meaning(function: Any, finish: Any, args: Any) -> Hashable | None:
-    """A value that is equal only for equal traces, or None."""
-    if not isinstance(function, Function):
+def once(key: Hashable | None, compute: Callable[[], T]) -> T:
+    """`compute()`, or what it gave for the same key. The key None is like no other."""
+    if key is None:
+        return compute()
+    if key not in (kept := memory()):
+        kept[key] = compute()
+    return kept[key]
+
+
+def meaning(structure: Any, bound: list[Any], finish: Any, args: Any) -> Hashable | None:
+    """A value that is equal only for equal traces of a flattened function, or None."""
+    if _memory.get(None) is None or not isinstance(own := structure.unflatten(bound), Function):
         return None
     try:
-        return _value((function.fingerprint.function, finish)), _form((function.args, args))
+        precision = jax.config.read("jax_enable_x64")
+        return _value((own.fingerprint.function, finish)), _form((own.args, args)), precision
     except (_Opaque, RecursionError):
         return None
 

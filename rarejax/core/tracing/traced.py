@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -121,7 +121,8 @@ class Program:
         """Every number that is written into the code, or was lifted from it and not released."""
         atoms = [*self.code.outputs, *(x for eqn in self.code.operations() for x in eqn.invars)]
         literals = [atom.val for atom in atoms if hasattr(atom, "val")]
-        loose = [x for x in self._loose if isinstance(x, np.ndarray) and x.size <= _BAKED]
+        vectors, tables = self._loose[: len(self.bounds)], self._loose[len(self.bounds) :]
+        loose = vectors + [x for x in tables if isinstance(x, np.ndarray) and x.size <= _BAKED]
         return tuple(jaxprs.contents(x) for x in literals + self.baked + loose if x is not None)
 
     def __hash__(self) -> int:
@@ -191,12 +192,6 @@ def complaint(function: Any) -> str:
     )
 
 
-@functools.lru_cache(maxsize=1024)
-def _met(signature: int) -> list[bool]:
-    """Empty until a trace with this hash has been seen to repeat."""
-    return []
-
-
 def trace(
     name: str,
     function: Any,
@@ -227,33 +222,32 @@ def trace(
         source = _Source(structure, finish)
     for leaf in jax.tree.leaves((bound, args)):
         checks.held(f"a parameter of {name}", leaf)
-    memory, key = recall.memory(), _meaning(source, bound, args)
-    key = key and (key, name, differentiable, lifted, jax.config.read("jax_enable_x64"))
-    if memory is not None and key in memory:
-        program, constants = copy.copy(memory[key][0]), memory[key][1]
+    meaning = recall.meaning(source.structure, bound, source.finish, args)
+
+    def afresh() -> tuple[Program, list[Any]]:
+        program = Program(name, source, (bound, *args), differentiable, lifted)
+        if meaning:  # its numbers come from plain values, so one check serves the whole sweep
+            recall.once(("repeats", program), lambda: _check_repeats(program, (bound, *args)))
+        elif not isinstance(function, Traced):
+            _check_repeats(program, (bound, *args))
+        return program, program.release()
+
+    program, constants = recall.once(meaning and (meaning, name, differentiable, lifted), afresh)
+    if program.source is not source:
+        program = copy.copy(program)
         program.source = source
-        return Traced(program, bound, constants)
-    program = Program(name, source, (bound, *args), differentiable, lifted)
-    if not isinstance(function, Traced):
-        _check_repeats(program, (bound, *args), plain=bool(key))
-    constants = program.release()
-    if memory is not None and key:
-        memory[key] = program, constants
     return Traced(program, bound, constants)
 
 
-def _meaning(source: _Source, bound: list[Any], args: PyTree) -> Hashable | None:
-    if recall.memory() is None:
-        return None
-    return recall.meaning(source.structure.unflatten(bound), source.finish, args)
+@functools.lru_cache(maxsize=1024)
+def _met(signature: int) -> list[bool]:
+    """Empty until a trace with this hash has been seen to repeat."""
+    return []
 
 
-def _check_repeats(program: Program, args: PyTree, plain: bool) -> None:
-    """Refuse a function that draws random numbers on the host.
-
-    A `plain` one, whose meaning a sweep can read, is asked once whatever its numbers.
-    """
-    met = _met(hash((program, None if plain else program.numbers())))
+def _check_repeats(program: Program, args: PyTree) -> None:
+    """Refuse a function that draws random numbers on the host."""
+    met = _met(hash((program, program.numbers())))
     if met:
         return
     again = Program(program.name, program.source, args, False, program.lifted)

@@ -33,7 +33,6 @@ class Traffic:
     """What has passed between the host and the devices."""
 
     reads: int = 0
-    launches: int = 0
     turns: int = 0
     """Those of one row each, also where it was padding or stood still."""
     wanted_turns: int = 0
@@ -116,7 +115,6 @@ def _queue(calls: Sequence[Call], batch: int) -> tuple[list[Packed], np.ndarray]
             turn = _compiled(_turn, kernel, mesh, common, rows, carry, left) if most else None
             for _ in range(most):
                 carry, left = turn(common, rows, carry, left)  # type: ignore[misc]
-            traffic.launches += most
             traffic.turns += most * size
             traffic.wanted_turns += int(wanted.sum())
         if finish:

@@ -13,7 +13,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -86,13 +86,11 @@ class Workers:
         claim = lambda: setattr(_local, "core", free.pop())
         self._pool = ThreadPoolExecutor(self.count, initializer=claim) if self.count > 1 else None
 
-    def submit(self, function: Callable[..., T], *args: Any) -> "Future[T]":
-        """Start a piece of work or, with no threads, do it."""
+    def submit(self, function: Callable[..., T], *args: Any) -> Callable[[], T]:
+        """Start a piece of work. The result waits for it or, with no threads, does it."""
         if self._pool:
-            return self._pool.submit(_as_here(function), *args)
-        done: Future[T] = Future()
-        done.set_result(function(*args))
-        return done
+            return self._pool.submit(_as_here(function), *args).result
+        return functools.partial(function, *args)
 
     def __enter__(self) -> "Workers":
         return self
@@ -105,7 +103,7 @@ class Workers:
 def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """`[function(item) for item in items]` on all cores."""
     with Workers(len(items)) as workers:
-        return [own.result() for own in [workers.submit(function, item) for item in items]]
+        return [wait() for wait in [workers.submit(function, item) for item in items]]
 
 
 @functools.cache

@@ -74,10 +74,10 @@ def start(calls: Sequence[Call], workers: Workers) -> Callable[[], tuple[list[Pa
 
     cuts = _cuts(by_row(calls, [call.work + 1 for call in calls]), capacity, workers.count)
     spans = list(zip(cuts, cuts[1:], strict=False)) or [(0, 0)]
-    futures = [workers.submit(timed, jax.tree.leaves(part(*own))) for own in spans]
+    pending = [workers.submit(timed, jax.tree.leaves(part(*own))) for own in spans]
 
     def wait() -> tuple[list[Packed], float]:
-        results, seconds = zip(*(own.result() for own in futures), strict=True)
+        results, seconds = zip(*(own() for own in pending), strict=True)
         real = [own.words[: high - low] for own, (low, high) in zip(results, spans, strict=True)]
         return by_call(calls, results[0].form, np.concatenate(real)), sum(seconds)
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from rarejax.core.pytree import PyTree, as_function, static_field, struct
+from rarejax.core.rows import count, mapped
 from rarejax.engine.serving.packing import Form, Packed, pack, pack_rows
 
 Kernel = Callable[[PyTree, PyTree], PyTree]
@@ -107,10 +108,6 @@ async def apply(kernel: Kernel, shared: Any, row: PyTree, lanes: int, steps: int
     return results.form.unpack(results.words[0])
 
 
-def _mapped(function: Any, batch: PyTree) -> PyTree:
-    return jax.vmap(function)(batch)
-
-
 async def each(function: Any, batch: PyTree) -> PyTree:
-    """A traced function, or one of the library's, of all that lies along the first axis."""
-    return await apply(_mapped, as_function(function), batch, len(jax.tree.leaves(batch)[0]))
+    """`rows.each` as a call, which the other questions of a batch can join."""
+    return await apply(mapped, as_function(function), batch, count(batch))

@@ -200,8 +200,8 @@ class _Atlas:
 def _charts(items: list[tuple[Wide, int]]) -> list[Chart | None]:
     """A sweep's last atlas is tried first."""
     found: dict[int, Chart | None] = {}
-    (model, most_states), memory = items[0], recall.memory()
-    atlases, name = {} if memory is None else memory, (_Atlas, model.packed.form, most_states)
+    model, most_states = items[0]
+    atlases, name = recall.memory(), (_Atlas, model.packed.form, most_states)
     with graph.in_float64():
         for search in itertools.count(name not in atlases):
             # From the end, since a grid's values mostly rise, and the last has the others' states.
