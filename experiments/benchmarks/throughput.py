@@ -1,7 +1,9 @@
-"""Steps a second beside the usual ways, on one core and on two. Each is the best of three."""
+"""Steps a second beside the usual ways, on one core. Each is the best of three."""
 
+import functools
 import json
 import os
+import statistics
 import subprocess
 import sys
 import time
@@ -23,29 +25,60 @@ def rate(work: Callable[[], Any], steps: float | None = None) -> float:
     return best
 
 
-def estimators(everything: bool) -> dict[str, float]:
+def second_core(work: Callable[[], Any], turns: int = 9) -> float:
+    """How much faster `work` is with two cores (Linux).
+
+    A shared machine's speed drifts, so one and two take turns, and the median ratio counts.
+    """
+    allowed = sorted(os.sched_getaffinity(0))
+
+    def seconds(cores: int) -> float:
+        os.sched_setaffinity(0, allowed[:cores])
+        began = time.perf_counter()
+        work()
+        return time.perf_counter() - began
+
+    try:
+        seconds(2)
+        return statistics.median(seconds(1) / seconds(2) for _ in range(turns))
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def _queue(method: str, steps: float, *question: Any) -> Any:
     import jax
+
+    import rarejax as rj
+
+    shared = {"key": jax.random.key(0), "rtol": None, "method": method, "max_steps": steps}
+    return rj.estimate(*question or [rj.models.MM1K()], **shared)
+
+
+_METHODS = {
+    "Monte Carlo": ("mc", 1.5e9),
+    "Fleming-Viot": ("fv", 4e8),
+    "weighted ensemble": ("ensemble", 2e8),
+}
+
+
+def gains() -> dict[str, float]:
+    return {name: second_core(functools.partial(_queue, *own)) for name, own in _METHODS.items()}
+
+
+def estimators() -> dict[str, float]:
     import jax.numpy as jnp
 
     import rarejax as rj
     from experiments.benchmarks import baselines
 
-    queue, shared = rj.models.MM1K(), {"key": jax.random.key(0), "rtol": None}
-    run = lambda method, steps, *model: rate(
-        lambda: rj.estimate(*model, method=method, max_steps=steps, **shared)
-    )
-    found = {"Monte Carlo": run("mc", 1.5e9, queue), "Fleming-Viot": run("fv", 4e8, queue)}
-    if everything:
-        rates = lambda p, x: p[0] * jnp.array([x < p[1], x > 0])
-        own = rj.JumpProcess(0, [1, -1], rates, (jnp.array([0.7, 1.0]), 40))
-        found["Monte Carlo, a user's JumpProcess"] = run("mc", 1.5e9, own, lambda x: x == 40)
-        found["weighted ensemble"] = run("ensemble", 2e8, queue)
-        found["C loop"] = max(baselines.c_loop("queue", 2e8)[1] for _ in range(3))
-        found["JAX, a key for each particle"] = rate(
-            lambda: baselines.key_per_particle(2**24), 2**24
-        )
-        found["SimPy"] = rate(lambda: baselines.simpy_queue(50_000), 50_000)
-    return found
+    rates = lambda p, x: p[0] * jnp.array([x < p[1], x > 0])
+    users = rj.JumpProcess(0, [1, -1], rates, (jnp.array([0.7, 1.0]), 40), lambda x: x == 40)
+    runs = _METHODS | {"Monte Carlo, a user's JumpProcess": (*_METHODS["Monte Carlo"], users)}
+    return {name: rate(functools.partial(_queue, *own)) for name, own in runs.items()} | {
+        "C loop": max(baselines.c_loop("queue", 2e8)[1] for _ in range(3)),
+        "JAX, a key for each particle": rate(lambda: baselines.key_per_particle(2**24), 2**24),
+        "SimPy": rate(lambda: baselines.simpy_queue(50_000), 50_000),
+    }
 
 
 def learners() -> dict[str, list[float]]:
@@ -83,9 +116,9 @@ def learners() -> dict[str, list[float]]:
     }
 
 
-def on_cores(count: int, call: str, module: str = "throughput", first: int = 0) -> Any:
+def on_cores(count: int, call: str, module: str = "throughput") -> Any:
     """The result of a call in a fresh process that may use `count` cores (Linux)."""
-    cores = sorted(os.sched_getaffinity(0))[first : first + count]
+    cores = sorted(os.sched_getaffinity(0))[:count]
     code = f"import os, json; os.sched_setaffinity(0, {cores}); "
     code += f"import {__package__}.{module} as b; print(json.dumps(b.{call}))"
     return json.loads(subprocess.check_output([sys.executable, "-W", "ignore", "-c", code]))
@@ -93,7 +126,7 @@ def on_cores(count: int, call: str, module: str = "throughput", first: int = 0) 
 
 def main(parts: list[str]) -> None:
     if "estimators" in parts:
-        one, two = on_cores(1, "estimators(True)"), on_cores(2, "estimators(False)")
+        one, two = on_cores(1, "estimators()"), on_cores(2, "gains()")
         row(["M/M/1/40", "million steps/s on one core", "× the C loop", "two cores over one"], True)
         for name, own in one.items():
             row(
@@ -101,7 +134,7 @@ def main(parts: list[str]) -> None:
                     name,
                     f"{own / 1e6:.3g}",
                     f"{own / one['C loop']:.2g}",
-                    f"{two[name] / own:.2f}" if name in two else "",
+                    f"{two[name]:.2f}" if name in two else "",
                 ]
             )
     if "learners" in parts:

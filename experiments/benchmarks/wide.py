@@ -1,8 +1,6 @@
 """Models with many jumps, as a user would write them, beside the same in a plain C loop."""
 
 import functools
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +8,11 @@ import numpy as np
 
 import rarejax as rj
 from experiments.benchmarks.baselines import c_loop
-from experiments.benchmarks.throughput import on_cores, rate
+from experiments.benchmarks.throughput import on_cores, rate, second_core
 from experiments.common import row
 
-_SECONDS = 2  # that the C loop would take for the steps of each measurement
+_SECONDS = 6  # that the C loop would take for the steps of each measurement
+_METHODS = ("mc", "ensemble")
 
 
 def futile_cycle() -> rj.JumpProcess:
@@ -46,7 +45,13 @@ def units() -> rj.JumpProcess:
 MODELS = {own.__name__: own for own in (futile_cycle, line, units)}
 
 
-def speeds(name: str, methods: list[str]) -> dict[str, float]:
+def _run(name: str, method: str, plain_rate: float) -> rj.Estimate:
+    steps = round(_SECONDS * plain_rate)
+    model, key = MODELS[name](), jax.random.key(0)
+    return rj.estimate(model, key=key, method=method, rtol=None, max_steps=steps)
+
+
+def speeds(name: str) -> dict[str, float]:
     """Steps a second of whole estimates, and of the C loop, which must agree on the mean level."""
     model, key = MODELS[name](), jax.random.key(0)
     means, rates = zip(*(c_loop(name, 3e7) for _ in range(3)), strict=True)
@@ -54,38 +59,22 @@ def speeds(name: str, methods: list[str]) -> dict[str, float]:
         model, model.level, key=key, method="mc", rtol=0.02, populations=8, particles=8
     )
     assert abs(own.value / means[0] - 1) < 0.1, (own, means)
-    options: dict[str, Any] = {
-        "key": key,
-        "rtol": None,
-        "max_steps": round(3 * _SECONDS * max(rates)),
-    }
-    run = lambda method: rate(lambda: rj.estimate(model, method=method, **options))
-    return {"C": max(rates)} | {method: run(method) for method in methods}
+    found = {own: rate(functools.partial(_run, name, own, max(rates))) for own in _METHODS}
+    return found | {"C": max(rates)}
+
+
+def gain(name: str, plain_rate: float) -> float:
+    return second_core(functools.partial(_run, name, "mc", plain_rate))
 
 
 def main() -> None:
-    """Virtual cores may share a real one, so two separate processes show what there is to gain."""
-    columns = [
-        "C loop",
-        "Monte Carlo",
-        "× C",
-        "ensemble",
-        "× C",
-        "two cores over one",
-        "two processes over one",
-    ]
+    columns = ["C loop", "Monte Carlo", "× C", "ensemble", "× C", "two cores over one"]
     row(["million steps/s on one core", *columns], True)
     for name in MODELS:
-        plain = f"speeds({name!r}, ['mc'])"
-        one, two = (
-            on_cores(1, f"speeds({name!r}, ['mc', 'ensemble'])", "wide"),
-            on_cores(2, plain, "wide"),
-        )
-        with ThreadPoolExecutor(2) as pool:
-            both = list(pool.map(functools.partial(on_cores, 1, plain, "wide"), range(2)))
-        cells = [x for own in ("mc", "ensemble") for x in (one[own] / 1e6, one[own] / one["C"])]
-        cells += [two["mc"] / one["mc"], sum(own["mc"] for own in both) / one["mc"]]
-        row([name, *(f"{own:.3g}" for own in (one["C"] / 1e6, *cells))])
+        one = on_cores(1, f"speeds({name!r})", "wide")
+        cells = [x for own in _METHODS for x in (one[own] / 1e6, one[own] / one["C"])]
+        two = on_cores(2, f"gain({name!r}, {one['C']})", "wide")
+        row([name, *(f"{own:.3g}" for own in (one["C"] / 1e6, *cells, two))])
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from rarejax.core.stream import BELOW_ONE, UniformBlock
 from rarejax.core.tracing.integers import is_integer
 from rarejax.engine import lockstep
 from rarejax.markov import noise as noises
-from rarejax.markov.model import Model, shaped
+from rarejax.markov.model import Model, strong
 
 UNSEEN_JUMP = 1e-6
 """Sampling would miss a jump less likely than this. Particles that took one get bins of their own,
@@ -25,8 +25,12 @@ _TAIL = 1 / 8  # the first child's mean share. A larger one adds noise to the bu
 _ABSURD = 1e-9  # the share of a draw beyond the 1e-13 that plain noise resolves
 
 
+def _chances_at_start(model: Model) -> Array:
+    return model.successors(strong(model.init))[1]
+
+
 def _successor_count(model: Model) -> int:
-    return shapes_of(model.successors, shaped(model.init))[1].shape[0]
+    return shapes_of(_chances_at_start, model).shape[0]
 
 
 def lists_jumps(model: Model) -> bool:

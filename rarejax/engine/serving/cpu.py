@@ -23,7 +23,8 @@ from rarejax.engine.serving.packing import Packed, pack_traced
 
 _LANES, _WORDS = 2**16, 2**18  # of a table. More rows take longer to hand over than they save
 # Transitions of one table: enough to pay for the call, and few enough that Ctrl-C can wait.
-_LEAST_WORK, _MOST_WORK = 2**20, 2**23
+_LEAST_WORK, _MOST_WORK = 2**17, 2**23
+_TAIL = 16  # the last tables are this fraction of a core's work, which is the most that it idles
 
 
 def _in_turn(table: Table) -> Packed:
@@ -45,7 +46,8 @@ def _in_turn(table: Table) -> Packed:
 def _cuts(work: np.ndarray, capacity: int, cores: int) -> list[int]:
     """Where to cut the rows into tables. The last are small, so that the cores end together."""
     cuts, before = [0], np.append(0, np.cumsum(work))
-    least = min(_LEAST_WORK, before[-1] / cores)
+    each = before[-1] / cores
+    least = min(max(_LEAST_WORK, each / _TAIL), each, _MOST_WORK)
     while (first := cuts[-1]) < len(work):
         left = before[-1] - before[first]
         share = np.clip(left / (2 * cores), least, _MOST_WORK) if cores > 1 else _MOST_WORK
