@@ -5,6 +5,7 @@ asked for. The table of a call has a fixed size and says how many of its rows ar
 one compilation, and a row's numbers are the same to the bit in any batch.
 """
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -22,9 +23,7 @@ from rarejax.engine.serving.kernels import Call, Outcome, Table, attempt, by_cal
 from rarejax.engine.serving.packing import Packed, pack_traced
 
 _LANES, _WORDS = 2**16, 2**18  # of a table. More rows take longer to hand over than they save
-# Transitions of one table: enough to pay for the call, and few enough that Ctrl-C can wait.
-_LEAST_WORK, _MOST_WORK = 2**17, 2**23
-_TAIL = 16  # the last tables are this fraction of a core's work, which is the most that it idles
+_MOST_WORK = 2**24  # transitions of one table, few enough that Ctrl-C can wait for it
 
 
 def _in_turn(table: Table) -> Packed:
@@ -44,13 +43,14 @@ def _in_turn(table: Table) -> Packed:
 
 
 def _cuts(work: np.ndarray, capacity: int, cores: int) -> list[int]:
-    """Where to cut the rows into tables. The last are small, so that the cores end together."""
+    """Where to cut the rows: into as few tables as give each core an equal share.
+
+    A table takes up to 2 ms to hand over, in fresh memory, however few of its rows are real.
+    """
     cuts, before = [0], np.append(0, np.cumsum(work))
-    each = before[-1] / cores
-    least = min(max(_LEAST_WORK, each / _TAIL), each, _MOST_WORK)
+    each = math.ceil(max(before[-1] / _MOST_WORK, len(work) / capacity, 1) / cores)
+    share = before[-1] / (each * cores)
     while (first := cuts[-1]) < len(work):
-        left = before[-1] - before[first]
-        share = np.clip(left / (2 * cores), least, _MOST_WORK) if cores > 1 else _MOST_WORK
         last = int(np.searchsorted(before, before[first] + share * (1 - 1e-9)))
         cuts.append(min(max(last, first + 1), first + capacity, len(work)))
     return cuts

@@ -106,10 +106,13 @@ class Survey:
                 tail.edges(step, deepest, more if step < 1e4 else 0, self.whole)
                 for tail, more in zip(self.tails, extra, strict=True)
             ]
-            if math.prod(len(own) + 1 for own in edges) <= capacity:
+            excess = math.prod(len(own) + 1 for own in edges) / capacity
+            if excess <= 1:
                 return edges, step
-            step *= _COARSER
-            extra = [_FEWER_SPARE * more for more in extra]
+            # Edges thin out no faster than the step grows, so these turns cannot be too many.
+            turns = max(int(math.log(excess, _COARSER) / len(edges)), 1)
+            step *= _COARSER**turns
+            extra = [_FEWER_SPARE**turns * more for more in extra]
 
     def mobility(self) -> float:
         """How far in depth a particle moves between two resamplings, as a root mean square."""
