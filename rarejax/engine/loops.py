@@ -24,8 +24,11 @@ _FUSES_ITSELF = tuple(map(int, jaxlib.__version__.split(".")[:2])) >= (0, 12)
 _FEW_LANES = 512  # above which an operation outlasts the cost of starting it
 # What XLA's emitter of whole loops is known to take. It has no scatter, sort or callback.
 _MOVES = "broadcast_in_dim concatenate dynamic_slice gather reshape slice squeeze stack unstack"
-_OTHERS = "bitcast_convert_type cond iota name while"
+_OTHERS = "bitcast_convert_type cond iota name while xla_metadata_value"
 _FUSIBLE = ELEMENTWISE | jaxprs.CALLS | {*_MOVES.split(), *_OTHERS.split()}
+_TOTALS = ("reduce_max", "reduce_or", "reduce_sum")  # of a vector. Others may go to a library
+COPIES_ON_WRITE = jaxlib.__version__ == "0.11.1"
+"""Whether each write of a native loop copies the whole array (jax-ml/jax#40101)."""
 _fusing = jax.make_user_context(False)
 
 
@@ -44,13 +47,24 @@ def fusing() -> contextlib.AbstractContextManager[None]:
     return _fusing(not _FUSES_ITSELF)
 
 
+def fuses(lanes: int) -> bool:
+    """Whether `fused` tries to, for so many lanes."""
+    return _fusing.value and lanes <= _FEW_LANES
+
+
+def _is_fusible(eqn: Any) -> bool:
+    if (name := eqn.primitive.name) in _TOTALS:
+        return eqn.invars[0].aval.ndim <= 1 and fuses(eqn.invars[0].aval.size)
+    return name in _FUSIBLE or name in ("dynamic_update_slice", "scan") and not COPIES_ON_WRITE
+
+
 def fused(loop: Callable[[], T], lanes: int) -> T:
     """`loop()`, as one native function if the lanes are few and its operations allow that."""
-    if not _fusing.value or lanes > _FEW_LANES:
+    if not fuses(lanes):
         return loop()
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
     run = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
-    if all(eqn.primitive.name in _FUSIBLE for eqn in jaxprs.Code.of(closed)[0].operations()):
+    if all(map(_is_fusible, jaxprs.Code.of(closed)[0].operations())):
         results = set_xla_metadata(jax.jit(run)(), xla_cpu_small_call="true", inlineable="false")
     else:
         results = run()

@@ -1,4 +1,4 @@
-"""Running sums and fills, each in the form that suits the back end.
+"""Running sums, fills and scatters, each in the form that suits the back end.
 
 On CPU, XLA compiles a loop over scalars into one tight kernel, several times faster than its own
 cumsum or sort. On an accelerator such a loop would be serial, so scans and a sort take its place.
@@ -12,13 +12,12 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 from jax import Array, lax
 
+from rarejax.engine.loops import COPIES_ON_WRITE, fuses
 from rarejax.engine.serving.hardware import accelerated
 
-_COPIES_ON_WRITE = jaxlib.__version__ == "0.11.1"
 _ROW = 32  # lanes. Longer rows take more comparisons, and shorter ones more turns of a loop
 IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -26,7 +25,29 @@ IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices"
 def _either(serial: Callable[..., Any], parallel: Callable[..., Any], *arrays: Array) -> Any:
     if accelerated():
         return parallel(*arrays)
+    if fuses(len(arrays[0])):  # which is known to be for a CPU
+        return serial(*arrays)
     return lax.platform_dependent(*arrays, cpu=serial, default=parallel)
+
+
+def _read(array: Array, place: Array) -> Array:
+    return lax.dynamic_slice(array, (place,), (1,), allow_negative_indices=False)
+
+
+def _write(array: Array, value: Array, place: Array) -> Array:
+    return lax.dynamic_update_slice(array, value, (place,), allow_negative_indices=False)
+
+
+def scatter(how: str, into: Array, places: Array, values: Array) -> Array:
+    """`into.at[places]` with "add", "min" or "max", in a form that `loops.fused` can take."""
+    if COPIES_ON_WRITE or not fuses(len(places)):
+        return getattr(into.at[places], how)(values, **IN_RANGE)
+
+    def one(i: Array, into: Array) -> Array:
+        place = _read(places, i)[0]
+        return _write(into, getattr(lax, how)(_read(into, place), _read(values, i)), place)
+
+    return lax.fori_loop(0, len(places), one, into)
 
 
 def running_count(flags: Array) -> Array:
@@ -35,12 +56,12 @@ def running_count(flags: Array) -> Array:
     def serial(counts: Array) -> Array:
         return lax.scan(lambda total, one: (total + one,) * 2, jnp.int32(0), counts, unroll=4)[1]
 
-    return _either(lax.cumsum if _COPIES_ON_WRITE else serial, lax.cumsum, flags.astype(np.int32))
+    return _either(lax.cumsum if COPIES_ON_WRITE else serial, lax.cumsum, flags.astype(np.int32))
 
 
 def fill_backward(values: Array, gap: int) -> Array:
     """Replace each `gap` by the next value that is not one. The last must not be a gap."""
-    forms = fill_by_scan if _COPIES_ON_WRITE else fill_serially, fill_by_scan
+    forms = fill_by_scan if COPIES_ON_WRITE else fill_serially, fill_by_scan
     serial, parallel = (partial(own, gap=gap) for own in forms)
     return _either(serial, parallel, values)
 
@@ -59,24 +80,20 @@ def fill_by_scan(values: Array, gap: int) -> Array:
 
 def sums_by_bin(weights: Array, bins: Array, count: int) -> tuple[Array, Array]:
     """Each bin's total, and for each entry the sum over its bin up to and including itself."""
-    forms = sum_by_rows if _COPIES_ON_WRITE else sum_serially, sum_by_sorting
+    forms = sum_by_rows if COPIES_ON_WRITE else sum_serially, sum_by_sorting
     serial, parallel = (partial(own, count=count) for own in forms)
     return _either(serial, parallel, weights, bins)
 
 
 def sum_serially(weights: Array, bins: Array, count: int) -> tuple[Array, Array]:
     """`sums_by_bin` for a CPU."""
-    read = lambda array, i: lax.dynamic_slice(array, (i,), (1,), allow_negative_indices=False)
-    write = lambda array, x, i: lax.dynamic_update_slice(
-        array, x, (i,), allow_negative_indices=False
-    )
 
     def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         totals, running = carry
-        own = read(bins, i)[0]
-        totals = write(totals, read(totals, own) + read(weights, i), own)
+        own = _read(bins, i)[0]
+        totals = _write(totals, _read(totals, own) + _read(weights, i), own)
         # Reading the total back, rather than reusing it, lets XLA update `totals` in place.
-        return totals, write(running, read(totals, own), i)
+        return totals, _write(running, _read(totals, own), i)
 
     empty = (jnp.zeros(count, weights.dtype), jnp.zeros_like(weights))
     return lax.fori_loop(0, len(weights), add, empty)

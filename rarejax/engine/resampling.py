@@ -10,7 +10,6 @@ from jax import Array
 from rarejax.core.scaled import EMPTY, normalise, power_of_two
 from rarejax.engine import prefix
 from rarejax.engine.lockstep import take
-from rarejax.engine.prefix import IN_RANGE
 
 
 def revive(alive: Array, uniforms: Array) -> tuple[Array, Array]:
@@ -22,7 +21,7 @@ def revive(alive: Array, uniforms: Array) -> tuple[Array, Array]:
     lanes = jnp.arange(len(alive), dtype=np.int32)
     rank = prefix.running_count(alive)
     places = jnp.where(alive, rank - 1, len(alive))
-    survivors = jnp.zeros(len(alive) + 1, np.int32).at[places].set(lanes, **IN_RANGE)
+    survivors = prefix.scatter("max", jnp.zeros(len(alive) + 1, np.int32), places, lanes)
     picks = jnp.minimum((uniforms * rank[-1]).astype(np.int32), jnp.maximum(rank[-1] - 1, 0))
     return jnp.where(alive, lanes, take(survivors, picks)), rank[-1]
 
@@ -55,7 +54,7 @@ def within_bins(
     """
     chex.assert_equal_shape([mantissa, exponent, bins])
     chex.assert_type([mantissa, exponent, bins], [np.float32, np.int32, int])
-    scale = jnp.full(bin_count, EMPTY).at[bins].max(exponent, **IN_RANGE)
+    scale = prefix.scatter("max", jnp.full(bin_count, EMPTY), bins, exponent)
     weights = mantissa * power_of_two(exponent - take(scale, bins))
     mass, running = prefix.sums_by_bin(weights, bins, bin_count)
 
@@ -73,12 +72,12 @@ def within_bins(
     slot = jnp.where(reach > 0, take(first, bins) + jnp.minimum(reach, own_share) - 1, size)
     nobody = len(bins)
     marks = jnp.full(size + 1, nobody, np.int32)
-    marks = marks.at[slot].min(jnp.arange(nobody, dtype=np.int32), **IN_RANGE)
+    marks = prefix.scatter("min", marks, slot, jnp.arange(nobody, dtype=np.int32))
     parents = prefix.fill_backward(marks[:size], nobody)
 
     if precise:
         coarse = jnp.floor(weights * 1024) / 1024  # these add up exactly
-        add = lambda x: jnp.zeros_like(mass).at[bins].add(x, **IN_RANGE)
+        add = lambda x: prefix.scatter("add", jnp.zeros_like(mass), bins, x)
         mass = add(coarse) + add(weights - coarse)
     total = (mass * power_of_two(scale)).sum()
     weight = normalise(mass / (jnp.maximum(share, 1).astype(np.float32) * total), scale)

@@ -10,7 +10,7 @@ from rarejax.core import stream as streams
 from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.core.scaled import Scaled, normalise
 from rarejax.core.status import Status
-from rarejax.engine import lockstep, resampling
+from rarejax.engine import lockstep, loops, resampling
 from rarejax.engine.branching import UNSEEN_JUMP, all_jumps, lists_jumps, two_draws
 from rarejax.engine.lockstep import over_lanes, take
 from rarejax.engine.segment import Segment, Tally, close
@@ -86,7 +86,8 @@ class Ensemble(Sampler):
 
     def move(self, carry: tuple[Particles, Tally], steps: Any) -> tuple[Particles, Tally]:
         rounds = steps // self.resample_every
-        return lax.fori_loop(0, rounds, lambda _, carry: self._round(*carry), carry)
+        loop = lambda: lax.fori_loop(0, rounds, lambda _, carry: self._round(*carry), carry)
+        return loops.fused(loop, self.work(1))
 
     def close(self, carry: tuple[Particles, Tally]) -> tuple[Particles, Segment]:
         end, tally = carry

@@ -10,7 +10,7 @@ from rarejax.core import stream as streams
 from rarejax.core.pytree import PyTree, function_field, static_field, struct
 from rarejax.core.scaled import EMPTY, Scaled
 from rarejax.core.status import Status
-from rarejax.engine import lockstep, loops, resampling
+from rarejax.engine import lockstep, loops, prefix, resampling
 from rarejax.engine.lockstep import BLOCK, over_lanes, take
 from rarejax.engine.reservoir import Reservoir, lottery
 from rarejax.engine.segment import Segment, Tally, close
@@ -134,7 +134,7 @@ class TwoPhases(Sampler):
         def one_round(_: Array, now: _Round) -> _Round:
             now = self._launch(lockstep.in_blocks(self._cycle, now, self.cycle_steps))
             unfinished = lambda now: (now.cloud.slot < SLOTS) & (self.edges[-1] > 0)
-            return lax.while_loop(unfinished, interval, now)
+            return loops.fused(lambda: lax.while_loop(unfinished, interval, now), self.particles)
 
         return lax.fori_loop(0, steps // self.cycle_steps, one_round, carry)
 
@@ -299,7 +299,8 @@ class TwoPhases(Sampler):
         stay = jnp.where(self._inside(kept), 0, over_lanes(holding)(kept)) * steps
         stay += 0 * over_lanes(holding)(states)  # an invalid state stays put, and shows here as NaN
         cell = jnp.clip((self._heights(kept) - self.cells[0]) / self.cells[1], 0, CELLS - 1)
-        return states, gain, stay, jnp.zeros(CELLS).at[cell.astype(np.int32)].add(stay), stream
+        places = cell.astype(np.int32).clip(0, CELLS - 1)  # also where the height is NaN
+        return states, gain, stay, prefix.scatter("add", jnp.zeros(CELLS), places, stay), stream
 
 
 def _block(sampler: TwoPhases, now: _Round) -> _Round:
