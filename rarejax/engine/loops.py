@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -24,7 +25,7 @@ _FUSES_ITSELF = tuple(map(int, jaxlib.__version__.split(".")[:2])) >= (0, 12)
 _FEW_LANES = 512  # above which an operation outlasts the cost of starting it
 # What XLA's emitter of whole loops is known to take. It has no scatter, sort or callback.
 _MOVES = "broadcast_in_dim concatenate dynamic_slice gather reshape slice squeeze stack unstack"
-_OTHERS = "bitcast_convert_type cond iota name while xla_metadata_value"
+_OTHERS = "bitcast_convert_type cond iota name optimization_barrier while xla_metadata_value"
 _FUSIBLE = ELEMENTWISE | jaxprs.CALLS | {*_MOVES.split(), *_OTHERS.split()}
 _TOTALS = ("reduce_max", "reduce_or", "reduce_sum")  # of a vector. Others may go to a library
 COPIES_ON_WRITE = jaxlib.__version__ == "0.11.1"
@@ -63,9 +64,23 @@ def fused(loop: Callable[[], T], lanes: int) -> T:
     if not fuses(lanes):
         return loop()
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
-    run = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
-    if all(map(_is_fusible, jaxprs.Code.of(closed)[0].operations())):
-        results = set_xla_metadata(jax.jit(run)(), xla_cpu_small_call="true", inlineable="false")
+    run = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+    fusible = all(map(_is_fusible, jaxprs.Code.of(closed)[0].operations()))
+    if fusible and all(own.aval.size for own in closed.jaxpr.constvars):
+        results = _native(run, closed.consts)
     else:
-        results = run()
+        results = run(closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _native(run: Callable[[list[Any]], list[Any]], inputs: list[Any]) -> list[Any]:
+    """XLA aborts the process if it has simplified away every use of one of such a function's
+    arguments. So the function also gives a sum that touches them all, which a barrier keeps."""
+
+    def call(inputs: list[Any]) -> tuple[list[Any], Any]:
+        is_key = lambda x: jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+        arrays = (jax.random.key_data(x) if is_key(x) else x for x in inputs)
+        return run(inputs), sum((x.ravel()[0] != 0).astype(np.int32) for x in arrays)
+
+    marked = set_xla_metadata(jax.jit(call)(inputs), xla_cpu_small_call="true", inlineable="false")
+    return jax.lax.optimization_barrier(marked)[0]

@@ -24,3 +24,12 @@ def test_resampling_as_one_native_loop_gives_the_same_parents():
     assert "xla_cpu_small_call" in lowered.as_text()
     for own, plain in zip(lowered.compile()(start), jax.jit(loop)(start), strict=True):
         np.testing.assert_allclose(own, plain, rtol=1e-6)
+
+
+def test_a_native_loop_may_have_an_input_that_xla_finds_it_can_do_without():
+    def counted(x, idle):
+        loop = lambda: jax.lax.fori_loop(0, x[0], lambda _, x: x + 1 + 0 * idle, x)
+        return loops.fused(loop, len(x))
+
+    with loops.fusing():
+        assert jax.jit(counted)(np.array([3, 5]), np.array([7, 7])).tolist() == [6, 8]
