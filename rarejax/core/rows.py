@@ -20,12 +20,15 @@ def count(batch: PyTree) -> int:
 
 def each(function: Any, batch: PyTree) -> Any:
     """A traced function, or one of the library's, of every row. The result is on the host."""
-    return jax.device_get(jax.jit(mapped)(as_function(function), batch))
+    return jax.device_get(_compiled(as_function(function), batch))
 
 
 def mapped(function: Any, batch: PyTree) -> PyTree:
     """`each` in traced code."""
     return jax.vmap(function)(batch)
+
+
+_compiled = jax.jit(mapped)
 
 
 def stack(trees: list[PyTree], axis: int = 0) -> PyTree:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rarejax.core.checks import is_key
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _LCG_MULTIPLIER = 0x915F77F5
 BELOW_ONE = 1.0 - 2.0**-24
@@ -33,8 +35,7 @@ def threefry(k0: Any, k1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:
 
 def key_words(key: Any) -> Any:
     """The two words of a typed or raw JAX key: on the host unless the key is traced."""
-    dtype = getattr(key, "dtype", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+    if is_key(key):
         key = jax.random.key_data(key)
     if getattr(key, "dtype", None) != np.uint32 or key.shape not in ((2,), (4,)):
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}")

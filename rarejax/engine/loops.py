@@ -11,11 +11,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from rarejax.core.checks import is_key
 from rarejax.core.tracing import jaxprs
 from rarejax.engine.scalarize import ELEMENTWISE
 from rarejax.engine.serving.hardware import accelerated
@@ -78,7 +78,6 @@ def _native(run: Callable[[list[Any]], list[Any]], inputs: list[Any]) -> list[An
     arguments. So the function also gives a sum that touches them all, which a barrier keeps."""
 
     def call(inputs: list[Any]) -> tuple[list[Any], Any]:
-        is_key = lambda x: jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
         arrays = (jax.random.key_data(x) if is_key(x) else x for x in inputs)
         return run(inputs), sum((x.ravel()[0] != 0).astype(np.int32) for x in arrays)
 

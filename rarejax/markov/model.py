@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rarejax.core.checks import held
+from rarejax.core.checks import held, is_key
 from rarejax.core.pytree import PyTree
 
 SPARSE_ENTRIES = 64
@@ -89,7 +89,7 @@ def as_state(init: PyTree) -> PyTree:
     for leaf in leaves:
         if not (isinstance(leaf, int | float) or hasattr(leaf, "dtype")):
             raise TypeError(f"init must be a pytree of numbers and arrays, but it holds {leaf!r}")
-        if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if is_key(leaf):
             raise TypeError(
                 "init must not hold a key, since copies of a particle would share it; "
                 "declare noise=rj.noise.key() instead"

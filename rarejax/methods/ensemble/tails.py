@@ -109,7 +109,7 @@ class Survey:
             excess = math.prod(len(own) + 1 for own in edges) / capacity
             if excess <= 1:
                 return edges, step
-            # Edges thin out no faster than the step grows, so these turns cannot be too many.
+            # Edges thin out about as fast as the step grows, so take that many turns at once.
             turns = max(int(math.log(excess, _COARSER) / len(edges)), 1)
             step *= _COARSER**turns
             extra = [_FEWER_SPARE**turns * more for more in extra]
