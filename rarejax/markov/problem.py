@@ -13,6 +13,22 @@ from rarejax.markov.model import Model, shaped, strong
 
 StateFunction = Callable[[Any], Any]
 NEARLY = 0.99  # of what a state earns, which float32 and float64 do not quite agree on
+MOST_COORDINATES = 8  # of a level. Each takes its share of the particles
+
+
+class Routed:
+    """A level of the library's own, with a coordinate for each route to the event.
+
+    A state is near the event if any one of them is high. So each gets a row of bins, where the
+    coordinates of a user's level get a bin for every combination.
+    """
+
+    def routes(self, state: PyTree) -> Array:
+        """The coordinates."""
+        raise NotImplementedError
+
+    def __call__(self, state: PyTree) -> Array:
+        return self.routes(state).max()
 
 
 @struct
@@ -33,7 +49,13 @@ class Problem:
         """This problem with the user's functions as they are now. Only this may be compiled."""
         state = shaped(self.model.init)
         model, event = self.model.traced(state), trace_number("event", self.event, state)
-        return Problem(model, event, trace("level", self.level, state, lifted=True), self.collect)
+        level = self.level if self.routed else trace("level", self.level, state, lifted=True)
+        return Problem(model, event, level, self.collect)
+
+    @property
+    def routed(self) -> bool:
+        """Whether the coordinates of the level are routes."""
+        return isinstance(self.level, Routed)
 
     def value(self, state: PyTree) -> Array:
         """η in one state."""
@@ -42,16 +64,19 @@ class Problem:
     def coordinates(self, state: PyTree) -> Array:
         """The level of one state, as a vector of int32 or floats."""
         assert self.level is not None
-        level = jnp.atleast_1d(jnp.asarray(self.level(state)))
-        if level.ndim != 1 or not 1 <= len(level) <= 8:
+        function = self.level.routes if isinstance(self.level, Routed) else self.level
+        level = jnp.atleast_1d(jnp.asarray(function(state)))
+        if level.ndim != 1 or not 1 <= len(level) <= MOST_COORDINATES:
             raise ValueError(
-                f"level must return a number or a vector of at most 8, got shape {level.shape}"
+                f"level must return a number or a vector of at most {MOST_COORDINATES}, "
+                f"got shape {level.shape}"
             )
         return level.astype(float if level.dtype.kind == "f" else jnp.int32)
 
     def height(self, state: PyTree) -> Array:
-        """The level as one float: the sum of its coordinates."""
-        return self.coordinates(state).astype(float).sum()
+        """The level as one float: the sum of its coordinates, or the highest of its routes."""
+        level = self.coordinates(state).astype(float)
+        return level.max() if self.routed else level.sum()
 
 
 def level_shape(problem: Problem) -> tuple[int, bool]:

@@ -1,5 +1,9 @@
-"""Bins over a level: sorted edges for each coordinate, and every combination of their cells."""
+"""Bins over a level: sorted edges for each coordinate, and every combination of their cells.
 
+Routes are not combined. A particle goes to its cell on the route along which it has got deepest.
+"""
+
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -74,22 +78,44 @@ class Bins:
 
     axes: tuple[_Axis, ...]
     capacity: int = static_field()
+    depths: Any = None
+    """For routes, the depth of each bin. An axis's `stride` is then its first bin."""
 
     @staticmethod
-    def build(edges: Sequence[np.ndarray], capacity: int, whole: bool) -> "Bins":
-        """Pack the edges of each coordinate. `whole` says that the level is an integer."""
+    def build(
+        edges: Sequence[np.ndarray],
+        capacity: int,
+        whole: bool,
+        depths: Sequence[np.ndarray] | None = None,
+    ) -> "Bins":
+        """Pack the edges of each coordinate. `whole` says that the level is an integer.
+
+        `depths` makes the coordinates routes, and has the depth of each of their edges.
+        """
         cells = [len(own) + 1 for own in edges]
-        assert math.prod(cells) <= capacity
-        axes = [
-            _Axis.build(own, math.prod(cells[i + 1 :]), capacity, whole)
-            for i, own in enumerate(edges)
-        ]
-        return Bins(tuple(axes), capacity)
+        assert count_bins(edges, depths is not None) <= capacity
+        stride = lambda i: math.prod(cells[i + 1 :]) if depths is None else sum(cells[:i])
+        axes = tuple(_Axis.build(own, stride(i), capacity, whole) for i, own in enumerate(edges))
+        if depths is None:
+            return Bins(axes, capacity)
+        table = np.concatenate([np.append(0.0, own) for own in depths])
+        return Bins(axes, capacity, np.pad(table, (0, capacity - len(table))))
 
     def locate(self, levels: Sequence[Array]) -> Array:
         """The bin of each lane, from each coordinate of its level."""
-        parts = [axis.cell(x) * axis.stride for axis, x in zip(self.axes, levels, strict=True)]
-        return sum(parts[1:], parts[0])
+        pairs = list(zip(self.axes, levels, strict=True))
+        if self.depths is None:
+            parts = [axis.cell(x) * axis.stride for axis, x in pairs]
+            return sum(parts[1:], parts[0])
+        depth = lambda bins: take(jnp.asarray(self.depths), bins)
+        deeper = lambda old, new: jnp.where(depth(new) > depth(old), new, old)
+        return functools.reduce(deeper, [axis.cell(x) + axis.stride for axis, x in pairs])
+
+
+def count_bins(edges: Sequence[np.ndarray], routed: bool) -> int:
+    """How many bins these edges make."""
+    cells = [len(own) + 1 for own in edges]
+    return sum(cells) if routed else math.prod(cells)
 
 
 def parse_edges(bins: Any, coordinates: int) -> list[np.ndarray]:

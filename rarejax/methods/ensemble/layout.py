@@ -1,7 +1,6 @@
 """The settings of an ensemble: those that the user gave, and a full set that can be run."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from rarejax.engine import loops
 from rarejax.engine.branching import branch_count
 from rarejax.markov.problem import Problem, level_shape
-from rarejax.methods.ensemble.bins import Bins, parse_edges
+from rarejax.methods.ensemble.bins import Bins, count_bins, parse_edges
 from rarejax.methods.ensemble.sampler import Ensemble
 from rarejax.methods.options import Options, check_count
 
@@ -25,6 +24,8 @@ class Layout(NamedTuple):
     particles: int
     resample_every: int
     branching: bool
+    depths: list[np.ndarray] | None = None
+    """Of each edge, which routes are compared by. None takes the edges to be evenly spaced."""
 
     @property
     def capacity(self) -> int:
@@ -33,14 +34,16 @@ class Layout(NamedTuple):
 
     def sampler(self, problem: Problem) -> Ensemble:
         """One population with these settings."""
-        cells = math.prod(len(own) + 1 for own in self.edges)
+        cells, depths = count_bins(self.edges, problem.routed), None
         least = 2 if self.branching else 1  # particles that strayed have bins of their own
         if cells * least > self.particles:
             raise ValueError(
                 f"{cells} bins need at least {cells * least} particles, got {self.particles}"
             )
         capacity = self.capacity if cells <= self.capacity else self.particles // least
-        bins = Bins.build(self.edges, capacity, whole=level_shape(problem)[1])
+        if problem.routed and len(self.edges) > 1:
+            depths = self.depths or [1.0 + np.arange(len(own)) for own in self.edges]
+        bins = Bins.build(self.edges, capacity, level_shape(problem)[1], depths)
         branches = branch_count(problem.model) if self.branching else 0
         return Ensemble(problem, bins, loops.length(self.resample_every), self.particles, branches)
 
@@ -75,7 +78,7 @@ class Given:
         particles, edges = affordable(options.lanes, options), [np.zeros(0)] * coordinates
         if self.bins is not None:
             edges = parse_edges(self.bins, coordinates)
-            needed = _PER_BIN * math.prod(len(own) + 1 for own in edges)
+            needed = _PER_BIN * count_bins(edges, problem.routed)
             while particles < needed and not options.particles:
                 particles *= 4  # a few sizes only, since each is a compilation
         every = self.resample_every or (1 if branching else _FIRST_INTERVAL)

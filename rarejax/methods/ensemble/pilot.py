@@ -66,7 +66,7 @@ class _Climb:
     def __init__(self, run: Run, options: Options, given: Given, goal: Goal, start: Layout) -> None:
         self.run, self.options, self.given, self.goal = run, options, given, goal
         self.layout, self.problem, self.stalled = start, run.sampler.problem, 0
-        self.coarsest = _COARSEST * min(len(start.edges), 2)
+        self.coarsest = _COARSEST * (1 if self.problem.routed else min(len(start.edges), 2))
         self.surveys: list[Survey] = []
         self.logs: list[float] = []
 
@@ -79,13 +79,13 @@ class _Climb:
             resting = bool(before) and pilots.at_rest(before[0].bulk(), survey.bulk())
             deepest = max(tail.depths[-1] for tail in survey.tails)
             at_top = self.stalled > _AT_TOP and self._has_earned()
-            done = self._steady() and (deepest >= self.goal.depth or at_top)
+            done = self._steady() and (deepest >= self.goal.depth or at_top) and self._all_routes()
             if (resting and (done or self.stalled > _GIVE_UP)) or deepest > _DEEPEST:
                 break
             self._adapt_interval()
             if self.given.bins is None:
                 edges, step = survey.edges(self.layout.capacity, self._depth(survey), self._spare())
-                self.layout = self.layout._replace(edges=edges)
+                self.layout = self.layout._replace(edges=edges, depths=survey.depths(edges))
                 if resting and step > _HOPELESS * self.coarsest and self._larger():
                     return self.layout._replace(particles=self._larger()), False
             self.run.sampler = self.layout.sampler(self.problem)
@@ -94,6 +94,13 @@ class _Climb:
     def _depth(self, survey: Survey) -> float:
         """How deep the bins have to go."""
         return max(survey.event_depth(), self.goal.depth)
+
+    def _all_routes(self) -> bool:
+        """Whether each route has got as deep as the event, or has stopped climbing."""
+        survey = self.surveys[-1]
+        pairs = zip(survey.tails, self._spare(), strict=True)
+        short = (tail.depths[-1] < self._depth(survey) and climbs for tail, climbs in pairs)
+        return not (survey.routed and any(short))
 
     def _has_earned(self) -> bool:
         """Whether a particle has seen the event, or the cost that the climb is for."""
@@ -126,7 +133,7 @@ class _Climb:
             return False
         for _ in range(_PARTS):
             await run.extend(steps, stagger=not run.length)
-        survey = Survey([record.snapshot for record in run.records[first + 1 :]])
+        survey = Survey([own.snapshot for own in run.records[first + 1 :]], self.problem.routed)
         total = merge(run.records[first:])
         with np.errstate(all="ignore"):
             mean = np.log(np.abs(total.gain).sum() / total.time.sum())
@@ -137,7 +144,7 @@ class _Climb:
 
     def _spare(self) -> list[float]:
         """Spare edges go to the coordinates whose highest value rose in the last two stages."""
-        share = _SPARE if len(self.layout.edges) == 1 else _SPARE_EACH
+        share = _SPARE if len(self.layout.edges) == 1 or self.problem.routed else _SPARE_EACH
         pairs = zip(self.surveys[0].tails, self.surveys[-1].tails, strict=True)
         young = len(self.surveys) < 3
         return [share * (young or new.values[-1] > old.values[-1]) for old, new in pairs]
@@ -174,5 +181,5 @@ class _Climb:
             edges, _ = survey.edges(self.layout.capacity, deepest, spare)
             _, step = survey.edges(max(self.layout.particles // _CROWD, 1), deepest, spare)
             if step <= self.coarsest or math.isinf(deepest) or not self._larger():
-                return self.layout._replace(edges=edges)
+                return self.layout._replace(edges=edges, depths=survey.depths(edges))
             self.layout = self.layout._replace(particles=self._larger())

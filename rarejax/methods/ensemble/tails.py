@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rarejax.methods.ensemble.bins import count_bins
 from rarejax.methods.ensemble.sampler import Snapshot
 
 _FINEST = 0.5  # the least depth between two edges: finer ones add more noise than they remove
@@ -58,9 +59,9 @@ def _smooth(values: np.ndarray) -> np.ndarray:
 
 
 class Survey:
-    """Snapshots of several populations, pooled."""
+    """Snapshots of several populations, pooled. `routed` is the problem's."""
 
-    def __init__(self, snapshots: Sequence[Snapshot]) -> None:
+    def __init__(self, snapshots: Sequence[Snapshot], routed: bool = False) -> None:
         levels, origins, log_weights, gain = map(np.concatenate, zip(*snapshots, strict=True))
         real, self.whole = np.isfinite(log_weights), levels.dtype.kind != "f"
         pooled = lambda x: np.nan_to_num(np.moveaxis(x, 1, 0)[:, real].astype(float))
@@ -68,6 +69,7 @@ class Survey:
         self.log_weights = log_weights[real].astype(float) - np.log(len(log_weights))
         self.gain, self.population = np.abs(gain[real]).astype(float), np.nonzero(real)[0]
         self.tails = [self._tail(level) for level in self.levels]
+        self.routed = routed and len(self.tails) > 1
 
     def _tail(self, level: np.ndarray) -> Tail:
         order = np.argsort(level)
@@ -106,11 +108,11 @@ class Survey:
                 tail.edges(step, deepest, more if step < 1e4 else 0, self.whole)
                 for tail, more in zip(self.tails, extra, strict=True)
             ]
-            excess = math.prod(len(own) + 1 for own in edges) / capacity
+            excess = count_bins(edges, self.routed) / capacity
             if excess <= 1:
                 return edges, step
             # Edges thin out about as fast as the step grows, so take that many turns at once.
-            turns = max(int(math.log(excess, _COARSER) / len(edges)), 1)
+            turns = max(int(math.log(excess, _COARSER) / (1 if self.routed else len(edges))), 1)
             step *= _COARSER**turns
             extra = [_FEWER_SPARE**turns * more for more in extra]
 
@@ -118,4 +120,12 @@ class Survey:
         """How far in depth a particle moves between two resamplings, as a root mean square."""
         triples = zip(self.tails, self.levels, self.origins, strict=True)
         moves = [tail.depth(level) - tail.depth(origin) for tail, level, origin in triples]
+        if self.routed:  # only its own route moves a particle to another bin
+            own = np.argmax(self.depths(self.origins), axis=0)
+            moves = [np.take_along_axis(np.array(moves), own[None], axis=0)[0]]
         return math.sqrt(np.square(moves).mean(axis=1).sum())
+
+    def depths(self, levels: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The depth of some values of each coordinate. Beyond those seen it is the greatest."""
+        pairs = zip(self.tails, levels, strict=True)
+        return [np.interp(own, tail.values, tail.depths) for tail, own in pairs]
