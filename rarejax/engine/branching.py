@@ -29,19 +29,20 @@ def _chances_at_start(model: Model) -> Array:
     return model.successors(strong(model.init))[1]
 
 
-def _successor_count(model: Model) -> int:
+def successor_count(model: Model) -> int:
+    """How many successors a state of an enumerable model has."""
     return shapes_of(_chances_at_start, model).shape[0]
 
 
 def lists_jumps(model: Model) -> bool:
     """Whether a state has few enough successors to take them all."""
-    return model.enumerable and _successor_count(model) <= _MOST_LISTED
+    return model.enumerable and successor_count(model) <= _MOST_LISTED
 
 
 def branch_count(model: Model) -> int:
     """How many children a particle has when branching, or 0 if the model cannot branch."""
     if lists_jumps(model):
-        return _successor_count(model)
+        return successor_count(model)
     return 2 * any(part.entries for part in noises.flatten(model.noise)[0])
 
 

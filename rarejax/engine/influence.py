@@ -21,6 +21,16 @@ def influential(problem: Problem) -> list[bool]:
     return [bool(flag.size) for flag in shapes_of(_flags, problem)]
 
 
+def influential_numbers(problem: Problem) -> np.ndarray:
+    """The same, with a flag for each number of the state."""
+    leaves = jax.tree.leaves(shapes_of(_split_start, problem))
+    return np.repeat(influential(problem), [leaf.size for leaf in leaves])
+
+
+def _split_start(problem: Problem) -> PyTree:
+    return lockstep.split(problem.start(), problem.model.sparse)
+
+
 def _flags(problem: Problem) -> list[np.ndarray]:
     """The flags as sizes of arrays, so that they are found once for each form of problem."""
 
@@ -28,7 +38,7 @@ def _flags(problem: Problem) -> list[np.ndarray]:
         moved, holding = problem.model.transition(state, given)
         return moved, problem.value(state) * holding
 
-    state = lockstep.split(problem.start(), problem.model.sparse)
+    state = _split_start(problem)
     given = noise.shapes(problem.model.noise)
     program = jax.make_jaxpr(lockstep.by_entry(step, state))(state, given).jaxpr
     inputs = program.invars[: len(jax.tree.leaves(state))]

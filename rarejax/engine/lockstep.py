@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rarejax.core.pytree import PyTree, static_field, struct
@@ -60,6 +61,17 @@ def join(tree: PyTree) -> PyTree:
         if not isinstance(x, _Columns):
             return x
         return jnp.stack(x.entries).reshape(x.shape + jnp.shape(x.entries[0]))
+
+    return jax.tree.map(together, tree, is_leaf=_is_columns)
+
+
+def join_rows(tree: PyTree) -> PyTree:
+    """`join` on the host, for a pytree that has a row for each population in its first axis."""
+
+    def together(x: Any) -> Any:
+        if not isinstance(x, _Columns):
+            return x
+        return np.stack(x.entries, axis=1).reshape(len(x.entries[0]), *x.shape, -1)
 
     return jax.tree.map(together, tree, is_leaf=_is_columns)
 

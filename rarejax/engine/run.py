@@ -109,6 +109,13 @@ class Run:
         log_weights = _pooled(sample.log_weights).astype(float)
         return jax.tree.map(_pooled, sample.states), log_weights - np.logaddexp.reduce(log_weights)
 
+    def particles(self) -> tuple[PyTree, np.ndarray]:
+        """All the particles of an ensemble, in the first axis, and the logarithms of their shares."""
+        states = lockstep.join_rows(self._states.unpack().states)
+        log_weights = self.records[-1].snapshot.log_weights.ravel() - np.log(self.populations)
+        pooled = lambda x: np.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1])
+        return jax.tree.map(pooled, states), log_weights
+
     def holding(self, record: Record) -> float:
         """The mean time of one step."""
         return float(record.time.sum() / record.steps.sum() / self.sampler.weight)

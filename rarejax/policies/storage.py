@@ -10,6 +10,7 @@ import json
 import os
 import pathlib
 import zipfile
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,6 +21,8 @@ from rarejax.core.files import write_atomically
 from rarejax.core.pytree import PyTree
 
 _FORMAT, _VERSION = "rarejax.params", 1
+BUILDERS: dict[str, Callable[..., PyTree]] = {}
+"""The library's own containers by name, each built from its leaves. They load without `like`."""
 
 
 def _encode(tree: PyTree, arrays: dict[str, Any]) -> Any:
@@ -46,6 +49,8 @@ def _decode(node: Any, arrays: Any, custom: list[str]) -> PyTree:
         return arrays[node["array"]].astype(jnp.dtype(node["dtype"]))
     if "dict" in node:
         return {key: _decode(own, arrays, custom) for key, own in node["dict"]}
+    if node.get("type") in BUILDERS:
+        return BUILDERS[node["type"]](*(_decode(own, arrays, custom) for own in node["custom"]))
     kind = next(kind for kind in ("custom", "list", "tuple") if kind in node)
     custom += [node["type"]] if kind == "custom" else []
     return (tuple if kind == "tuple" else list)(_decode(own, arrays, custom) for own in node[kind])

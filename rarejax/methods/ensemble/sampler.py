@@ -61,7 +61,8 @@ class Ensemble(Sampler):
     weight = 1.0
 
     @property
-    def _listed(self) -> bool:
+    def lists(self) -> bool:
+        """Whether it branches into all the jumps of a state."""
         return self.branches > 0 and lists_jumps(self.problem.model)
 
     @property
@@ -80,7 +81,7 @@ class Ensemble(Sampler):
         lanes = self.work(1)
         states = lockstep.start(self.problem, lanes)
         weight = normalise(jnp.full(lanes, 1 / lanes), jnp.zeros(lanes, np.int32))
-        strayed = jnp.zeros(lanes, bool) if self._listed else None
+        strayed = jnp.zeros(lanes, bool) if self.lists else None
         levels = self._levels(states)
         return Particles(states, *weight, levels, levels, jnp.zeros(lanes), strayed, stream)
 
@@ -98,7 +99,7 @@ class Ensemble(Sampler):
     def _round(self, old: Particles, tally: Tally) -> tuple[Particles, Tally]:
         stream, uniform = streams.uniforms(old.stream, 1)
         bins, count = self.bins.locate(old.levels), self.bins.capacity
-        if self._listed:
+        if self.lists:
             bins, count = 2 * bins + old.strayed, 2 * count
         weights, size, precise = (old.mantissa, old.exponent), self.particles, self.branches > 0
         young = resampling.within_bins(
@@ -131,7 +132,7 @@ class Ensemble(Sampler):
         self, states: PyTree, young: resampling.Offspring, strayed: Array, stream: Array
     ) -> tuple[Particles, Array]:
         each = lambda x: jnp.tile(x, self.branches)
-        if self._listed:
+        if self.lists:
             children, shares, holding = all_jumps(self.problem.model, states)
             strayed = each(strayed) | ((shares > 0) & (shares < UNSEEN_JUMP))
         else:
