@@ -27,6 +27,10 @@ class Routed:
         """The coordinates."""
         raise NotImplementedError
 
+    def coordinates(self, state: PyTree, in_event: Array) -> Array:
+        """The same, for a level that needs to be told where the event is."""
+        return self.routes(state)
+
     def __call__(self, state: PyTree) -> Array:
         return self.routes(state).max()
 
@@ -64,8 +68,10 @@ class Problem:
     def coordinates(self, state: PyTree) -> Array:
         """The level of one state, as a vector of int32 or floats."""
         assert self.level is not None
-        function = self.level.routes if isinstance(self.level, Routed) else self.level
-        level = jnp.atleast_1d(jnp.asarray(function(state)))
+        if isinstance(self.level, Routed):
+            level = self.level.coordinates(state, self.value(state) != 0)
+        else:
+            level = jnp.atleast_1d(jnp.asarray(self.level(state)))
         if level.ndim != 1 or not 1 <= len(level) <= MOST_COORDINATES:
             raise ValueError(
                 f"level must return a number or a vector of at most {MOST_COORDINATES}, "

@@ -27,7 +27,7 @@ from rarejax.methods.ensemble.layout import Layout
 from rarejax.methods.options import LARGE
 
 _E = newton._E
-_ROUNDS = int(_E("ROUNDS", 150))
+_ROUNDS = int(_E("ROUNDS", 100))
 _POPULATIONS = 2  # one for each of two cores
 _INTERVALS = 24  # between two steps of the fit, in which the particles near the top are all renewed
 _STEEPER = _E("STEEP", 1.4)
@@ -54,6 +54,7 @@ class Fit:
     def __init__(self, guided: Run, layout: Layout) -> None:
         self.guided, self.job, self.problem = guided, guided.job, guided.sampler.problem
         self.branching = layout.branching and guided.sampler.lists
+        self.unit, self.level = 1.0, None
         self.generator = self.job.generator()
         half = _MOVES // child_count(self.problem.model)
         self.half = int(np.clip(2 ** int(math.log2(half)), _FEWEST, _MOST))
@@ -63,7 +64,7 @@ class Fit:
         states, log_weights = run.particles()
         real = self.generator.permutation(np.flatnonzero(np.isfinite(log_weights)))
         picked = np.resize(real, self.half)
-        moves = await expand(self.problem, rows.at(states, picked), self.job)
+        moves = await expand(self.problem, rows.at(states, picked), self.job, self.level)
         return moves, log_weights[picked] + math.log(len(real) / self.half)
 
     def _in_event(self, moves: Moves) -> np.ndarray:
@@ -77,12 +78,13 @@ class Fit:
         return self._in_event(moves) | (moves.guides >= self.goals)
 
     def _log_reached(self, moves: Moves, log_weights: np.ndarray) -> np.ndarray:
-        own = np.where(self._reached(rows.at(moves, slice(None), slice(1)))[:, 0], log_weights[:, None], -np.inf)
-        return np.logaddexp.reduce(own, axis=0)
+        ahead = (log_weights[:, None] + moves.log_chances)[..., None]
+        own = np.where(self._reached(moves)[:, 1:], ahead, -np.inf)
+        return np.logaddexp.reduce(own.reshape(-1, own.shape[-1]), axis=0)
 
     def _raise_goals(self, moves: Moves) -> None:
         own = rows.at(moves, slice(None), slice(1))
-        highest = np.where(self._in_event(own).any(axis=(0, 1)), np.inf, own.guides.max(axis=(0, 1)))
+        highest = np.where(self._in_event(own).any(axis=(0, 1)), np.inf, np.sort(own.guides[:, 0], axis=0)[-int(_E("TOP", 4))])
         arrived = np.isinf(self.goals)
         matters = self.log_p > self.log_p[arrived].max(initial=-np.inf) - _LOST
         self.goals = np.where(matters, np.fmax(self.goals, highest), self.goals)
@@ -90,7 +92,7 @@ class Fit:
     async def _step(self, numbers, log_chances, reached, anchors, damping) -> newton.Step:
         routes = len(anchors)
         each = lambda x: np.broadcast_to(x, (routes, *x.shape[-x.ndim :]))
-        batch = newton.Batch(self.level.params, each(numbers), log_chances, np.moveaxis(reached, -1, 0), anchors, damping)
+        batch = newton.Batch(self.level.params, each(numbers), log_chances, np.moveaxis(reached, -1, 0), anchors, damping, self.unit * np.ones(routes))
         lanes = numbers.shape[0] * numbers.shape[1]
         call = Call(newton.step, pack((self.level.scaling, self.common)), pack_rows(batch), lanes, 30 * lanes)
         step = (await call).unpack()
@@ -146,14 +148,16 @@ class Fit:
             await run.extend(_INTERVALS * sampler.stride)
             T[0] += time.time() - t; t = time.time()
             fresh, log_weights = await self._look(run)
+            before = self.goals
             self._raise_goals(fresh)
+            raised = self.goals > before
             seen = self._log_reached(fresh, log_weights)
             if count % 4 == 0:
                 await self.guided.extend(_INTERVALS * self.guided.sampler.stride)
                 other, other_weights = await self._look(self.guided)
                 seen = np.maximum(seen, self._log_reached(other, other_weights))
             T[1] += time.time() - t; t = time.time()
-            self.log_p = np.where(np.isfinite(seen), self.log_p + _FOLLOW * (seen - self.log_p), self.log_p)
+            self.log_p = np.where(np.isfinite(seen), self.log_p + np.where(seen > self.log_p + 3, 0.5, np.where(raised, 0.5, _FOLLOW)) * (seen - self.log_p), self.log_p)
             old = rows.at(kept, self.generator.integers(rows.count(kept), size=self.half))
             part = int(self.half * _E("MIX", 0.15))
             fresh = jax.tree.map(lambda a, b: np.concatenate([a[part:], b[self.generator2(count, part)]]), fresh, other)
@@ -168,7 +172,9 @@ class Fit:
             step = await self._step(batch.numbers, np.broadcast_to(batch.log_chances, (routes, *batch.log_chances.shape)), self._reached(batch), _STEEPER * self.log_p, damping)
             T[3] += time.time() - t
             damping = np.clip(damping * _DAMPINGS[step.length], 1e-4, 10)
-            every = int(np.clip(2 ** round(math.log2(2 / max(step.square.max(), 1e-3))), 1, 128))
+            first = step.square if count == 0 else first
+            self.unit = np.clip(np.maximum(step.square, first / 4) / 0.5, 1e-4, 1)
+            every = int(np.clip(2 ** round(math.log2(2 / max(step.square.max(), 1e-3))), 1, 32))
             if os.environ.get("V") and (count % int(_E("V", 15)) == 0 or count == _ROUNDS - 1):
                 print(count, "goal", self.goals, "logp", self.log_p.round(1), "seen", seen.round(1), "low", step.common.round(1), "sq", step.square.round(3), "misfit", step.misfit.round(3), "damp", damping.round(4), "every", every, T.round(1), round(time.time() - t0, 1), flush=True)
         return self.level

@@ -17,6 +17,7 @@ _UNITS, _WEIGHTS = 16, 640  # hidden units, but fewer where they would have more
 _WITH_LOGS = 32  # numbers of a state, up to which the logarithm of each is an input too
 _REACH = 4  # standard deviations in a unit of input. A rare event is then one to five units away
 _GAIN = 4.0  # of the output, so that weights near 1 span the depth of a rare event
+_BELOW = 0.01  # keeps every other state under those of the event
 _FARTHEST = 1e6  # an input beyond which sums could overflow
 _FIRST_WEIGHT, _FIRST_BIAS = 0.3, 0.5  # spreads that put the units' bends among the data
 
@@ -125,6 +126,11 @@ class LearnedLevel(Routed):
                 f"but the state has {len(own)}"
             )
         return jax.vmap(log_chance, (0, None))(self.params, self.scaling(own))
+
+    def coordinates(self, state: PyTree, in_event: Array) -> Array:
+        """The network looks ahead, so a state that is about to leave the event has to be lifted."""
+        routes = self.routes(state)
+        return jnp.where(in_event & (routes >= routes.max()), 0, jnp.minimum(routes, -_BELOW))
 
     def __call__(self, state: PyTree) -> Array:
         return jax.nn.logsumexp(self.routes(state))

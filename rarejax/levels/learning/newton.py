@@ -19,7 +19,7 @@ LENGTHS = np.array([0, 0.1, 0.3, 1.0], np.float32)
 """The fractions of a full step that are tried."""
 import os
 _E = lambda k, v: float(os.environ.get(k, v))
-_ANCHOR = _E("ANCHOR", 1e-3)
+_ANCHOR = _E("ANCHOR", 1e-2)
 _DISCOUNT = _E("DISC", 0.004)
 _USUAL_SQUARE = 0.5
 _IMPOSSIBLE = -1e9  # the log chance of a move that cannot happen. Infinity has no derivative
@@ -36,6 +36,7 @@ class Batch(NamedTuple):
     anchor: Any
     """The mean of log h over common states, or NaN to leave it free."""
     damping: Any
+    unit: Any
 
 
 class Step(NamedTuple):
@@ -59,19 +60,25 @@ def step(shared: tuple[Scaling, Array], batch: Batch) -> Step:
 
     def changes(weights: Array, inputs: Array, reached: Array) -> Array:
         own = log_chance(unravel(weights), inputs)
-        return jnp.where(reached[..., 1:] | reached[..., :1], 0, own[..., 1:]) - own[..., :1]
+        return jnp.where(reached[..., 1:], 0, own[..., 1:]) - own[..., :1]
 
     before = changes(weights, data[0], batch.reached)
-    squares = (jnp.exp(log_chances) * before**2).sum(axis=1)
+    squares = (jax.nn.softmax(log_chances) * before**2).sum(axis=1)
     outside = ~batch.reached.any(axis=1)
     square = (squares * outside).sum() / jnp.maximum(outside.sum(), 1)
+    emphasis = jnp.sqrt(jnp.maximum(_E("EDGE", 0.05) * len(outside) / jnp.maximum(batch.reached[:, 1:].any(axis=1).sum(), 1), 1))
     held = ~jnp.isnan(batch.anchor)
-    unit = jnp.where(held, jnp.clip(square / _USUAL_SQUARE, 1e-4, 1), 1)
+    unit = batch.unit
 
     def residual(weights: Array, inputs: Array, log_chances: Array, reached: Array) -> Array:
-        ahead = jax.nn.logsumexp(log_chances + changes(weights, inputs, reached), axis=-1)
-        # A state at the goal, or one step from it, misses by its height and not by a slope.
-        return jnp.where(reached.any(axis=-1), ahead, ahead / unit - _DISCOUNT * _USUAL_SQUARE)
+        own = changes(weights, inputs, reached)
+        ahead = jax.nn.logsumexp(log_chances + own, axis=-1)
+        if _E("NORM", 1) == 0:
+            return ahead - _DISCOUNT * _USUAL_SQUARE
+        near = jnp.minimum(own**2, _E("CAP", 4.0))
+        own_square = (jax.nn.softmax(log_chances) * near).sum(axis=-1) if _E("NORM", 1) == 1 else near.mean(axis=-1)
+        spread = jnp.sqrt((own_square + _E("EPS", 0.1) * unit * _USUAL_SQUARE) * unit / _USUAL_SQUARE)
+        return jnp.where(held, (ahead - _DISCOUNT * _USUAL_SQUARE * unit) / spread * jnp.where(reached[..., 1:].any(axis=-1), emphasis, 1), ahead)
 
     def miss(weights: Array) -> Array:
         gap = log_chance(unravel(weights), common).mean() - jnp.where(held, batch.anchor, 0)
@@ -82,7 +89,7 @@ def step(shared: tuple[Scaling, Array], batch: Batch) -> Step:
     curvature = slopes.T @ slopes / len(slopes) + jnp.outer(gap_slope, gap_slope)
     gradient = residuals @ slopes / len(slopes) + gap * gap_slope
     damped = curvature + batch.damping * jnp.eye(len(weights))
-    full = jnp.nan_to_num(jax.scipy.linalg.solve(damped, -gradient, assume_a="pos"))
+    full = jnp.nan_to_num(jax.scipy.sparse.linalg.cg(lambda x: damped @ x, -gradient, tol=1e-4, maxiter=int(_E("CG", 100)))[0])
     trials = weights + LENGTHS[:, None] * full
     loss = lambda own: jnp.mean(residual(own, *data) ** 2) + miss(own) ** 2
     losses = jnp.append(jnp.mean(residuals**2) + gap**2, jax.lax.map(loss, trials[1:]))
