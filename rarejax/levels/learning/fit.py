@@ -27,10 +27,10 @@ from rarejax.methods.ensemble.layout import Layout
 from rarejax.methods.options import LARGE
 
 _E = newton._E
-_ROUNDS = int(_E("ROUNDS", 100))
+_ROUNDS = int(_E("ROUNDS", 120))
 _POPULATIONS = 2  # one for each of two cores
-_INTERVALS = 24  # between two steps of the fit, in which the particles near the top are all renewed
-_STEEPER = _E("STEEP", 1.4)
+_INTERVALS = int(_E('INT', 24))  # between two steps of the fit, in which the particles near the top are all renewed
+_STEEPER = _E("STEEP", 1.2)
 _FOLLOW = 0.1
 _MOVES, _FEWEST, _MOST = 2**15, 256, 1024  # a half batch has about so many moves, and states
 _KEPT = 16  # half batches of older states
@@ -139,7 +139,7 @@ class Fit:
         kept = await self._begin()
         routes, every, run = len(self.goals), 4, None
         damping = np.full(routes, 1e-2)
-        T = np.zeros(4)
+        T, history = np.zeros(4), []
         for count in range(_ROUNDS):
             t = time.time()
             sampler = self._layout(every).sampler(dataclasses.replace(self.problem, level=self.level))
@@ -171,13 +171,14 @@ class Fit:
             T[2] += time.time() - t; t = time.time()
             step = await self._step(batch.numbers, np.broadcast_to(batch.log_chances, (routes, *batch.log_chances.shape)), self._reached(batch), _STEEPER * self.log_p, damping)
             T[3] += time.time() - t
-            damping = np.clip(damping * _DAMPINGS[step.length], 1e-4, 10)
+            history.append(step.params)
+            damping = np.clip(damping * _DAMPINGS[step.length], _E('LD', 1e-4), 10)
             first = step.square if count == 0 else first
             self.unit = np.clip(np.maximum(step.square, first / 4) / 0.5, 1e-4, 1)
             every = int(np.clip(2 ** round(math.log2(2 / max(step.square.max(), 1e-3))), 1, 32))
             if os.environ.get("V") and (count % int(_E("V", 15)) == 0 or count == _ROUNDS - 1):
                 print(count, "goal", self.goals, "logp", self.log_p.round(1), "seen", seen.round(1), "low", step.common.round(1), "sq", step.square.round(3), "misfit", step.misfit.round(3), "damp", damping.round(4), "every", every, T.round(1), round(time.time() - t0, 1), flush=True)
-        return self.level
+        return LearnedLevel(self.level.scaling, jax.tree.map(lambda *x: np.mean(x, axis=0), *history[-int(_E('AVG', 30)):]))
 
     def generator2(self, count, part):
         return (np.arange(part) + count % 4 * part) % self.half

@@ -13,7 +13,8 @@ from rarejax.markov.problem import Routed
 from rarejax.policies import storage
 
 MOST_NUMBERS = 1024  # of a state. A step of the fit takes the cube of the count of weights
-_UNITS, _WEIGHTS = 16, 640  # hidden units, but fewer where they would have more weights than this
+import os
+_UNITS, _WEIGHTS = int(os.environ.get('H', 16)), 640  # hidden units, but fewer where they would have more weights than this
 _WITH_LOGS = 32  # numbers of a state, up to which the logarithm of each is an input too
 _REACH = 4  # standard deviations in a unit of input. A rare event is then one to five units away
 _GAIN = 4.0  # of the output, so that weights near 1 span the depth of a rare event

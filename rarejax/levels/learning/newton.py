@@ -20,7 +20,7 @@ LENGTHS = np.array([0, 0.1, 0.3, 1.0], np.float32)
 import os
 _E = lambda k, v: float(os.environ.get(k, v))
 _ANCHOR = _E("ANCHOR", 1e-2)
-_DISCOUNT = _E("DISC", 0.004)
+_DISCOUNT = _E("DISC", 0.001)
 _USUAL_SQUARE = 0.5
 _IMPOSSIBLE = -1e9  # the log chance of a move that cannot happen. Infinity has no derivative
 
@@ -66,7 +66,7 @@ def step(shared: tuple[Scaling, Array], batch: Batch) -> Step:
     squares = (jax.nn.softmax(log_chances) * before**2).sum(axis=1)
     outside = ~batch.reached.any(axis=1)
     square = (squares * outside).sum() / jnp.maximum(outside.sum(), 1)
-    emphasis = jnp.sqrt(jnp.maximum(_E("EDGE", 0.05) * len(outside) / jnp.maximum(batch.reached[:, 1:].any(axis=1).sum(), 1), 1))
+    emphasis = jnp.sqrt(jnp.maximum(_E("EDGE", 0.05) * len(outside) / jnp.maximum((batch.reached[:, 1:].any(axis=1) & ~batch.reached[:, 0]).sum(), 1), 1))
     held = ~jnp.isnan(batch.anchor)
     unit = batch.unit
 
@@ -77,8 +77,8 @@ def step(shared: tuple[Scaling, Array], batch: Batch) -> Step:
             return ahead - _DISCOUNT * _USUAL_SQUARE
         near = jnp.minimum(own**2, _E("CAP", 4.0))
         own_square = (jax.nn.softmax(log_chances) * near).sum(axis=-1) if _E("NORM", 1) == 1 else near.mean(axis=-1)
-        spread = jnp.sqrt((own_square + _E("EPS", 0.1) * unit * _USUAL_SQUARE) * unit / _USUAL_SQUARE)
-        return jnp.where(held, (ahead - _DISCOUNT * _USUAL_SQUARE * unit) / spread * jnp.where(reached[..., 1:].any(axis=-1), emphasis, 1), ahead)
+        spread = jnp.sqrt((own_square + _E("EPS", 0.02) * unit * _USUAL_SQUARE) * unit / _USUAL_SQUARE)
+        return jnp.where(held, (ahead - _DISCOUNT * _USUAL_SQUARE * unit) / spread * ~reached[..., 0] * jnp.where(reached[..., 1:].any(axis=-1), emphasis, 1), ahead)
 
     def miss(weights: Array) -> Array:
         gap = log_chance(unravel(weights), common).mean() - jnp.where(held, batch.anchor, 0)
