@@ -7,6 +7,7 @@ from rarejax import exact, noise
 from rarejax._version import __version__
 from rarejax.core.result import ConvergenceWarning, Estimate
 from rarejax.estimators.estimate import estimate, hitting_probability
+from rarejax.estimators.learn import learn_level
 from rarejax.markov.chain import Chain
 from rarejax.markov.env import Env
 from rarejax.markov.finite import FiniteChain
@@ -38,6 +39,7 @@ __all__ = [
     "hitting_probability",
     "importance",
     "kernels",
+    "learn_level",
     "learners",
     "models",
     "noise",

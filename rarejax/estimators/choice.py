@@ -1,4 +1,4 @@
-"""The rule for choosing a method. Nothing else in this folder's host code names one.
+"""The rule for choosing a method. `leveling.py` then chooses the ensemble's level.
 
 1. A method that the user names, or implies by one of its settings, is the one.
 2. With no level, and no way to find one, only plain Monte Carlo can run.
@@ -14,8 +14,11 @@ from typing import Any, NamedTuple
 from rarejax.core import checks
 from rarejax.engine.segment import merge
 from rarejax.estimators.driver import Attempt, Driver
+from rarejax.estimators.leveling import Wish, fit_floor, learned, run_ensemble
 from rarejax.estimators.scouting.grain import USE_NOISE, has_key
 from rarejax.levels.enumerated import NEEDS_LEVEL
+from rarejax.levels.finding import Level
+from rarejax.levels.margins import read_margins
 from rarejax.methods import METHODS, Method, MonteCarlo, WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Goal
 from rarejax.methods.ensemble.unlikely import read_jumps
@@ -37,30 +40,48 @@ class Request(NamedTuple):
     method: Method
     automatic: bool
     options: Options
+    wish: Wish
 
 
-def read_request(method: str = "auto", **settings: Any) -> Request:
+def read_request(
+    method: str = "auto",
+    learn_level: bool | None = None,
+    level_from: str | None = None,
+    **settings: Any,
+) -> Request:
     """Check the arguments of `estimate`. Each is honoured or refused."""
     checks.one_of("method", method, ("auto", *METHODS))
     shared = [field.name for field in dataclasses.fields(Options)]
     known = dict.fromkeys([*shared, *(name for own in METHODS.values() for name in own.takes)])
     if unknown := [name for name in settings if name not in known]:
-        raise TypeError(f"unknown argument {unknown[0]!r}; the settings are {', '.join(known)}")
+        raise TypeError(
+            f"unknown argument {unknown[0]!r}; the settings are {', '.join(known)}, learn_level, level_from"
+        )
     options = Options(**{name: settings.pop(name) for name in shared if name in settings})
     own = {name: value for name, value in settings.items() if value is not None}
-    if method == "auto" and not own:
-        return Request(MonteCarlo(), True, options)
+    wish = Wish.read(learn_level, level_from)
+    if method == "mc" and wish.source:
+        name = "learn_level" if learn_level else "level_from"
+        raise ValueError(f"{name} is an option of method ensemble or fv, since mc uses no level")
+    if method == "auto" and not own and not wish.source:
+        return Request(MonteCarlo(), True, options, wish)
     if method == "auto":  # the one that takes the most of them, and the ensemble in a tie
         method = max(["ensemble", *METHODS], key=lambda x: len(own.keys() & METHODS[x].takes))
     if name := next((name for name in own if name not in METHODS[method].takes), ""):
         takers = " or ".join(other for other, kind in METHODS.items() if name in kind.takes)
         raise ValueError(f"{name} is an option of method {takers}, not of {method}")
-    return Request(METHODS[method](**own), False, options)
+    return Request(METHODS[method](**own), False, options, wish)
 
 
 async def answer(driver: Driver, request: Request) -> list[str]:
     """Run the methods that the rule calls for. Returns the warning of a cost that none reached."""
-    blind = driver.problem.level is None and not driver.problem.model.enumerable
+    problem, wish = driver.problem, request.wish
+    blind = problem.level is None and not problem.model.enumerable and not read_margins(problem)
+    if wish.source == "learned":
+        fit = await learned(problem, driver.level(), driver.options, driver.job)
+        driver.fixed_level = Level(await fit.until(fit_floor(driver.job)), "learned")
+    elif wish.source:
+        driver.fixed_level = driver.level(source=wish.source)
     method = WeightedEnsemble() if request.automatic else request.method
     if not isinstance(method, WeightedEnsemble) or method.bins is not None:
         attempt = await driver.run(method, wary=False)
@@ -68,7 +89,7 @@ async def answer(driver: Driver, request: Request) -> list[str]:
     elif blind and request.automatic:
         attempt, remedy = await _without_a_level(driver), f"To reach it, {NEEDS_LEVEL}"
     else:
-        first = _cheaper(driver) if request.automatic else driver.run(method, wary=True)
+        first = _cheaper(driver, wish) if request.automatic else run_ensemble(driver, method, wish)
         attempt = await _pursue(driver, method, await first)
         remedy = "Give a level that grows toward it, or raise max_steps"
     return [attempt.report.cost.message(remedy)] if attempt.report.cost else []
@@ -88,7 +109,7 @@ async def _without_a_level(driver: Driver) -> Attempt:
     return attempt
 
 
-async def _cheaper(driver: Driver) -> Attempt:
+async def _cheaper(driver: Driver, wish: Wish) -> Attempt:
     job, wide = driver.job, max(_FAR * driver.options.tolerance, _WIDE)
 
     def slow(attempt: Attempt) -> bool:
@@ -100,7 +121,7 @@ async def _cheaper(driver: Driver) -> Attempt:
         attempt = await driver.finish(attempt, wary=True, leave=slow)
         if not (slow(attempt) and attempt.complaints()):
             return attempt
-    return await driver.run(WeightedEnsemble(goal=Goal(branching)), wary=True)
+    return await run_ensemble(driver, WeightedEnsemble(goal=Goal(branching)), wish)
 
 
 async def _probe(attempt: Attempt) -> tuple[bool, bool]:

@@ -12,7 +12,7 @@ from rarejax.engine.run import Run
 from rarejax.estimators.scouting.charts import Wide
 from rarejax.estimators.scouting.inspection import Inspector, Report
 from rarejax.estimators.verdict import LEAST_STEPS, NOTHING_KEPT, judge
-from rarejax.levels.enumerated import find_level
+from rarejax.levels.finding import Level, find_level
 from rarejax.markov.hitting import Restarted
 from rarejax.markov.problem import Problem
 from rarejax.methods.contract import Method, Plan, Standing
@@ -28,11 +28,14 @@ _LITTLE = 8  # a run has used little of its budget while this many would fit in 
 class Attempt:
     """The main run of one plan, and what is thought of it so far."""
 
-    def __init__(self, method: Method, plan: Plan, options: Options, job: Job) -> None:
+    def __init__(
+        self, method: Method, plan: Plan, options: Options, job: Job, level_from: str | None
+    ) -> None:
         for name, own in (("particles", plan.sampler.particles), ("populations", plan.populations)):
             if getattr(options, name) not in (None, own):
                 raise ValueError(f"method {method.name} sets {name} itself, to {own}")
         self.method, self.plan, self.options = method, plan, options
+        self.level_from = level_from
         self.run = Run(plan.sampler, plan.populations, job)
         self.verdict, self.report = NOTHING_KEPT, Report()
         self.history: list[Checkpoint] = []
@@ -117,21 +120,34 @@ class Driver:
     def __init__(self, problem: Problem, method: Method, options: Options, job: Job) -> None:
         self.problem, self.method, self.options, self.job = problem, method, options, job
         self.latest: Attempt | None = None
+        self.fixed_level: Level | None = None
+        """One that the user's settings call for, in place of the problem's."""
         # Traced now, since the user's functions may mean something else by a sweep's next point.
         listed = problem.level is None or not isinstance(problem.model, Restarted)
         self._wide = Wide.of(problem) if listed else None
         self._inspector = Inspector(problem, self._wide, job, options.tolerance)
         job.reserved = self._inspector.reserve
 
-    async def start(self, method: Method, toward: tuple[float, ...] = (0.0,)) -> Attempt:
-        """Plan a run. A level that has to be found leads `toward` the states that earn so much."""
+    def begin(self, method: Method) -> None:
+        """Note that a method has begun, and has no run to show yet."""
         self.method, self.latest = method, None
-        problem = self.problem
-        if method.needs_level and problem.level is None:
-            level = find_level(self._wide.problem if self._wide else problem, toward)
-            problem = dataclasses.replace(problem, level=level)
+
+    def level(self, toward: tuple[float, ...] = (0.0,), source: str | None = None) -> Level:
+        """The level to start with. A found one leads `toward` the states that earn so much."""
+        if self.fixed_level:
+            return self.fixed_level
+        wide = self._wide.problem if self._wide else self.problem
+        return find_level(self.problem, wide, toward, source)
+
+    async def start(self, method: Method, toward: tuple[float, ...] = (0.0,)) -> Attempt:
+        """Plan a run, with a level if the method needs one."""
+        self.begin(method)
+        problem, source = self.problem, None
+        if method.needs_level or self.fixed_level or problem.level is not None:
+            function, source = self.level(toward)
+            problem = dataclasses.replace(problem, level=function)
         plan = await method.plan(problem, self.options, self.job)
-        self.latest = Attempt(method, plan, self.options, self.job)
+        self.latest = Attempt(method, plan, self.options, self.job, source)
         return self.latest
 
     async def finish(
@@ -141,14 +157,16 @@ class Driver:
 
         If `wary`, the mere suspicion of a hidden cost is reported.
         """
-        method = attempt.method
+        method, self.method, self.latest = attempt.method, attempt.method, attempt
         while await attempt.mature():
             verdict = attempt.verdict
             if leave(attempt):
                 return attempt
             standing = Standing(attempt.run, verdict.kept, verdict.doubts, attempt.shortfall)
             if better := method.revise(attempt.plan, self.options, standing):
-                attempt = self.latest = Attempt(method, better, self.options, self.job)
+                attempt = self.latest = Attempt(
+                    method, better, self.options, self.job, attempt.level_from
+                )
                 continue
             if not verdict.doubts and attempt.shortfall <= 1 and await self._settled(attempt, wary):
                 return attempt

@@ -22,6 +22,8 @@ def report(driver: Driver, notes: list[str], seconds: float) -> Estimate:
         details = attempt.method.details(attempt.plan, verdict.kept) if verdict.kept else None
         sizes = {"populations": attempt.run.populations, "particles": attempt.run.sampler.particles}
         settings = attempt.plan.settings | sizes | {"burn_in": verdict.burn_in}
+        if attempt.level_from and attempt.method.name != "mc":
+            settings["level_from"] = attempt.level_from
     value, log10, stderr, interval = verdict.value, -math.inf, math.inf, (0.0, math.inf)
     if verdict.mantissa:
         log10 = math.log10(abs(verdict.mantissa)) + verdict.exponent * math.log10(2)

@@ -17,12 +17,13 @@ from rarejax.exact.graph import MAX_STATES, Graph, explore
 from rarejax.exact.stationary import distances
 from rarejax.markov.finite import FiniteChain
 from rarejax.markov.hitting import Restarted
-from rarejax.markov.problem import NEARLY, Problem, StateFunction
+from rarejax.markov.problem import NEARLY, Problem
 
 _FIRST_LISTED = 10_000  # states, which take a tenth of a second and are enough for most models
 NEEDS_LEVEL = (
     "give level, a function of the state that grows toward the event, such as level=lambda x: x "
-    "for the event x > 16. It is found automatically only if the states can be enumerated"
+    "for the event x > 16. It is found automatically only if the event compares some number "
+    "with a bound, or the states can be enumerated"
 )
 
 
@@ -53,10 +54,11 @@ class _Table:
         return levels[jnp.where(hashes[place] == own, place + 1, 0)]
 
 
-def find_level(problem: Problem, bars: tuple[float, ...] = (0.0,)) -> StateFunction:
-    """A level with a coordinate for each bar, toward the states where a visit earns that much."""
-    if not problem.model.enumerable:
-        raise ValueError(f"this method needs a level: {NEEDS_LEVEL}")
+def level_from_graph(problem: Problem, bars: tuple[float, ...], quickly: bool) -> _Table | None:
+    """A level with a coordinate for each bar, toward the states where a visit earns that much.
+
+    If wanted `quickly`, it is None unless the first few states are enough.
+    """
     for limit in (_FIRST_LISTED, MAX_STATES):
         graph = explore(problem.model, max_states=limit, truncate=True)
         earnings = np.abs(graph.evaluate("event", problem.event)) * graph.holding
@@ -65,6 +67,8 @@ def find_level(problem: Problem, bars: tuple[float, ...] = (0.0,)) -> StateFunct
         # An endless model is listed only until well past the first states of the event.
         if graph.complete or earns[: len(earns) // 4].any():
             break
+        if quickly:
+            return None
     if not (graph.complete or earns.any()):
         raise ValueError(f"the event is not among the first {limit:,} states, so {NEEDS_LEVEL}")
     levels = np.stack([-_costs(graph, own) for own in targets], axis=1)

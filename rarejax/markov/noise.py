@@ -234,6 +234,11 @@ def example(noise: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes(noise))
 
 
+def is_normal(noise: PyTree) -> bool:
+    """Whether every part is."""
+    return all(isinstance(part, _Normal) for part in flatten(noise)[0])
+
+
 def is_finite(noise: PyTree) -> bool:
     """Whether the joint outcomes are few enough to list."""
     log_count = 0.0

@@ -27,6 +27,7 @@ class Flags(Estimating):
         branching: for the ensemble, whether a particle takes several jumps at once.
         absorbed: for Fleming-Viot, absorb the states whose level is below this.
         survival: for Fleming-Viot, the estimator of the survival curve.
+        learn_level: whether to learn a level; by default, only if the model's own is poor.
     """
 
     particles: int | None = None
@@ -37,6 +38,7 @@ class Flags(Estimating):
     branching: bool | None = None
     absorbed: float | None = None
     survival: Literal["particles", "excursions"] | None = None
+    learn_level: bool | None = flags.yielding(None)
 
 
 def run(arguments: Sequence[str]) -> int:

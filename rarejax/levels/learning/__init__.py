@@ -4,6 +4,6 @@ Outside the event, h(x) is the mean of h over the states that follow x. A small 
 to that equation on the states that an ensemble visits while it is guided by the network itself.
 Any fixed level leaves the ensemble unbiased, so a bad fit risks variance and nothing else.
 
-Read `network.py` for what is learned, `moves.py` for the data, `newton.py` for one step of the
-fit, and `fit.py` for the loop that alternates between sampling and such steps.
+Read `network.py` for what is learned, `moves.py` and `goals.py` for the data, `newton.py` for one
+step of the fit, and `fit.py` for the loop that alternates between sampling and such steps.
 """

@@ -113,19 +113,16 @@ def _heights(level: LearnedLevel, numbers: Array) -> Array:
     return jax.vmap(log_chance, (0, None), -1)(level.params, level.scaling(numbers))
 
 
-async def heights(level: LearnedLevel, moves: Moves) -> np.ndarray:
-    """The level of each state and successor, with the routes in the last axis."""
-    return await apply(_heights, level, moves.numbers, moves.in_event.size)
-
-
-async def expand(problem: Problem, states: PyTree, job: Job, level: LearnedLevel | None = None) -> Moves:
+async def expand(
+    problem: Problem, states: PyTree, job: Job, level: LearnedLevel | None = None
+) -> Moves:
     """The moves from states that are in the first axis. The problem's level is the guide.
 
     Most of the mean of h can come from draws that are far out. So with a `level`, the noise is
     shifted along the slope that first draws show, and the chances carry the likelihood ratio.
     """
     designs, size = _designs(problem.model, job.generator()), rows.count(states)
-    entries, _, children = designs.shape
+    entries, children = len(designs), child_count(problem.model)
 
     async def shifted(shifts: np.ndarray) -> Moves:
         row = states, designs, shifts, job.streams(1)[0]
@@ -133,12 +130,10 @@ async def expand(problem: Problem, states: PyTree, job: Job, level: LearnedLevel
         job.spend(size * children)
         return moves
 
-    designs = designs if entries else designs[:, :, :1].repeat(child_count(problem.model), 2)
-    children = child_count(problem.model)
     moves = await shifted(np.zeros((entries, size)))
     if level is None or not 0 < entries <= children // 2:
         return moves
-    own = await heights(level, moves)
+    own = await apply(_heights, level, moves.numbers, moves.in_event.size)
     best = np.take_along_axis(own, own[:, :1].argmax(axis=-1)[..., None], axis=-1)[:, 1:, 0]
     slopes = (designs[:, np.arange(size) % _DESIGNS] * np.minimum(best, 0)).mean(axis=-1)
     return await shifted(slopes / np.maximum(np.linalg.norm(slopes, axis=0) / _FARTHEST, 1))

@@ -13,8 +13,7 @@ from rarejax.markov.problem import Routed
 from rarejax.policies import storage
 
 MOST_NUMBERS = 1024  # of a state. A step of the fit takes the cube of the count of weights
-import os
-_UNITS, _WEIGHTS = int(os.environ.get('H', 16)), 640  # hidden units, but fewer where they would have more weights than this
+_UNITS, _WEIGHTS = 16, 640  # hidden units, but fewer where they would have more weights than this
 _WITH_LOGS = 32  # numbers of a state, up to which the logarithm of each is an input too
 _REACH = 4  # standard deviations in a unit of input. A rare event is then one to five units away
 _GAIN = 4.0  # of the output, so that weights near 1 span the depth of a rare event
@@ -72,7 +71,9 @@ class Scaling(NamedTuple):
     @staticmethod
     def of(seen: np.ndarray, common: np.ndarray, used: np.ndarray) -> "Scaling":
         """From rows of numbers: those `seen` on the way to the event, and `common` ones."""
-        seen, common = (np.nan_to_num(own.astype(float), posinf=0, neginf=0) for own in (seen, common))
+        seen, common = (
+            np.nan_to_num(own.astype(float), posinf=0, neginf=0) for own in (seen, common)
+        )
         spread = np.maximum(_REACH * common.std(axis=0), seen.std(axis=0))
         scale = used / np.where(spread > 0, spread, 1)
         if seen.shape[1] > _WITH_LOGS or np.ptp(seen, axis=0).max() == 1:

@@ -1,7 +1,8 @@
 """One damped Gauss-Newton step on the equation that the log chance of reaching an event obeys.
 
-The residual in a state x is log Σ P(x, y) h(y) - discount - log h(x), with h = 1 on the goal.
-A flat h has almost none, so the mean of log h over common states is also held at an anchor.
+The residual in a state x is log Σ P(x, y) h(y) - log h(x), with h = 1 on the goal. A flat h has
+almost none, and would lose the event. So each residual is divided by the size of the steps that
+log h takes there, and the mean of log h over common states is held at an anchor.
 """
 
 from typing import Any, NamedTuple
@@ -9,90 +10,86 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.scipy.sparse.linalg import cg
 
 from rarejax.core.pytree import PyTree
 from rarejax.levels.learning.network import Scaling, log_chance
 
 LENGTHS = np.array([0, 0.1, 0.3, 1.0], np.float32)
 """The fractions of a full step that are tried."""
-import os
-_E = lambda k, v: float(os.environ.get(k, v))
-_ANCHOR = _E("ANCHOR", 1e-2)
-_DISCOUNT = _E("DISC", 0.001)
-_USUAL_SQUARE = 0.5
+USUAL_SQUARE = 0.5
+"""The mean square step of log h in a queue, which the other numbers here were tuned on."""
+_ANCHOR = 0.1  # a miss of 1 counts as this residual in every state. At 0.03 some fits went flat
+_DISCOUNT = (
+    1e-3  # for each step, in mean squares. A larger one favours quick paths over likely ones
+)
+_FLAT, _STEEP = 0.02, 4.0  # the divisor's limits: a larger one would reward a level for being steep
+_AT_GOAL = 0.05  # the least share of the loss for the few states from which the goal is one move
+_TURNS, _SOLVED = 100, 1e-4  # of conjugate gradients. LAPACK's threads stall on a busy machine
 _IMPOSSIBLE = -1e9  # the log chance of a move that cannot happen. Infinity has no derivative
 
 
 class Batch(NamedTuple):
-    """One route's part of a step."""
+    """One route's part of a step. The first three fields have a row for each state."""
 
-    params: PyTree
     numbers: Any
     log_chances: Any
     reached: Any
     """Where the goal is, among a state and its successors."""
+    params: PyTree
     anchor: Any
-    """The mean of log h over common states, or NaN to leave it free."""
+    """The mean of log h over common states. NaN frees it, and leaves the residuals undivided."""
     damping: Any
-    unit: Any
+    square: Any
+    """The mean square step of log h to expect, at most `USUAL_SQUARE`."""
 
 
 class Step(NamedTuple):
+    """What a step led to."""
+
     params: PyTree
     length: Any
     """The place in `LENGTHS` of the one that did best."""
-    common: Any
-    """The mean of log h over common states."""
     square: Any
-    """The mean square of the change of log h in one move."""
-    misfit: Any
-    """The root mean square of the residual, in units of that."""
+    """The mean square step of log h, as it was before."""
 
 
 def step(shared: tuple[Scaling, Array], batch: Batch) -> Step:
     """`shared` has the numbers of some common states."""
-    scaling, common = shared[0], shared[0](shared[1])
-    weights, unravel = ravel_pytree(batch.params)
-    log_chances = jnp.maximum(batch.log_chances, _IMPOSSIBLE)
-    data = scaling(batch.numbers), log_chances, batch.reached
-
-    def changes(weights: Array, inputs: Array, reached: Array) -> Array:
-        own = log_chance(unravel(weights), inputs)
-        return jnp.where(reached[..., 1:], 0, own[..., 1:]) - own[..., :1]
-
-    before = changes(weights, data[0], batch.reached)
-    squares = (jax.nn.softmax(log_chances) * before**2).sum(axis=1)
+    scaling, held = shared[0], ~jnp.isnan(batch.anchor)
+    common, (weights, unravel) = scaling(shared[1]), ravel_pytree(batch.params)
+    data = scaling(batch.numbers), jnp.maximum(batch.log_chances, _IMPOSSIBLE), batch.reached
     outside = ~batch.reached.any(axis=1)
-    square = (squares * outside).sum() / jnp.maximum(outside.sum(), 1)
-    emphasis = jnp.sqrt(jnp.maximum(_E("EDGE", 0.05) * len(outside) / jnp.maximum((batch.reached[:, 1:].any(axis=1) & ~batch.reached[:, 0]).sum(), 1), 1))
-    held = ~jnp.isnan(batch.anchor)
-    unit = batch.unit
+    beside = ~outside & ~batch.reached[:, 0]
+    emphasis = jnp.sqrt(jnp.maximum(_AT_GOAL * len(beside) / jnp.maximum(beside.sum(), 1), 1))
 
-    def residual(weights: Array, inputs: Array, log_chances: Array, reached: Array) -> Array:
-        own = changes(weights, inputs, reached)
-        ahead = jax.nn.logsumexp(log_chances + own, axis=-1)
-        if _E("NORM", 1) == 0:
-            return ahead - _DISCOUNT * _USUAL_SQUARE
-        near = jnp.minimum(own**2, _E("CAP", 4.0))
-        own_square = (jax.nn.softmax(log_chances) * near).sum(axis=-1) if _E("NORM", 1) == 1 else near.mean(axis=-1)
-        spread = jnp.sqrt((own_square + _E("EPS", 0.02) * unit * _USUAL_SQUARE) * unit / _USUAL_SQUARE)
-        return jnp.where(held, (ahead - _DISCOUNT * _USUAL_SQUARE * unit) / spread * ~reached[..., 0] * jnp.where(reached[..., 1:].any(axis=-1), emphasis, 1), ahead)
+    def residual(weights: Array, inputs: Array, log_chances: Array, reached: Array) -> Any:
+        heights = log_chance(unravel(weights), inputs)
+        steps = jnp.where(reached[..., 1:], 0, heights[..., 1:]) - heights[..., :1]
+        plain, chances = jax.nn.logsumexp(log_chances + steps, axis=-1), jax.nn.softmax(log_chances)
+        near = (chances * jnp.minimum(steps**2, _STEEP)).sum(axis=-1) + _FLAT * batch.square
+        divided = (plain - _DISCOUNT * batch.square) / jnp.sqrt(near * batch.square / USUAL_SQUARE)
+        # Held at 0 inside the goal, a smooth network would go flat well before it.
+        factor = jnp.where(reached[..., 0], 0, jnp.where(reached.any(axis=-1), emphasis, 1))
+        return jnp.where(held, factor * divided, plain), (chances * steps**2).sum(axis=-1)
 
     def miss(weights: Array) -> Array:
-        gap = log_chance(unravel(weights), common).mean() - jnp.where(held, batch.anchor, 0)
-        return held * _ANCHOR**0.5 * gap
+        height = log_chance(unravel(weights), common).mean()
+        return held * _ANCHOR * (height - jnp.where(held, batch.anchor, 0))
 
-    residuals, slopes = jax.vmap(jax.value_and_grad(residual), (None, 0, 0, 0))(weights, *data)
+    by_state = jax.vmap(jax.value_and_grad(residual, has_aux=True), (None, 0, 0, 0))
+    (residuals, squares), slopes = by_state(weights, *data)
     gap, gap_slope = jax.value_and_grad(miss)(weights)
     curvature = slopes.T @ slopes / len(slopes) + jnp.outer(gap_slope, gap_slope)
     gradient = residuals @ slopes / len(slopes) + gap * gap_slope
-    damped = curvature + batch.damping * jnp.eye(len(weights))
-    full = jnp.nan_to_num(jax.scipy.sparse.linalg.cg(lambda x: damped @ x, -gradient, tol=1e-4, maxiter=int(_E("CG", 100)))[0])
+    damped = lambda x: curvature @ x + batch.damping * x
+    full = jnp.nan_to_num(cg(damped, -gradient, tol=_SOLVED, maxiter=_TURNS)[0])
+
     trials = weights + LENGTHS[:, None] * full
-    loss = lambda own: jnp.mean(residual(own, *data) ** 2) + miss(own) ** 2
-    losses = jnp.append(jnp.mean(residuals**2) + gap**2, jax.lax.map(loss, trials[1:]))
+    loss = lambda own: jnp.mean(residual(own, *data)[0] ** 2) + miss(own) ** 2
+    losses = jnp.append(jnp.mean(residuals**2) + gap**2, lax.map(loss, trials[1:]))
     best = jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))
-    params = unravel(trials[best])
-    return Step(params, best, log_chance(params, common).mean(), square, residuals.std())
+    square = jnp.where(outside, squares, 0).sum() / jnp.maximum(outside.sum(), 1)
+    return Step(unravel(trials[best]), best, square)

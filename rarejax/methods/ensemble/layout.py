@@ -64,8 +64,10 @@ class Given:
     def __post_init__(self) -> None:
         check_count(self, "resample_every")
 
-    def first_layout(self, problem: Problem, options: Options, branching: bool = False) -> Layout:
-        """What the user set, and a starting point for the rest."""
+    def first_layout(
+        self, problem: Problem, options: Options, branching: bool = False, least: int = 0
+    ) -> Layout:
+        """What the user set, and a starting point for the rest, with the `least` particles wanted."""
         coordinates, spaced = level_shape(problem)[0], (self.resample_every or 1) > 1
         if self.branching and not branch_count(problem.model):
             raise ValueError(
@@ -75,7 +77,10 @@ class Given:
             raise ValueError("branching resamples at every step, so leave resample_every out")
         if self.branching is not None or spaced:
             branching = bool(self.branching)
-        particles, edges = affordable(options.lanes, options), [np.zeros(0)] * coordinates
+        particles, edges = (
+            affordable(max(options.lanes, least), options),
+            [np.zeros(0)] * coordinates,
+        )
         if self.bins is not None:
             edges = parse_edges(self.bins, coordinates)
             needed = _PER_BIN * count_bins(edges, problem.routed)

@@ -34,7 +34,11 @@ class WeightedEnsemble(Given, Method):
     async def plan(self, problem: Problem, options: Options, job: Job) -> Plan:
         if problem.level is None:
             raise ValueError("bins are edges on the level, so give level too")
-        layout = await pilot.choose(problem, options, job, self, self.goal)
+        return await self.plan_from(pilot.Pilot(problem, options, job, self, self.goal))
+
+    async def plan_from(self, begun: pilot.Pilot) -> Plan:
+        """The plan that a pilot comes to, which may have made some of its climbs already."""
+        problem, options, layout = begun.problem, begun.options, await begun.choose()
         fixed = dataclasses.replace(options, particles=layout.particles)
         settings = {
             "bins": [own.tolist() for own in layout.edges],

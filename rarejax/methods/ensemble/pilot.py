@@ -46,21 +46,45 @@ class Goal(NamedTuple):
     branching: bool = False
     depth: float = 0.0
     earning: float = 0.0
+    particles: int = 0
+    """The least to start with."""
 
 
-async def choose(problem: Problem, options: Options, job: Job, given: Given, goal: Goal) -> Layout:
-    """Run the pilot, unless the user left it nothing to choose."""
-    layout = given.first_layout(problem, options, goal.branching)
-    finished = given.bins is not None and bool(given.resample_every or layout.branching)
-    floor = pilots.floor(options, job, _SHARE)
-    while not finished:
-        populations = 4 if layout.particles <= _SIZES[1] else 2  # one call for each of two cores
-        run = Run(layout.sampler(problem), populations, job)
-        layout, finished = await _Climb(run, options, given, goal, layout).until(floor)
-    return layout
+class Pilot:
+    """Climbs, each at one population size, with or without branching."""
+
+    def __init__(
+        self, problem: Problem, options: Options, job: Job, given: Given, goal: Goal
+    ) -> None:
+        self.problem, self.options, self.job, self.given, self.goal = (
+            problem,
+            options,
+            job,
+            given,
+            goal,
+        )
+        self.layout = given.first_layout(problem, options, goal.branching, goal.particles)
+        self.finished = given.bins is not None and bool(
+            given.resample_every or self.layout.branching
+        )
+        self._floor = pilots.floor(options, job, _SHARE)
+
+    async def climb(self) -> "Climb":
+        """One more climb. It either finishes the layout, or changes what the next one runs with."""
+        populations = 4 if self.layout.particles <= _SIZES[1] else 2  # a call for each of two cores
+        run = Run(self.layout.sampler(self.problem), populations, self.job)
+        climb = Climb(run, self.options, self.given, self.goal, self.layout)
+        self.layout, self.finished = await climb.until(self._floor)
+        return climb
+
+    async def choose(self) -> Layout:
+        """Climb to the end, unless the user left nothing to choose."""
+        while not self.finished:
+            await self.climb()
+        return self.layout
 
 
-class _Climb:
+class Climb:
     """The pilot at one population size."""
 
     def __init__(self, run: Run, options: Options, given: Given, goal: Goal, start: Layout) -> None:
@@ -91,6 +115,11 @@ class _Climb:
             self.run.sampler = self.layout.sampler(self.problem)
         return self._final(), True
 
+    @property
+    def stuck(self) -> bool:
+        """Whether the particles have stopped rising, short of the event."""
+        return self.stalled > _STUCK and not self._has_earned()
+
     def _depth(self, survey: Survey) -> float:
         """How deep the bins have to go."""
         return max(survey.event_depth(), self.goal.depth)
@@ -111,7 +140,7 @@ class _Climb:
         free = self.given.branching is None and self.given.resample_every is None
         if not free or self.layout.branching or not branch_count(problem.model):
             return False
-        if self.stalled > _STUCK and not self._has_earned():
+        if self.stuck:
             return True
         if lists_jumps(problem.model):
             jumps = await read_jumps(problem, sample)

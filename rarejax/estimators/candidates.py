@@ -1,0 +1,152 @@
+"""One level on trial: what its pilot shows and, if it gets so far, its main run."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from rarejax.engine.influence import influential_numbers
+from rarejax.engine.job import Job
+from rarejax.engine.segment import merge
+from rarejax.engine.serving.kernels import each
+from rarejax.estimators.driver import Attempt, Driver
+from rarejax.levels.finding import Level
+from rarejax.levels.learning.network import MOST_NUMBERS
+from rarejax.levels.margins import Margins
+from rarejax.markov import noise
+from rarejax.markov.problem import Problem
+from rarejax.methods import WeightedEnsemble
+from rarejax.methods.ensemble.pilot import Climb, Pilot
+from rarejax.methods.options import LARGE, Options
+
+_LATE = 8  # segments of a pilot, which are its last two stages and half of its length
+_SCATTER, _SHALLOW = 2.5, 64.0  # of the populations' logs. Good levels have 1, up to such a depth
+_IDEAL = 4  # the least relative variance is so many squared depths over the depth's diffusion
+_STANDARD_ERRORS = 2.3  # in a half-width
+_RIPE, _LEAST_WORK = 3, 3e7  # ideal works, and steps, before which a run's spread says too little
+_WASTE, _LEARNING = (
+    40,
+    3e8,
+)  # ideal works, of which a good level takes 4 to 20; steps that a fit lasts
+_BURSTS = 4  # the factor by which a run that few populations carry underrates its work
+
+
+class Candidate:
+    """A level, with the ensemble's pilot on it."""
+
+    def __init__(
+        self, problem: Problem, level: Level, method: WeightedEnsemble, options: Options, job: Job
+    ) -> None:
+        self.level, self.method, self.options, self.job = level, method, options, job
+        self.problem = dataclasses.replace(problem, level=level.function)
+        self.pilot = Pilot(self.problem, options, job, method, method.goal)
+        self.attempt: Attempt | None = None
+        self.left = False
+        """Whether the main run was left unfinished."""
+
+    async def scout(self) -> "Candidate":
+        """Run the pilot, but not into the long climbs that only a poor level calls for."""
+        self.climb: Climb = await self.pilot.climb()
+        while not self.pilot.finished and not self._lost():
+            self.climb = await self.pilot.climb()
+        return self
+
+    def _lost(self) -> bool:
+        before, wanted = self.climb.layout, self.pilot.layout
+        if wanted.branching and not before.branching:
+            # Normal noise has no heavy tail. So the leaps come from something that the level hides.
+            return self.learnable and noise.is_normal(self.problem.model.noise)
+        return wanted.particles > LARGE and self.log == -math.inf
+
+    @property
+    def learnable(self) -> bool:
+        """Whether the state has several numbers that matter, and not too many in all."""
+        used = influential_numbers(self.problem)
+        return used.sum() > 1 and len(used) <= MOST_NUMBERS
+
+    def _logs(self) -> np.ndarray:
+        """Of the estimates of the pilot's populations."""
+        if not self.climb.run.records:
+            return np.full(2, -np.inf)
+        late = merge(self.climb.run.records[-_LATE:])
+        with np.errstate(all="ignore"):
+            logs = np.log(np.abs(late.gain) / late.time.mean()) + late.exponent * math.log(2)
+        return np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
+
+    @property
+    def log(self) -> float:
+        """That of the estimate so far."""
+        if self.attempt and self.attempt.verdict.mantissa:
+            return self.attempt.verdict.log
+        return float(np.logaddexp.reduce(logs := self._logs()) - math.log(len(logs)))
+
+    @property
+    def scatter(self) -> float:
+        """How much the pilot's populations disagree; infinite unless all saw the event."""
+        logs = self._logs()
+        return (
+            float(logs.std(ddof=1)) if self.pilot.finished and np.isfinite(logs).all() else math.inf
+        )
+
+    @property
+    def poor(self) -> bool:
+        """Whether the pilot alone speaks against the level."""
+        if math.isinf(self.scatter):
+            return True
+        return self.scatter > _SCATTER * max(-self.log / _SHALLOW, 1) ** 2
+
+    async def misses_a_route(self, margins: Margins) -> bool:
+        """Whether no particle of the pilot is in the event by one of its routes."""
+        if not self.climb.run.records:
+            return False
+        states, log_weights = self.climb.run.particles()
+        found = await each(margins.routes, states)
+        return not (found[np.isfinite(log_weights)] >= 0).any(axis=0).all()
+
+    def _ideal_work(self) -> float:
+        """What the best level would need, if the depth diffused under it as it does here."""
+        if not self.climb.surveys or math.isinf(depth := self.climb.surveys[-1].event_depth()):
+            return 0.0
+        diffusion = self.climb.surveys[-1].mobility() ** 2 / self.climb.layout.resample_every
+        variance = (self.options.tolerance / _STANDARD_ERRORS) ** 2
+        return (
+            _IDEAL
+            * depth**2
+            / max(diffusion, 1e-9)
+            / variance
+            * max(self.climb.run.sampler.branches, 1)
+        )
+
+    @property
+    def work(self) -> float:
+        """What the main run will take in all, by the look of it."""
+        assert self.attempt
+        run, verdict = self.attempt.run, self.attempt.verdict
+        growth = min(verdict.half_width / self.options.tolerance, 1e100) ** 2
+        return run.cost(run.length) * growth * (_BURSTS if "carriers" in verdict.doubts else 1)
+
+    def ripe(self, attempt: Attempt) -> bool:
+        """Whether the main run is long enough for `work` to mean something."""
+        run = attempt.run
+        climbed = run.length > 2 * self.climb.run.length
+        return run.cost(run.length) > max(_RIPE * self._ideal_work() * (not climbed), _LEAST_WORK)
+
+    def slow(self, attempt: Attempt) -> bool:
+        """Whether a better level would pay for itself."""
+        if self.job.left < _LEARNING or not self.ripe(attempt):
+            return False
+        to_come = self.work - attempt.run.cost(attempt.run.length)
+        return self.work > _WASTE * self._ideal_work() and to_come > _LEARNING
+
+    async def run(self, driver: Driver, leave: str = "") -> Attempt:
+        """Start or resume the main run. `leave` names the test for leaving it, if there is one."""
+        if self.attempt is None:
+            plan = await self.method.plan_from(self.pilot)
+            self.attempt = Attempt(self.method, plan, self.options, self.job, self.level.source)
+
+        def leaves(attempt: Attempt) -> bool:
+            self.left = bool(leave) and getattr(self, leave)(attempt)
+            return self.left
+
+        self.left = False
+        return await driver.finish(self.attempt, wary=True, leave=leaves)

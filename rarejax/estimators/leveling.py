@@ -1,0 +1,122 @@
+"""The rule for choosing the ensemble's level.
+
+1. Start with the given level, or with one that is found at once.
+2. If it is poor and the event has several routes, or if it misses one, take the event's margins.
+3. If the pilot or the main run shows that one to be poor, learn a level.
+4. Keep whichever of the last two measures better.
+
+A level is fixed before its main run starts, and that run has noise of its own.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from rarejax.core import checks
+from rarejax.engine.job import Job
+from rarejax.estimators.candidates import Candidate
+from rarejax.estimators.driver import Attempt, Driver
+from rarejax.levels.finding import SOURCES, Level
+from rarejax.levels.learning.fit import Fit
+from rarejax.levels.learning.network import LearnedLevel
+from rarejax.levels.margins import read_margins
+from rarejax.markov import noise
+from rarejax.markov.problem import Problem, level_shape
+from rarejax.methods import WeightedEnsemble
+from rarejax.methods.ensemble.pilot import Goal
+from rarejax.methods.options import LARGE, Options
+
+_LEAST_BUDGET = 3e7  # steps, of which a short fit takes a third
+_FIT_SHARE = 0.35  # of what is left, as for a pilot
+_MISSED = 5.0  # an unbiased estimate is e^5 times too high once in 150, so the other one is low
+
+
+class Wish(NamedTuple):
+    """What the user said about the level."""
+
+    source: str | None = None
+    """The one to use, whatever it is like."""
+    may_change: bool = True
+
+    @staticmethod
+    def read(learn_level: bool | None, level_from: str | None) -> "Wish":
+        """Check the two settings."""
+        if learn_level not in (None, True, False):
+            raise TypeError(f"learn_level must be True, False or None, got {learn_level!r}")
+        if level_from is not None:
+            checks.one_of("level_from", level_from, SOURCES)
+        if None not in (learn_level, level_from) and learn_level != (level_from == "learned"):
+            raise ValueError(f"learn_level={learn_level} contradicts level_from={level_from!r}")
+        source = "learned" if learn_level else level_from
+        return Wish(source, source is None and learn_level is None)
+
+
+async def learned(problem: Problem, guide: Level, options: Options, job: Job) -> Fit:
+    """A fit that is ready to run, for a user who asked for one."""
+    plain = Options(options.tolerance, max_steps=options.max_steps)
+    first = await Candidate(problem, guide, WeightedEnsemble(), plain, job).scout()
+    if not first.climb.run.records:
+        raise ValueError(f"max_steps={job.limit} is too small to learn a level")
+    margins = read_margins(problem)
+    by_route = _route_count(problem, margins) > 1 and not isinstance(guide.function, LearnedLevel)
+    return Fit(first.climb.run, margins if by_route else guide.function)
+
+
+def fit_floor(job: Job) -> float:
+    """The steps that a fit leaves for the estimate."""
+    return (1 - _FIT_SHARE) * job.left
+
+
+def _route_count(problem: Problem, level: object) -> int:
+    return level_shape(dataclasses.replace(problem, level=level))[0]
+
+
+async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> Attempt:
+    """Run it on the level that the rule leads to."""
+    if not wish.may_change:
+        return await driver.run(method, wary=True)
+    driver.begin(method)
+    problem, job = driver.problem, driver.job
+    trial = lambda level, own=method: Candidate(problem, level, own, driver.options, job).scout()
+    old = await trial(driver.level())
+    margins = read_margins(problem) if old.level.source != "event" else None
+    routes = _route_count(problem, margins)
+    if isinstance(old.level.function, LearnedLevel) and routes == _route_count(
+        problem, old.level.function
+    ):
+        margins = None
+    if margins and (
+        old.log == -math.inf
+        and old.climb.stuck
+        or routes > 1
+        and (old.poor or await old.misses_a_route(margins))
+    ):
+        old, margins = await trial(Level(margins, "event")), None
+    if not old.learnable or job.left < _LEAST_BUDGET:
+        return await old.run(driver)
+    if not old.poor and (attempt := await old.run(driver, leave="slow")) and not old.left:
+        return attempt
+    fit = Fit(old.climb.run, margins if margins and routes > 1 else old.level.function)
+    level = Level(await fit.until(fit_floor(job)), "learned")
+    new = await trial(level, _for_learned(method, old))
+    return await _finish_the_better(driver, old, new)
+
+
+def _for_learned(method: WeightedEnsemble, old: Candidate) -> WeightedEnsemble:
+    """Start where the fit ran, so that nothing is compiled again."""
+    method = dataclasses.replace(method, goal=Goal(old.climb.run.sampler.lists, particles=LARGE))
+    if method.branching is None and noise.is_normal(old.problem.model.noise):
+        return dataclasses.replace(method, branching=False)  # it would take four times as long
+    return method
+
+
+async def _finish_the_better(driver: Driver, old: Candidate, new: Candidate) -> Attempt:
+    """A poor level reads low and may look steady, so a far higher estimate counts first."""
+    if new.log == -math.inf or old.log > new.log + _MISSED:
+        return await old.run(driver)
+    if new.log > old.log + _MISSED:
+        return await new.run(driver)
+    if old.attempt is None:
+        return await (old if old.scatter < new.scatter else new).run(driver)
+    attempt = await new.run(driver, leave="ripe")
+    return await (old if old.work < new.work else new).run(driver) if new.left else attempt

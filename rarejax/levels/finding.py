@@ -1,0 +1,41 @@
+"""Which level a question starts with."""
+
+from typing import Any, NamedTuple
+
+from rarejax.levels.enumerated import NEEDS_LEVEL, level_from_graph
+from rarejax.levels.margins import read_margins
+from rarejax.markov.finite import FiniteChain
+from rarejax.markov.problem import Problem
+
+SOURCES = ("given", "graph", "event", "learned")
+
+
+class Level(NamedTuple):
+    """A level, and which of the `SOURCES` it has."""
+
+    function: Any
+    source: str
+
+
+def find_level(
+    problem: Problem, wide: Problem, bars: tuple[float, ...] = (0.0,), source: str | None = None
+) -> Level:
+    """The given level, or else the best that is found at once. `source` insists on one.
+
+    `wide` is the problem to enumerate. `bars` are as for `level_from_graph`.
+    """
+    if problem.level is not None and source in (None, "given"):
+        return Level(problem.level, "given")
+    if source == "given":
+        raise ValueError('level_from="given" needs a level, and there is none')
+    model: Any = getattr(problem.model, "inner", problem.model)
+    listed = model.enumerable and source != "event"
+    # The states of a matrix have numbers that mean nothing, and margins know no sizes of costs.
+    only_listed = listed and (isinstance(model, FiniteChain) or any(bars))
+    margins = None if only_listed or source == "graph" else read_margins(problem)
+    if listed and (table := level_from_graph(wide, bars, quickly=margins is not None)):
+        return Level(table, "graph")
+    if margins is None:
+        asked = f'level_from="{source}" finds no level' if source else "this method needs a level"
+        raise ValueError(f"{asked}: {NEEDS_LEVEL}")
+    return Level(margins, "event")
