@@ -79,7 +79,7 @@ class Run:
         form = form_of(shapes_of(sampler.start, self._streams[0]))
         self._states = Packed(form, np.zeros((populations, form.width), np.uint32))
 
-    async def _compute(self, lengths: np.ndarray, work: int) -> Segment:
+    def _call(self, lengths: np.ndarray, work: int) -> Call:
         sampler, fresh = self.sampler, np.full(self.populations, not self.records)
         if self._packed[0] is not sampler:
             self._packed = sampler, pack(sampler)
@@ -88,8 +88,12 @@ class Run:
         call = Call(_advance, self._packed[1], given, lanes, work / self.populations)
         if hardware.accelerated():
             call = call._replace(kernel=_open, stages=sampler.stages(lengths), finish=_close)
-        self._states, segment = (await call).unpack()
-        return segment
+        return call
+
+    async def compile(self) -> None:
+        """Compile for a CPU, by a call that has no rows."""
+        call = self._call(np.zeros(self.populations), 0)
+        await call._replace(rows=Packed(call.rows.form, call.rows.words[:0]))
 
     @property
     def length(self) -> int:
@@ -110,7 +114,7 @@ class Run:
         return jax.tree.map(_pooled, sample.states), log_weights - np.logaddexp.reduce(log_weights)
 
     def particles(self) -> tuple[PyTree, np.ndarray]:
-        """All the particles of an ensemble, in the first axis, and the logarithms of their shares."""
+        """All the particles of an ensemble, in the first axis, and the logs of their shares."""
         states = lockstep.join_rows(self._states.unpack().states)
         log_weights = self.records[-1].snapshot.log_weights.ravel() - np.log(self.populations)
         pooled = lambda x: np.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1])
@@ -144,7 +148,7 @@ class Run:
             if stagger and not done:
                 lengths -= np.arange(self.populations) % min(_PHASES, length // stride) * stride
             work = int(self.sampler.work(lengths).sum())
-            segment = await self._compute(lengths, work)
+            self._states, segment = (await self._call(lengths, work)).unpack()
             self.job.spend(work)
             record = self._record(segment, lengths)
             if done:

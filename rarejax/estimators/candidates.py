@@ -28,7 +28,7 @@ _WASTE, _LEARNING = (
     40,
     3e8,
 )  # ideal works, of which a good level takes 4 to 20; steps that a fit lasts
-_BURSTS = 4  # the factor by which a run that few populations carry underrates its work
+_BURSTS = 4  # times its work so far, which a long run still needs if few populations carry it
 
 
 class Candidate:
@@ -107,15 +107,10 @@ class Candidate:
         """What the best level would need, if the depth diffused under it as it does here."""
         if not self.climb.surveys or math.isinf(depth := self.climb.surveys[-1].event_depth()):
             return 0.0
-        diffusion = self.climb.surveys[-1].mobility() ** 2 / self.climb.layout.resample_every
-        variance = (self.options.tolerance / _STANDARD_ERRORS) ** 2
-        return (
-            _IDEAL
-            * depth**2
-            / max(diffusion, 1e-9)
-            / variance
-            * max(self.climb.run.sampler.branches, 1)
-        )
+        layout, branches = self.climb.layout, self.climb.run.sampler.branches
+        diffusion = self.climb.surveys[-1].mobility() ** 2 / layout.resample_every
+        steps = branches or 1 / max(diffusion, 1e-9)  # for a unit of depth squared
+        return _IDEAL * depth**2 * steps * (_STANDARD_ERRORS / self.options.tolerance) ** 2
 
     @property
     def work(self) -> float:
@@ -123,13 +118,14 @@ class Candidate:
         assert self.attempt
         run, verdict = self.attempt.run, self.attempt.verdict
         growth = min(verdict.half_width / self.options.tolerance, 1e100) ** 2
-        return run.cost(run.length) * growth * (_BURSTS if "carriers" in verdict.doubts else 1)
+        done = run.cost(run.length)
+        bursts = "carriers" in verdict.doubts and done > _WASTE / _BURSTS * self._ideal_work()
+        return done * max(growth, _BURSTS * bursts)
 
     def ripe(self, attempt: Attempt) -> bool:
         """Whether the main run is long enough for `work` to mean something."""
-        run = attempt.run
-        climbed = run.length > 2 * self.climb.run.length
-        return run.cost(run.length) > max(_RIPE * self._ideal_work() * (not climbed), _LEAST_WORK)
+        run, least = attempt.run, max(_RIPE * self._ideal_work(), _LEAST_WORK)
+        return run.length > self.climb.run.length and run.cost(run.length) > least
 
     def slow(self, attempt: Attempt) -> bool:
         """Whether a better level would pay for itself."""

@@ -52,11 +52,10 @@ def read_request(
     """Check the arguments of `estimate`. Each is honoured or refused."""
     checks.one_of("method", method, ("auto", *METHODS))
     shared = [field.name for field in dataclasses.fields(Options)]
-    known = dict.fromkeys([*shared, *(name for own in METHODS.values() for name in own.takes)])
+    of_methods = (name for own in METHODS.values() for name in own.takes)
+    known = dict.fromkeys([*shared, *of_methods, "learn_level", "level_from"])
     if unknown := [name for name in settings if name not in known]:
-        raise TypeError(
-            f"unknown argument {unknown[0]!r}; the settings are {', '.join(known)}, learn_level, level_from"
-        )
+        raise TypeError(f"unknown argument {unknown[0]!r}; the settings are {', '.join(known)}")
     options = Options(**{name: settings.pop(name) for name in shared if name in settings})
     own = {name: value for name, value in settings.items() if value is not None}
     wish = Wish.read(learn_level, level_from)

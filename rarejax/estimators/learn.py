@@ -48,7 +48,7 @@ def learn_level(
             A level that was learned at nearby parameters shortens the fit.
         key: a JAX key, typed or raw.
         before: the other set of `hitting_probability`, for a level that serves that question.
-        max_steps: the most transitions to compute; by default 2e10, of which a fit needs 1e7 to 1e8.
+        max_steps: the most transitions to compute; by default 2e10. A fit needs 1e7 to 1e8.
         progress: show a progress bar on stderr.
 
     Example:

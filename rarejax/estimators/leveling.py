@@ -28,6 +28,7 @@ from rarejax.methods.options import LARGE, Options
 
 _LEAST_BUDGET = 3e7  # steps, of which a short fit takes a third
 _FIT_SHARE = 0.35  # of what is left, as for a pilot
+_LEAPS = 1.7  # a mean square step at which branching on normal noise is worth its fourfold time
 _MISSED = 5.0  # an unbiased estimate is e^5 times too high once in 150, so the other one is low
 
 
@@ -98,15 +99,16 @@ async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> 
         return attempt
     fit = Fit(old.climb.run, margins if margins and routes > 1 else old.level.function)
     level = Level(await fit.until(fit_floor(job)), "learned")
-    new = await trial(level, _for_learned(method, old))
+    new = await trial(level, _for_learned(method, fit))
     return await _finish_the_better(driver, old, new)
 
 
-def _for_learned(method: WeightedEnsemble, old: Candidate) -> WeightedEnsemble:
+def _for_learned(method: WeightedEnsemble, fit: Fit) -> WeightedEnsemble:
     """Start where the fit ran, so that nothing is compiled again."""
-    method = dataclasses.replace(method, goal=Goal(old.climb.run.sampler.lists, particles=LARGE))
-    if method.branching is None and noise.is_normal(old.problem.model.noise):
-        return dataclasses.replace(method, branching=False)  # it would take four times as long
+    method = dataclasses.replace(method, goal=Goal(fit.guided.sampler.lists, particles=LARGE))
+    free = method.branching is None and method.resample_every is None
+    if free and noise.is_normal(fit.problem.model.noise):
+        return dataclasses.replace(method, branching=fit.square > _LEAPS)
     return method
 
 

@@ -16,8 +16,11 @@ from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.engine.influence import influential_numbers
 from rarejax.engine.run import Run
+from rarejax.engine.serving.cores import compiling, meanwhile
+from rarejax.engine.serving.hardware import accelerated
 from rarejax.engine.serving.kernels import Call
 from rarejax.engine.serving.packing import pack, pack_rows
+from rarejax.engine.serving.server import serve
 from rarejax.levels.learning import newton
 from rarejax.levels.learning.goals import Goals
 from rarejax.levels.learning.moves import Moves, child_count, expand
@@ -72,6 +75,8 @@ class Fit:
                 f"a level is learned on at most {MOST_NUMBERS} numbers, but the state has {count}"
             )
         self.begun = self.finished = False
+        self.square = newton.USUAL_SQUARE
+        """The mean square step of the level that was learned."""
         self._generator = self.job.generator()
         size = 2 ** int(math.log2(_MOVES / child_count(self.problem.model)))
         self._size = int(np.clip(size, _FEWEST, _MOST))
@@ -97,6 +102,7 @@ class Fit:
             done += self.goals.arrived
             self.job.progress.update(0, f"learning a level: {done / wanted:.0%}")
         last = history[-max(done // _AVERAGED, 1) :]
+        self.square = float(np.median(squares[-len(last) :], axis=0).max())
         params = jax.tree.map(lambda *own: np.mean(own, axis=0), *last)
         self.level, self.finished = LearnedLevel(self.level.scaling, params), done == wanted
         return self.level
@@ -126,10 +132,18 @@ class Fit:
         # With the goal everywhere and moves whose chances add up to the guess, that is the answer.
         moves = moves._replace(log_chances=moves.log_chances + guesses[..., None])
         everywhere = np.ones(moves.guides.shape, bool)
+        run, spare_core = (
+            self._guide_by_level(newton.USUAL_SQUARE),
+            self.job.seat.alone and not accelerated(),
+        )
+        compiled = meanwhile(lambda: serve(run.compile())) if spare_core else lambda: None
         for _ in range(_FIRST_STEPS):
             await self._step(moves, everywhere, np.nan, _FIRST_DAMPING, newton.USUAL_SQUARE)
+        with compiling():
+            compiled()
 
-    async def _sample(self, square: float, with_guide: bool) -> None:
+    def _guide_by_level(self, square: float) -> Run:
+        """The fit's own run, with the level as it is now. `square` is its mean square step."""
         every = int(np.clip(2 ** round(math.log2(_MOBILITY / (square + 1e-9))), 1, _LONGEST))
         branching = self.guided.sampler.lists
         layout = Layout([], LARGE, 1 if branching else every, branching)
@@ -139,12 +153,16 @@ class Fit:
         problem = dataclasses.replace(self.problem, level=self.level)
         sampler = layout._replace(edges=edges).sampler(problem)
         self._run = self._run or Run(sampler, _POPULATIONS, self.job)
-        self._run.sampler, looks = sampler, []
-        for run in [self._run] + [self.guided] * with_guide:
+        self._run.sampler = sampler
+        return self._run
+
+    async def _sample(self, square: float, with_guide: bool) -> None:
+        own, looks = self._guide_by_level(square), []
+        for run in [own] + [self.guided] * with_guide:
             # Branching sees every successor at each step, and costs as much more.
             await run.extend(_INTERVALS * run.sampler.stride // (1 + 3 * run.sampler.lists))
             looks.append(await self._look(run, self.level))
-        del self._run.records[:-1]
+        del own.records[:-1]
         self._fresh = looks[0][0]
         self.goals.follow(looks)
 

@@ -67,7 +67,7 @@ class Given:
     def first_layout(
         self, problem: Problem, options: Options, branching: bool = False, least: int = 0
     ) -> Layout:
-        """What the user set, and a starting point for the rest, with the `least` particles wanted."""
+        """What the user set, and a start for the rest, with `least` particles or more."""
         coordinates, spaced = level_shape(problem)[0], (self.resample_every or 1) > 1
         if self.branching and not branch_count(problem.model):
             raise ValueError(

@@ -14,7 +14,7 @@ from rarejax.methods.contract import Method, Plan
 from rarejax.methods.ensemble import pilot
 from rarejax.methods.ensemble.layout import Given
 from rarejax.methods.ensemble.profile import LevelProfile
-from rarejax.methods.options import Options
+from rarejax.methods.options import ENOUGH, Options
 
 _LEAST_STEPS = 4096  # that the budget should give each particle, for a climb and a stay at the top
 
@@ -46,6 +46,8 @@ class WeightedEnsemble(Given, Method):
             "branching": layout.branching,
         }
         populations = fixed.layout(layout.particles, _LEAST_STEPS)[0]
+        if layout.particles == pilot.GATHERED and not (options.particles or options.populations):
+            populations = max(populations // 2, min(populations, ENOUGH))
         return Plan(layout.sampler(problem), populations, settings)
 
     def doubts(self, run: Run, kept: Sequence[Record], tolerance: float) -> dict[str, str]:

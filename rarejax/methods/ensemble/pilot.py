@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rarejax.engine.branching import branch_count, lists_jumps
+from rarejax.engine.influence import influential_numbers
 from rarejax.engine.job import Job
 from rarejax.engine.lockstep import SUMMED
 from rarejax.engine.run import Run
@@ -25,6 +26,8 @@ from rarejax.methods.options import Options
 
 _SHARE = 0.35  # of a user's budget. The main run has to repeat the climb, and then measure
 _SIZES = (256, 1024, 4096, 32768)  # a few only, since each is a compilation
+GATHERED = 2048
+"""One more, which runs in half as many populations."""
 _CROWD = 10  # particles that a bin of the coarsest useful size should get
 _COARSEST = 1.0  # the depth of such a bin. With several coordinates, twice that is affordable
 _HOPELESS = 3  # times that depth, at which the pilot itself needs a larger population
@@ -36,6 +39,7 @@ _AT_TOP, _STUCK, _GIVE_UP = 1, 4, 8  # stages without progress, for ever graver 
 _STEADY = 0.5  # a change in the log estimate that is noise, where a climb changes it by far more
 _SPARE, _SPARE_EACH = 0.5, 0.15  # edges beyond the top, as a share. Those of coordinates multiply
 _MOBILITY = 1.0  # the depth that a particle should move between resamplings
+_CHEAP = 8  # steps beyond which resampling costs so little that a smaller move pays
 _LEAP = 2  # times that depth in one step, at which a particle's climb is one in ten or rarer
 _SHORTER, _LONGER = 0.6, 1.6  # limits on a change of the interval, since mobility is noisy
 
@@ -188,7 +192,8 @@ class Climb:
     def _adapt_interval(self) -> None:
         if self.given.resample_every or self.layout.branching:
             return
-        factor = np.clip(_MOBILITY / (self.surveys[-1].mobility() or 1e-9), _SHORTER, _LONGER)
+        wanted = _MOBILITY * min(_CHEAP / self.layout.resample_every, 1) ** 0.5
+        factor = np.clip(wanted / (self.surveys[-1].mobility() or 1e-9), _SHORTER, _LONGER)
         room = max(self.run.length // _PARTS**2, _PARTS)  # a segment should hold an interval
         every = min(max(self.layout.resample_every * factor, 1), room, SUMMED)
         if accelerated():  # where each interval is a compilation
@@ -200,6 +205,16 @@ class Climb:
         size = next((size for size in _SIZES if size > self.layout.particles), 0)
         return size if size and affordable(size, self.options) == size else 0
 
+    def _gathers(self) -> bool:
+        """Whether half the populations should have twice the particles.
+
+        Where the particles of a bin differ in what the level hides, a larger crowd has a fifth
+        less error for the same work. It is tried only where a new size is compiled anyway.
+        """
+        grown = self.run.sampler.particles < self.layout.particles == GATHERED // 2
+        hides = influential_numbers(self.problem).sum() > len(self.layout.edges)
+        return grown and hides and affordable(GATHERED, self.options) == GATHERED
+
     def _final(self) -> Layout:
         if self.given.bins is not None or not self.surveys:
             return self.layout
@@ -210,5 +225,8 @@ class Climb:
             edges, _ = survey.edges(self.layout.capacity, deepest, spare)
             _, step = survey.edges(max(self.layout.particles // _CROWD, 1), deepest, spare)
             if step <= self.coarsest or math.isinf(deepest) or not self._larger():
-                return self.layout._replace(edges=edges, depths=survey.depths(edges))
+                particles = self.layout.particles * (2 if self._gathers() else 1)
+                return self.layout._replace(
+                    edges=edges, depths=survey.depths(edges), particles=particles
+                )
             self.layout = self.layout._replace(particles=self._larger())
