@@ -21,6 +21,8 @@ UNSEEN_JUMP = 1e-6
 """Sampling would miss a jump less likely than this. Particles that took one get bins of their own,
 so that they live long enough to show whether it matters."""
 _MOST_LISTED = 64  # successors, beyond which two draws are cheaper than all of them
+_MANY_JUMPS = 12  # of a jump process, beyond which all its children take too long to compile
+_RARE = 0.25  # the most that the chances of a state's rare jumps add up to
 _TAIL = 1 / 8  # the first child's mean share. A larger one adds noise to the bulk
 _ABSURD = 1e-9  # the share of a draw beyond the 1e-13 that plain noise resolves
 
@@ -44,6 +46,53 @@ def branch_count(model: Model) -> int:
     if lists_jumps(model):
         return successor_count(model)
     return 2 * any(part.entries for part in noises.flatten(model.noise)[0])
+
+
+def samples_jumps(model: Model) -> bool:
+    """Whether to branch by `two_jumps`."""
+    return model.sparse and model.enumerable and successor_count(model) > _MANY_JUMPS
+
+
+def two_jumps(
+    model: Model, states: PyTree, stream: Array
+) -> tuple[PyTree, Array, Array, Array, Array]:
+    """Two children, their shares, the holding times, their jumps' chances and the advanced stream.
+
+    The first child takes one of the rare jumps: half of the time by their chances, and otherwise
+    each as often as another. Its share is the likelihood ratio, which is at most 1/2. The second
+    takes one of the other jumps and the rest of the weight, whose mean is their total chance.
+    """
+    lanes = lockstep.lane_count(states)
+    stream, block = UniformBlock.draw(stream, 2, lanes)
+    odds, holding = lockstep.join(lockstep.over_lanes(model.odds)(states))
+    odds, zeros = jnp.where(jnp.isnan(holding), 0, odds), jnp.zeros(lanes)
+    # These loops go through the jumps. Written out, they would take minutes to compile.
+    through = lambda body, first: lax.fori_loop(
+        0, len(odds), lambda i, x: body(i, odds[i], x), first
+    )
+    whole = through(lambda _, own, whole: whole + own, zeros)
+
+    def tiers(own: Array) -> Array:
+        """A jump's chance if it is rare, 1 if so, and its chance otherwise."""
+        chance = jnp.where(own > 0, own / whole, 0)
+        rare = (chance > 0) & (chance < _RARE / len(odds))
+        return jnp.stack([chance * rare, rare, chance * ~rare])
+
+    mass, count, rest = through(lambda _, own, sums: sums + tiers(own), jnp.zeros((3, lanes)))
+
+    def pass_by(index: Array, own: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (small, rare, usual), (left, picks) = tiers(own), carry
+        weights = jnp.stack([jnp.where(rare > 0, (small / mass + 1 / count) / 2, 0), usual / rest])
+        return left - weights, jnp.where((weights > 0) & (left >= 0), index.astype(np.int32), picks)
+
+    uniforms = jnp.stack([block.read(0, lanes), block.read(1, lanes)])
+    picks = through(pass_by, (uniforms, jnp.full((2, lanes), len(odds), np.int32)))[1]
+    chance = jnp.take_along_axis(odds, picks[:1], axis=0, mode="clip")[0] / whole
+    share = jnp.where(count > 0, 2 * chance / (chance / mass + 1 / count), 0)
+    twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), states)
+    children = lockstep.over_lanes(model.successor)(twice, picks.reshape(-1))
+    chances = jnp.concatenate([jnp.where(count > 0, chance, 1), jnp.ones(lanes)])
+    return children, jnp.concatenate([share, 1 - share]), jnp.tile(holding, 2), chances, stream
 
 
 def all_jumps(model: Model, states: PyTree) -> tuple[PyTree, Array, Array]:

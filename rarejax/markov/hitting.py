@@ -68,6 +68,13 @@ class Restarted(Model):
         children, holding = self._restart(state, children, holding)
         return children, jnp.where(self._final(state), 1 / len(chances), chances), holding
 
+    def odds(self, state: PyTree) -> tuple[Array, Array]:
+        odds, holding = self.inner.odds(state)
+        return odds, self._restart(state, state, holding)[1]
+
+    def successor(self, state: PyTree, index: Array) -> PyTree:
+        return self._restart(state, self.inner.successor(state, index), jnp.ones(()))[0]
+
     def fault(self, state: PyTree) -> str:
         return self.inner.fault(state)
 

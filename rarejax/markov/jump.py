@@ -88,6 +88,12 @@ class JumpModel(Model):
         states = jnp.where(moves, state + jnp.asarray(self.jumps, state.dtype), state)
         return self.lattice.snap(states), jnp.where(moves, rates / total, 1 / len(rates)), holding
 
+    def odds(self, state: Array) -> tuple[Array, Array]:
+        return self._rates(state)[::2]
+
+    def successor(self, state: Array, index: Array) -> Array:
+        return self.lattice.snap(state + self._jump(index, state.dtype))
+
     def stuck(self, state: Array) -> Array:
         return self._rates(state)[1] == 0
 

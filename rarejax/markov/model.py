@@ -51,6 +51,14 @@ class Model:
         """All next states, stacked in the first axis, their probabilities and the holding time."""
         raise NotImplementedError
 
+    def odds(self, state: PyTree) -> tuple[Array, Array]:
+        """For a `sparse` model: the successors' chances up to a factor, and the holding time."""
+        raise NotImplementedError
+
+    def successor(self, state: PyTree, index: Array) -> PyTree:
+        """For a `sparse` model: one of the successors. An index past the last stays put."""
+        raise NotImplementedError
+
     def stuck(self, state: PyTree) -> Any:
         """Whether the state is known to have no way out."""
         return False

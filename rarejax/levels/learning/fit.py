@@ -159,8 +159,7 @@ class Fit:
     async def _sample(self, square: float, with_guide: bool) -> None:
         own, looks = self._guide_by_level(square), []
         for run in [own] + [self.guided] * with_guide:
-            # Branching sees every successor at each step, and costs as much more.
-            await run.extend(_INTERVALS * run.sampler.stride // (1 + 3 * run.sampler.lists))
+            await run.extend(_INTERVALS * run.sampler.stride)
             looks.append(await self._look(run, self.level))
         del own.records[:-1]
         self._fresh = looks[0][0]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rarejax.engine import loops
-from rarejax.engine.branching import branch_count
+from rarejax.engine.branching import branch_count, samples_jumps
 from rarejax.markov.problem import Problem, level_shape
 from rarejax.methods.ensemble.bins import Bins, count_bins, parse_edges
 from rarejax.methods.ensemble.sampler import Ensemble
@@ -44,7 +44,9 @@ class Layout(NamedTuple):
         if problem.routed and len(self.edges) > 1:
             depths = self.depths or [1.0 + np.arange(len(own)) for own in self.edges]
         bins = Bins.build(self.edges, capacity, level_shape(problem)[1], depths)
-        branches = branch_count(problem.model) if self.branching else 0
+        branches = self.branching * (
+            2 if samples_jumps(problem.model) else branch_count(problem.model)
+        )
         return Ensemble(problem, bins, loops.length(self.resample_every), self.particles, branches)
 
 

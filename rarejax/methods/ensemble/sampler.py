@@ -11,7 +11,14 @@ from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.core.scaled import Scaled, normalise
 from rarejax.core.status import Status
 from rarejax.engine import lockstep, loops, resampling
-from rarejax.engine.branching import UNSEEN_JUMP, all_jumps, lists_jumps, two_draws
+from rarejax.engine.branching import (
+    UNSEEN_JUMP,
+    all_jumps,
+    lists_jumps,
+    samples_jumps,
+    two_draws,
+    two_jumps,
+)
 from rarejax.engine.lockstep import over_lanes, take
 from rarejax.engine.segment import Segment, Tally, close
 from rarejax.markov.problem import Problem
@@ -62,8 +69,9 @@ class Ensemble(Sampler):
 
     @property
     def lists(self) -> bool:
-        """Whether it branches into all the jumps of a state."""
-        return self.branches > 0 and lists_jumps(self.problem.model)
+        """Whether it branches by the chances of a state's jumps."""
+        model = self.problem.model
+        return self.branches > 0 and (lists_jumps(model) or samples_jumps(model))
 
     @property
     def stride(self) -> int:
@@ -132,13 +140,16 @@ class Ensemble(Sampler):
         self, states: PyTree, young: resampling.Offspring, strayed: Array, stream: Array
     ) -> tuple[Particles, Array]:
         each = lambda x: jnp.tile(x, self.branches)
-        if self.lists:
-            children, shares, holding = all_jumps(self.problem.model, states)
-            strayed = each(strayed) | ((shares > 0) & (shares < UNSEEN_JUMP))
+        model, one = self.problem.model, self.resample_every
+        if samples_jumps(model):
+            children, shares, holding, chances, stream = two_jumps(model, states, stream)
+        elif self.lists:
+            children, shares, holding = all_jumps(model, states)
+            chances = shares
         else:
-            children, shares, holding, stream = two_draws(
-                self.problem.model, states, stream, self.resample_every
-            )
+            children, shares, holding, stream = two_draws(model, states, stream, one)
+        if self.lists:
+            strayed = each(strayed) | ((chances > 0) & (chances < UNSEEN_JUMP))
         weights = normalise(shares * each(young.mantissa), each(young.exponent))
         gain = each(over_lanes(self.problem.value)(states)) * holding
         levels = self._levels(children)
