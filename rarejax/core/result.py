@@ -46,7 +46,8 @@ class Estimate:
         seconds: the time taken, without compilation.
         compile_seconds: the time spent compiling.
         settings: what the pilot chose, or was given.
-        details: `Excursions` for Fleming-Viot, `LevelProfile` for the ensemble.
+        details: `Excursions` for Fleming-Viot, `LevelProfile` for the ensemble, and `Modes` for a
+            chain with several.
         history: the estimate as the run went on.
         interrupted: whether Ctrl-C ended the run.
     """

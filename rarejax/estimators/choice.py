@@ -42,6 +42,12 @@ class Request(NamedTuple):
     options: Options
     wish: Wish
 
+    @property
+    def piloted(self) -> bool:
+        """Whether the ensemble may run, with bins of its pilot's choice."""
+        own = self.method
+        return self.automatic or (isinstance(own, WeightedEnsemble) and own.bins is None)
+
 
 def read_request(
     method: str = "auto",
@@ -82,7 +88,7 @@ async def answer(driver: Driver, request: Request) -> list[str]:
     elif wish.source:
         driver.fixed_level = driver.level(source=wish.source)
     method = WeightedEnsemble() if request.automatic else request.method
-    if not isinstance(method, WeightedEnsemble) or method.bins is not None:
+    if not (request.piloted and isinstance(method, WeightedEnsemble)):
         attempt = await driver.run(method, wary=False)
         remedy = 'Use method="ensemble", and leave its bins to the pilot'
     elif blind and request.automatic:
@@ -95,9 +101,9 @@ async def answer(driver: Driver, request: Request) -> list[str]:
 
 
 async def _without_a_level(driver: Driver) -> Attempt:
-    job, default_budget = driver.job, driver.options.max_steps is None
+    job, before, default_budget = driver.job, driver.job.used, driver.options.max_steps is None
     lost = lambda attempt: default_budget and "unseen" in attempt.verdict.doubts
-    leave = lambda attempt: lost(attempt) and job.used > _BLIND_WORK
+    leave = lambda attempt: lost(attempt) and job.used - before > _BLIND_WORK
     if lost(
         attempt := await driver.finish(await driver.start(MonteCarlo()), wary=False, leave=leave)
     ):
@@ -111,14 +117,16 @@ async def _without_a_level(driver: Driver) -> Attempt:
 async def _cheaper(driver: Driver, wish: Wish) -> Attempt:
     job, wide = driver.job, max(_FAR * driver.options.tolerance, _WIDE)
 
+    before = job.used
+
     def slow(attempt: Attempt) -> bool:
-        may_leave = job.used > _HANDOVER and job.left > job.limit / 2
+        may_leave = job.used - before > _HANDOVER and job.left > job.limit / 2
         return may_leave and attempt.verdict.half_width > wide
 
     quick, branching = await _probe(attempt := await driver.start(MonteCarlo()))
     if quick:
         attempt = await driver.finish(attempt, wary=True, leave=slow)
-        if not (slow(attempt) and attempt.complaints()):
+        if attempt.report.mode is not None or not (slow(attempt) and attempt.complaints()):
             return attempt
     return await run_ensemble(driver, WeightedEnsemble(goal=Goal(branching)), wish)
 
@@ -126,7 +134,7 @@ async def _cheaper(driver: Driver, wish: Wish) -> Attempt:
 async def _probe(attempt: Attempt) -> tuple[bool, bool]:
     """Whether plain Monte Carlo would be quick, and whether the model calls for branching."""
     run, options, job = attempt.run, attempt.options, attempt.run.job
-    if not await attempt.mature(job.limit / _PROBE_PARTS):
+    if not await attempt.mature(job.used + (job.limit - job.used) / _PROBE_PARTS):
         return True, False
     late = merge([own for own in run.records if own.end > run.length / 2])
     branching = (await read_jumps(run.sampler.problem, late.sample.states)).unlikely

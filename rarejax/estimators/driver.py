@@ -22,6 +22,7 @@ _MARGIN = 0.9  # of rtol, so that an error beyond rtol is rarer than a miss of t
 _FIRST, _SHORTEST = 64, 16  # steps of a segment. Early ones are short, to show the start fading
 _LEAST_GROWTH, _MOST_GROWTH = 0.15, 0.5  # few verdicts, and yet little work past the tolerance
 _FAIR_TRY, _FAR_SHORT = 0.1, 4  # of the default budget: what is spent, and needed, to give up
+_LONG_BURN_IN, _COSTLY_BURN_IN = 2**13, 2e8  # beside which a look for a second mode costs little
 _LITTLE = 8  # a run has used little of its budget while this many would fit in it
 
 
@@ -101,10 +102,13 @@ class Attempt:
         settling = "burn-in" in doubts and "carriers" not in doubts
         return not settling and self.shortfall * job.used > _FAR_SHORT * job.limit
 
+    def doubts(self) -> list[str]:
+        """Every reason not to believe the interval."""
+        return [str(self.report.doubt)] * bool(self.report.doubt) + [*self.verdict.doubts.values()]
+
     def complaints(self) -> list[str]:
         """Every reason why the run has not converged."""
-        found = [self.report.doubt] if self.report.doubt else []
-        found += self.verdict.doubts.values()
+        found = self.doubts()
         rtol, half_width = self.options.rtol, self.verdict.half_width
         if rtol and rtol < half_width < math.inf:
             found.append(
@@ -115,10 +119,21 @@ class Attempt:
 
 
 class Driver:
-    """Runs methods on one question. After Ctrl-C, `method` and `latest` are how far it had got."""
+    """Runs methods on one question. After Ctrl-C, `method` and `latest` are how far it had got.
 
-    def __init__(self, problem: Problem, method: Method, options: Options, job: Job) -> None:
+    A run ends as soon as it is `enough`, whatever its interval.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        options: Options,
+        job: Job,
+        enough: Callable[[Attempt], bool] = lambda _: False,
+    ) -> None:
         self.problem, self.method, self.options, self.job = problem, method, options, job
+        self._enough, self._sought_modes = enough, False
         self.latest: Attempt | None = None
         self.fixed_level: Level | None = None
         """One that the user's settings call for, in place of the problem's."""
@@ -160,7 +175,7 @@ class Driver:
         method, self.method, self.latest = attempt.method, attempt.method, attempt
         while await attempt.mature():
             verdict = attempt.verdict
-            if leave(attempt):
+            if self._enough(attempt) or await self._drains(attempt) or leave(attempt):
                 return attempt
             standing = Standing(attempt.run, verdict.kept, verdict.doubts, attempt.shortfall)
             if better := method.revise(attempt.plan, self.options, standing):
@@ -179,6 +194,16 @@ class Driver:
     async def run(self, method: Method, *, wary: bool) -> Attempt:
         """`start` and `finish`."""
         return await self.finish(await self.start(method), wary=wary)
+
+    async def _drains(self, attempt: Attempt) -> bool:
+        """Whether a long burn-in comes from a second mode, which no run would get to fill."""
+        run, verdict = attempt.run, attempt.verdict
+        long = run.length >= _LONG_BURN_IN or run.cost(run.length) >= _COSTLY_BURN_IN
+        if self._sought_modes or "burn-in" not in verdict.doubts or not long:
+            return False
+        self._sought_modes = True
+        attempt.report = await self._inspector.second_mode(run, verdict)
+        return attempt.report.mode is not None
 
     async def _settled(self, attempt: Attempt, wary: bool) -> bool:
         """Inspect a run before it is believed. False if a longer one may mend what is found."""

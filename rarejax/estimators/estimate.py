@@ -15,6 +15,7 @@ from rarejax.engine.serving.kernels import apply
 from rarejax.engine.serving.server import Seat, serve
 from rarejax.estimators.choice import Request, answer, read_request
 from rarejax.estimators.driver import Driver
+from rarejax.estimators.modes.composition import compose
 from rarejax.estimators.report import report
 from rarejax.markov.hitting import Restarted, pose_hitting
 from rarejax.markov.model import Model
@@ -117,7 +118,12 @@ async def _conclude(driver: Driver, request: Request) -> Estimate:
     if isinstance(problem.model, Restarted) and await apply(_fails_at_once, problem, 0, lanes=1):
         return dataclasses.replace(report(driver, [_LOST], 0.0), stderr=0.0, interval=(0.0, 0.0))
     notes = await answer(driver, request)
-    return report(driver, notes, seat.seconds)
+    result = report(driver, notes, seat.seconds)
+    if driver.latest and driver.latest.report.mode is not None and request.piloted:
+        result = await compose(driver, request, result)
+        spent = {"seconds": seat.seconds, "compile_seconds": seat.compile_seconds}
+        return dataclasses.replace(result, steps=driver.job.used, **spent)
+    return result
 
 
 def _driver(problem: Problem, key: Any, request: Request, bar: Progress, seat: Seat) -> Driver:

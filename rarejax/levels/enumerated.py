@@ -16,7 +16,7 @@ from rarejax.core.rows import at, each
 from rarejax.exact.graph import MAX_STATES, Graph, explore
 from rarejax.exact.stationary import distances
 from rarejax.markov.finite import FiniteChain
-from rarejax.markov.hitting import Restarted
+from rarejax.markov.hitting import SentBack
 from rarejax.markov.problem import NEARLY, Problem
 
 _FIRST_LISTED = 10_000  # states, which take a tenth of a second and are enough for most models
@@ -88,7 +88,7 @@ def _costs(graph: Graph, earns: np.ndarray) -> np.ndarray:
 
 
 def _tabulate(graph: Graph, levels: np.ndarray) -> _Table:
-    model = graph.model.inner if isinstance(graph.model, Restarted) else graph.model
+    model = graph.model.inner if isinstance(graph.model, SentBack) else graph.model
     if isinstance(model, FiniteChain):
         table = np.tile(levels.min(axis=0), (model.embedded()[0].shape[0] + 1, 1))
         table[graph.states + 1] = levels

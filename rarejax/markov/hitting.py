@@ -33,16 +33,8 @@ class Ends:
         return self.won(state) | scalar("before", self.before(state)).astype(bool)
 
 
-@struct
-class Restarted(Model):
-    """`inner`, sent back to its initial state from either set and from any dead end."""
-
-    inner: Model
-    ends: Ends
-
-    @property
-    def init(self) -> PyTree:
-        return self.inner.init
+class SentBack(Model):
+    """A model `inner` whose next state is `init` from every state that is `_final`."""
 
     @property
     def noise(self) -> PyTree:
@@ -55,10 +47,6 @@ class Restarted(Model):
     @property
     def enumerable(self) -> bool:
         return self.inner.enumerable
-
-    def traced(self, state: PyTree) -> "Restarted":
-        target, before = (trace_number(name, own, state) for name, own in vars(self.ends).items())
-        return Restarted(self.inner.traced(state), Ends(target, before))
 
     def transition(self, state: PyTree, noise: PyTree) -> tuple[PyTree, Array]:
         return self._restart(state, *self.inner.transition(state, noise))
@@ -82,13 +70,38 @@ class Restarted(Model):
         return self.inner.vague_fault()
 
     def _final(self, state: PyTree) -> Array:
-        return self.ends.over(state) | self.inner.stuck(state)
+        raise NotImplementedError
+
+    def _holding(self, final: Array, holding: Array) -> Array:
+        """The time that a state counts for, from the inner model's own."""
+        raise NotImplementedError
 
     def _restart(self, state: PyTree, moved: PyTree, holding: Array) -> tuple[PyTree, Array]:
         final = self._final(state)
         back = lambda first, new: jnp.where(final, jnp.asarray(first, new.dtype), new)
-        invalid = jnp.where(jnp.isnan(holding), jnp.nan, 0.0)
-        return jax.tree.map(back, self.init, moved), jnp.where(final, 1.0, invalid)
+        return jax.tree.map(back, self.init, moved), self._holding(final, holding)
+
+
+@struct
+class Restarted(SentBack):
+    """`inner`, sent back to its initial state from either set and from any dead end."""
+
+    inner: Model
+    ends: Ends
+
+    @property
+    def init(self) -> PyTree:
+        return self.inner.init
+
+    def traced(self, state: PyTree) -> "Restarted":
+        target, before = (trace_number(name, own, state) for name, own in vars(self.ends).items())
+        return Restarted(self.inner.traced(state), Ends(target, before))
+
+    def _final(self, state: PyTree) -> Array:
+        return self.ends.over(state) | self.inner.stuck(state)
+
+    def _holding(self, final: Array, holding: Array) -> Array:
+        return jnp.where(final, 1.0, jnp.where(jnp.isnan(holding), jnp.nan, 0.0))
 
 
 def pose_hitting(model: Model, target: Any, before: Any, level: Any = None) -> Problem:

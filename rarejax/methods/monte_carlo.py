@@ -17,7 +17,7 @@ from rarejax.methods.contract import Method, Plan, Sampler, Standing
 from rarejax.methods.options import LARGE, Options
 
 _LEAST_STEPS = 2048  # that the budget should give each chain, or burn-in would take most of it
-_FEW = 64  # chains of a population. The shortest run that is believed then takes 1e6 transitions
+FEW = 64  # chains of a population. The shortest run that is believed then takes 1e6 transitions
 _LONG = 2e7  # transitions, by which a run has shown how much more it needs
 _FAR = 8  # the factor of more work, and of more chains, that pays for a new start
 
@@ -51,7 +51,7 @@ class MonteCarlo(Method):
     name = "mc"
 
     async def plan(self, problem: Problem, options: Options, job: Job) -> Plan:
-        populations, particles = options.layout(_FEW if options.rtol else LARGE, _LEAST_STEPS)
+        populations, particles = options.layout(FEW if options.rtol else LARGE, _LEAST_STEPS)
         return Plan(Chains(problem, particles), populations, {})
 
     def revise(self, plan: Plan, options: Options, standing: Standing) -> Plan | None:

@@ -11,6 +11,7 @@ from rarejax.cli.options import Common, Estimating
 from rarejax.core.result import Estimate
 from rarejax.estimators.choice import read_request
 from rarejax.estimators.estimate import solve
+from rarejax.estimators.modes.composition import Modes
 from rarejax.exact.answer import cheap_answer
 
 
@@ -67,7 +68,7 @@ def _plot(path: str, result: Estimate, exact: float | None) -> None:
     from rarejax import plots
 
     panels = [lambda ax: plots.convergence(result, ax, exact=exact)]
-    if result.details is not None:
+    if result.details is not None and not isinstance(result.details, Modes):
         inside = plots.survival if result.method == "fv" else plots.levels
         panels.append(lambda ax: inside(result, ax))
     output.save_plot(path, *panels)

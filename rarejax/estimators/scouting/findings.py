@@ -57,13 +57,22 @@ def trap(state: PyTree, absorbing: bool) -> str:
     )
 
 
-def second_mode(state: PyTree) -> str:
+class SecondMode(str):
     """The warning for a region that holds weight, and that the run did not fill."""
-    return (
+
+    state: PyTree
+
+
+def second_mode(state: PyTree) -> SecondMode:
+    """That warning, which remembers a state of the region."""
+    warning = SecondMode(
         f"the chain has a second mode near state {show(state)}, which it is slow to enter and to "
         "leave (it is metastable, or not stable at all). The value is that of the mode that it "
-        "started in, and not the long-run mean. Use rj.exact if the states can be bounded"
+        "started in, and not the long-run mean. Use the default method with a larger max_steps, "
+        "or rj.exact if the states can be bounded"
     )
+    warning.state = state
+    return warning
 
 
 def off_level(state: PyTree) -> str:

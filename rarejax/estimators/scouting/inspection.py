@@ -30,6 +30,7 @@ _GROSS = 3  # half-widths, or 6 standard errors: a run that is merely unlucky is
 _ROUNDED = 1e-3  # of the value, which float32 parameters can move a deep event by
 _ROUGH = 1.5  # scouts may overrate a depth by this factor
 _MARGIN = 5.0  # the depth past which a cost adds under 1%, a tenth of a rough tolerance
+_FILLS = 32  # times what fills a mode, which a run needs to average over it
 _MET = 30  # visits to a place, in all the steps so far, below which a run may have missed it
 _PERSISTENT = 3.0  # standard errors of Fisher's z beyond a correlation of one half
 
@@ -43,6 +44,11 @@ class Report(NamedTuple):
     cost: HiddenCost | None = None
     missed: bool = False
     """Whether it is about states that the run did not get to."""
+
+    @property
+    def mode(self) -> PyTree | None:
+        """A state of the second mode that the doubt is about, if it is."""
+        return self.doubt.state if isinstance(self.doubt, findings.SecondMode) else None
 
 
 class Inspector:
@@ -109,7 +115,7 @@ class Inspector:
             unfilled = lambda steps: listing.unfilled(steps, verdict.value, self.tolerance)
             if doubt := await unfilled(run.length):
                 longest = run.length + run.affordable(self.job.left)
-                return Report(doubt, lasting=await unfilled(longest // 32 + 1) is not None)
+                return Report(doubt, lasting=await unfilled(longest // _FILLS + 1) is not None)
             report = await self._missed(run, verdict, listing.places, listing.places)
             slack = max(_GROSS * verdict.half_width, 2 * _GROSS * verdict.stderr, _ROUNDED)
             if not (report.doubt or report.cost) and listing.contradicts(verdict, slack):
@@ -126,6 +132,20 @@ class Inspector:
             bulk = -math.log(expedition.holding)
             possible = likely._replace(log_visits=bulk + (likely.log_visits - bulk) / _ROUGH)
         return await self._missed(run, verdict, likely, possible)
+
+    async def second_mode(self, run: Run, verdict: Verdict) -> Report:
+        """Look for one, as the cause of a burn-in that does not end. Nothing else is reported."""
+        if isinstance(self.problem.model, Restarted):
+            return Report()
+        value, listing = verdict.value or 1e-300, await self._list()
+        if listing and listing.places:
+            longest = run.length + run.affordable(self.job.left)
+            report = Report(await listing.unfilled(longest // _FILLS + 1, value, self.tolerance))
+        else:
+            await self._scout(run, verdict)
+            report = Report(self._stray)
+            self._expedition = self._stray = None  # a longer run earns a longer walk
+        return Report() if report.mode is None else report
 
     async def _explain(self, run: Run, verdict: Verdict) -> str | None:
         if "unseen" in verdict.doubts and grain.has_key(self.problem.model):

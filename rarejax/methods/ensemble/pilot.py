@@ -52,6 +52,8 @@ class Goal(NamedTuple):
     earning: float = 0.0
     particles: int = 0
     """The least to start with."""
+    ceiling: float = math.inf
+    """A height at which the chain may be sent back. A climb that stalls above it is over."""
 
 
 class Pilot:
@@ -102,11 +104,13 @@ class Climb:
         """Climb while the budget is above `floor`. If not finished, the layout needs a new run."""
         while await self._stage(self.run.affordable(self.run.job.left - floor)):
             survey, before = self.surveys[-1], self.surveys[-2:-1]
+            if self.blocked:
+                break
             if await self._needs_branching():
                 return self.layout._replace(branching=True, resample_every=1), False
             resting = bool(before) and pilots.at_rest(before[0].bulk(), survey.bulk())
             deepest = max(tail.depths[-1] for tail in survey.tails)
-            at_top = self.stalled > _AT_TOP and self._has_earned()
+            at_top = self.stalled > _AT_TOP and self.has_earned()
             done = self._steady() and (deepest >= self.goal.depth or at_top) and self._all_routes()
             if (resting and (done or self.stalled > _GIVE_UP)) or deepest > _DEEPEST:
                 break
@@ -122,7 +126,16 @@ class Climb:
     @property
     def stuck(self) -> bool:
         """Whether the particles have stopped rising, short of the event."""
-        return self.stalled > _STUCK and not self._has_earned()
+        return self.stalled > _STUCK and not self.has_earned()
+
+    @property
+    def blocked(self) -> bool:
+        """Whether they have stopped at the goal's ceiling, short of the event."""
+        if self.stalled <= _AT_TOP or self.has_earned():
+            return False
+        survey = self.surveys[-1]
+        heights = survey.levels.max(axis=0) if survey.routed else survey.levels.sum(axis=0)
+        return bool(heights.max() >= self.goal.ceiling)
 
     def _depth(self, survey: Survey) -> float:
         """How deep the bins have to go."""
@@ -135,9 +148,11 @@ class Climb:
         short = (tail.depths[-1] < self._depth(survey) and climbs for tail, climbs in pairs)
         return not (survey.routed and any(short))
 
-    def _has_earned(self) -> bool:
+    def has_earned(self) -> bool:
         """Whether a particle has seen the event, or the cost that the climb is for."""
-        return bool((self.surveys[-1].gain > NEARLY * self.goal.earning).any())
+        return bool(self.surveys) and bool(
+            (self.surveys[-1].gain > NEARLY * self.goal.earning).any()
+        )
 
     async def _needs_branching(self) -> bool:
         problem, sample = self.problem, self.run.records[-1].sample.states

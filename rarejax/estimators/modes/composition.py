@@ -1,0 +1,217 @@
+"""Weigh the modes' means by the stationary law of the rates between them."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from rarejax.core import rows
+from rarejax.core.pytree import PyTree
+from rarejax.core.result import Checkpoint, Estimate
+from rarejax.estimators.choice import Request
+from rarejax.estimators.driver import Attempt, Driver
+from rarejax.estimators.modes.cores import Core, confine, settle
+from rarejax.estimators.modes.parts import Part
+from rarejax.exact.gth import small_log_laws
+from rarejax.markov.finite import FiniteChain
+from rarejax.markov.problem import Problem
+
+_MOST_MODES = 6  # each has a rate to every other, so more would take too long
+_STARTS = 4  # usual states of the first run, which may have split between modes at its start
+_NEGLIGIBLE = 1e-3  # of the tolerance. So small a part may be wrong many times over
+_NUDGE = 1e-3  # of a log rate, to find what it does to the answer
+_MARGIN, _NARROWER = 0.9, 0.7  # of rtol, as for one run; and of a part's interval, in each turn
+_SLOW = 0.5  # of the tolerance, which the exits that overlap with settling may take up
+
+
+@dataclasses.dataclass(frozen=True)
+class Modes:
+    """The modes of a chain that seldom moves between them. Each list has an entry for each.
+
+    Attributes:
+        states: a usual state of the mode.
+        shares: its share of the time.
+        means: the mean of the event while the chain is in it.
+        rates: at which it is left for each other mode, per unit of time.
+    """
+
+    states: list[Any]
+    shares: list[float]
+    means: list[float]
+    rates: list[list[float]]
+
+
+def _shares(rates: np.ndarray) -> np.ndarray:
+    """NaN unless every mode can be reached from every other."""
+    with np.errstate(all="ignore"):
+        logs = small_log_laws(rates[None] / rates.max())[0]
+        return (
+            np.exp(logs - np.logaddexp.reduce(logs)) if np.isfinite(logs).all() else logs * np.nan
+        )
+
+
+class _Composition:
+    """The parts for one list of modes."""
+
+    def __init__(self, driver: Driver, request: Request, cores: list[Core]) -> None:
+        self.driver, self.request, self.cores = driver, request, cores
+        self.tolerance, self.count = request.options.tolerance, len(cores)
+        self.rates = {
+            pair: self._part(*pair) for pair in itertools.permutations(range(self.count), 2)
+        }
+        self.means = [self._part(own) for own in range(self.count)]
+
+    def _part(self, home: int, target: int | None = None) -> Part:
+        problem, core = self.driver.problem, self.cores[home]
+        others = self.cores[:home] + self.cores[home + 1 :]
+        model = confine(
+            problem, rows.at(core.states, 0), [own.ball for own in others], core.holding
+        )
+        if target is None:
+            assert self.driver.latest
+            asked = Problem(model, problem.event, self.driver.latest.run.sampler.problem.level)
+        else:
+            level = (
+                None
+                if isinstance(problem.model, FiniteChain)
+                else core.level_toward(self.cores[target])
+            )
+            asked = Problem(model, self.cores[target].ball, level).traced()
+            others = [own for own in others if own is not self.cores[target]]
+        return Part(asked, self.request, self.driver.job, core, others)
+
+    def _matrix(self) -> np.ndarray:
+        rates = np.zeros((self.count, self.count))
+        for (home, target), part in self.rates.items():
+            rates[home, target] = part.value / self.cores[home].holding
+        return rates
+
+    def _total(self, rates: np.ndarray) -> float:
+        return float(_shares(rates) @ [part.value for part in self.means])
+
+    @property
+    def value(self) -> float:
+        return self._total(self._matrix())
+
+    def _effects(self) -> dict[Part, float]:
+        """The relative change of the answer for a relative change of each part."""
+        rates, value, effects = self._matrix(), self.value, {}
+        for pair, part in self.rates.items():
+            nudged = rates.copy()
+            nudged[pair] *= 1 + _NUDGE
+            effects[part] = abs(self._total(nudged) / value - 1) / _NUDGE
+        pairs = zip(self.means, _shares(rates), strict=True)
+        return effects | {part: abs(share * part.value / value) for part, share in pairs}
+
+    @property
+    def overlap(self) -> float:
+        """The chance of an exit while a mode settles, which sending the chain back gets wrong."""
+        return float((self._matrix().sum(axis=1) * [own.settling for own in self.cores]).max())
+
+    def errors(self) -> tuple[float, float]:
+        """The relative standard error and half-width. The parts have independent noise."""
+        effects = self._effects()
+        stderr, half = np.sqrt(sum((own * part.errors) ** 2 for part, own in effects.items()))
+        return float(stderr), float(half) + self.overlap * max(effects.values())
+
+    async def first_pass(self) -> PyTree | None:
+        """Estimate each part roughly. Returns a state of a further mode, if one turns up."""
+        for number, part in enumerate(self.rates.values()):
+            self.driver.job.progress.update(
+                0, f"rate {number + 1} of {len(self.rates)} between modes"
+            )
+            await part.run(lambda _: False)
+            if part.attempt and (state := part.attempt.report.mode) is not None:
+                return state
+        if np.isnan(shares := _shares(self._matrix())).any():
+            return None
+        for home in np.argsort(-shares):
+            bar = _NEGLIGIBLE * self.tolerance * abs(self.value) / shares[home]
+
+            def enough(attempt: Attempt, bar: float = bar) -> bool:
+                return (
+                    0 < abs(attempt.verdict.value) < bar and "burn-in" not in attempt.verdict.doubts
+                )
+
+            await (part := self.means[home]).run(enough)
+            if part.attempt and (state := part.attempt.report.mode) is not None:
+                return state
+        return None
+
+    @property
+    def sound(self) -> bool:
+        """Whether the modes all lead to each other, seldom, and add up to something."""
+        return (
+            math.isfinite(self.value) and bool(self.value) and self.overlap < _SLOW * self.tolerance
+        )
+
+    async def narrow(self) -> None:
+        """Go on with the part that adds most to the interval, until that is narrow enough."""
+        rtol = self.request.options.rtol
+        while not self.doubts() and (not rtol or self.errors()[1] > _MARGIN * rtol):
+            widths = {part: own * part.errors[1] for part, own in self._effects().items()}
+            worst = max(widths, key=widths.__getitem__)
+            if not await worst.narrow(_NARROWER * worst.errors[1]) or worst.hopeless:
+                return
+
+    def doubts(self) -> list[str]:
+        """Those of every part that may matter."""
+        least, effects = _NEGLIGIBLE * self.tolerance, self._effects()
+        # A rate that hardly moves the answer as it stands may do so at its true size.
+        matter = [part for part in effects if not (part.value and effects[part] < least)]
+        found = (
+            f"in one of the chain's {self.count} modes, {own}"
+            for part in matter
+            for own in part.doubts
+        )
+        return list(dict.fromkeys(found))
+
+    def result(self, first: Estimate) -> Estimate:
+        """`first` with this answer in place of its own."""
+        value, (stderr, width), rtol = self.value, self.errors(), self.request.options.rtol
+        warnings, half = self.doubts(), abs(value) * width
+        if rtol and width > rtol:
+            warnings.append(
+                f"the interval is ±{100 * width:.3g}%, wider than rtol={rtol:g}: "
+                "raise max_steps, or rtol"
+            )
+        means, rates = [part.value for part in self.means], self._matrix()
+        states = [rows.at(own.states, 0) for own in self.cores]
+        return dataclasses.replace(
+            first,
+            value=value,
+            log10=math.log10(abs(value)),
+            stderr=abs(value) * stderr,
+            interval=(value - half if min(means) < 0 else max(value - half, 0.0), value + half),
+            method="ensemble",
+            converged=not warnings,
+            warnings=warnings,
+            details=Modes(states, _shares(rates).tolist(), means, rates.tolist()),
+            history=[Checkpoint(self.driver.job.used, value, half)],
+        )
+
+
+async def compose(driver: Driver, request: Request, first: Estimate) -> Estimate:
+    """The answer of a run that found a second mode. If there is none to be had, that run's own."""
+    assert driver.latest
+    usual, cores = driver.latest.run.typical(_STARTS), list[Core]()
+    starts = [*(rows.at(usual, i) for i in range(_STARTS)), driver.latest.report.mode]
+    while True:
+        known = len(cores)
+        for state in starts:
+            if not any(own.owns(state) for own in cores):
+                if (core := await settle(driver.problem, state, driver.job)) is None:
+                    return first
+                cores += [core] * (not any(own.owns(rows.at(core.states, 0)) for own in cores))
+        if not max(known, 1) < len(cores) <= _MOST_MODES:
+            return first
+        composition = _Composition(driver, request, cores)
+        if (further := await composition.first_pass()) is None:
+            break
+        starts = [further]
+    if not composition.sound:
+        return first
+    await composition.narrow()
+    return composition.result(first)

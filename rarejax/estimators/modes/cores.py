@@ -1,0 +1,114 @@
+"""Find the core of the mode that a state lies in, by letting plain chains settle from there."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from rarejax.core import rows
+from rarejax.core.pytree import PyTree
+from rarejax.engine.influence import influential_numbers
+from rarejax.engine.job import Job
+from rarejax.engine.run import Run
+from rarejax.estimators.modes.confined import Ball, Confined, Slope
+from rarejax.markov.finite import FiniteChain
+from rarejax.markov.problem import Problem
+from rarejax.methods import pilots
+from rarejax.methods.monte_carlo import FEW, Chains
+from rarejax.methods.options import USUAL
+
+_FIRST, _LONGEST = 32, 2**16  # steps. A mode that takes longer to settle in looks like a runaway
+_CALM = 2  # doublings of the time that must change nothing
+_WHOLE, _TINY = 0.25, 1e-4  # the least spread of a count, and that of a float over its size
+_MIDDLE = (0.1, 0.9)  # quantiles, between which a few chains that left the mode do not show
+_NORMAL_WIDTH = 2.56  # standard deviations between them
+_SAME = 2.0  # times the farthest usual distance, within which a state belongs to a known mode
+
+
+class Core(NamedTuple):
+    """The usual states of one mode."""
+
+    ball: Ball
+    """It holds half of them."""
+    states: PyTree
+    """Some in the ball, in the first axis. The first is the most central."""
+    holding: float
+    settling: float
+    """The time that the chains took to get there."""
+    reach: float
+
+    def owns(self, state: PyTree) -> bool:
+        """Whether a state is plainly of this mode."""
+        own = rows.flatten(rows.stack([state])).astype(float)[0]
+        return bool(self.ball.distance(own, np) <= self.reach)
+
+    def level_toward(self, other: "Core") -> Slope:
+        """Fisher's discriminant, which weighs each number by how well it tells the two apart."""
+        used = self.ball.scale > 0
+        variance = sum(1 / np.where(used, own.ball.scale, 1) ** 2 for own in (self, other))
+        return Slope(self.ball.centre, used * (other.ball.centre - self.ball.centre) / variance)
+
+
+def confine(problem: Problem, home: PyTree, others: list[Ball], pause: float) -> Confined:
+    """The model of a traced problem, kept in one mode."""
+    like = lambda own, first: np.asarray(own, first.dtype)
+    return Confined(
+        problem.model, jax.tree.map(like, home, problem.start()), others, np.float64(pause)
+    )
+
+
+def _bulk(numbers: np.ndarray) -> np.ndarray:
+    """A centre and a spread of each column."""
+    low, high = np.quantile(numbers, _MIDDLE, axis=0)
+    inner = np.clip(numbers, low, high)
+    return np.array(
+        [inner.mean(axis=0), np.maximum((high - low) / _NORMAL_WIDTH, inner.std(axis=0))]
+    )
+
+
+async def settle(problem: Problem, state: PyTree, job: Job) -> Core | None:
+    """None if the chains keep drifting or spreading, or the budget ends first."""
+    used = influential_numbers(problem)
+    nowhere = Ball(np.zeros(len(used)), np.zeros(len(used)), np.float64(-1))
+    free = Problem(confine(problem, state, [nowhere], 1.0), problem.event)
+    run, bulks = Run(Chains(free, FEW), USUAL, job), []
+    while run.length < _LONGEST and await run.extend(run.length or _FIRST, stagger=not run.length):
+        states = jax.tree.map(lambda x: np.moveaxis(x, -1, 0), run.sample()[0])
+        numbers = np.where(used, rows.flatten(states).astype(float), 0)
+        bulks.append(_bulk(numbers))
+        recent = bulks[-_CALM - 1 :]
+        floor = _least_spread(numbers)
+        padded = [own + [0 * floor, floor] for own in recent]
+        if len(recent) > _CALM and all(map(pilots.at_rest, padded, padded[1:])):
+            holding = run.holding(run.records[-1])
+            settling = holding * run.records[-_CALM - 1].end
+            return _core(problem, states, numbers, used, holding, settling)
+    return None
+
+
+def _least_spread(numbers: np.ndarray) -> np.ndarray:
+    whole = (numbers == np.round(numbers)).all(axis=0)
+    return np.where(whole, _WHOLE, _TINY * np.abs(numbers).max(axis=0))
+
+
+def _core(
+    problem: Problem,
+    states: PyTree,
+    numbers: np.ndarray,
+    used: np.ndarray,
+    holding: float,
+    settling: float,
+) -> Core:
+    centre, spread = _bulk(numbers)
+    if isinstance(
+        problem.model, FiniteChain
+    ):  # whose states are not near their neighbours in number
+        values, counts = np.unique(numbers, return_counts=True)
+        ball, reach = Ball(values[[counts.argmax()]], np.ones(1), np.float64(0.5)), 0.5
+    else:
+        ball = Ball(centre, used / np.maximum(spread, _least_spread(numbers)), 0.0)
+        half, most = np.quantile(ball.distance(numbers, np), [0.5, _MIDDLE[1]])
+        ball, reach = Ball(centre, ball.scale, np.float64(half + _WHOLE)), _SAME * most + _WHOLE
+    distances = ball.distance(numbers, np)
+    inside = np.argsort(distances)[: (distances <= ball.radius).sum()]
+    return Core(ball, rows.at(states, np.resize(inside, FEW)), holding, settling, reach)

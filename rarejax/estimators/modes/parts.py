@@ -1,0 +1,92 @@
+"""One estimate on a chain that is kept in one mode: that mode's mean, or a rate of leaving it."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rarejax.engine.job import Job
+from rarejax.engine.serving.kernels import each
+from rarejax.estimators.choice import Request, answer
+from rarejax.estimators.driver import Attempt, Driver
+from rarejax.estimators.leveling import Wish
+from rarejax.estimators.modes.cores import Core
+from rarejax.markov.problem import Problem
+from rarejax.methods.ensemble.layout import Given
+from rarejax.methods.ensemble.pilot import Goal, Pilot
+from rarejax.methods.options import ENOUGH, ROUGH, Options
+
+_SHORT = 0.1  # of the way to a core's level, by which particles that are sent back may miss it
+
+
+class Part:
+    """It counts as zero until it has been run, and if other modes lie across its way."""
+
+    def __init__(
+        self, problem: Problem, request: Request, job: Job, home: Core, others: list[Core]
+    ) -> None:
+        self.problem, self.job, self._home, self._others = problem, job, home, others
+        self.request = request._replace(wish=Wish(None, request.wish.may_change))
+        self.attempt: Attempt | None = None
+        self.notes: list[str] = []
+
+    @property
+    def value(self) -> float:
+        return self.attempt.verdict.value if self.attempt else 0.0
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard error and the half-width, relative to the value."""
+        verdict = self.attempt.verdict if self.attempt and self.value else None
+        return np.array([verdict.stderr, verdict.half_width] if verdict else [0.0, 0.0])
+
+    @property
+    def doubts(self) -> list[str]:
+        """Every complaint but the width of the interval."""
+        return self.notes + (self.attempt.doubts() if self.attempt else [])
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether its last tolerance is out of the budget's reach."""
+        return bool(self.attempt and self.attempt.shortfall > 1)
+
+    async def run(self, enough: Callable[[Attempt], bool]) -> None:
+        """Estimate it roughly. It may end as soon as a run is `enough`."""
+        options = self.request.options
+        options = dataclasses.replace(
+            options, rtol=max(options.tolerance, ROUGH), populations=options.populations or ENOUGH
+        )
+        if await self._blocked(options):
+            return
+        self._driver = Driver(self.problem, self.request.method, options, self.job, enough)
+        self.notes = await answer(self._driver, self.request._replace(options=options))
+        self.attempt = self._driver.latest
+
+    async def narrow(self, rtol: float) -> bool:
+        """Go on to a smaller tolerance. False if that takes no step."""
+        assert self.attempt
+        before, self.attempt.options = (
+            self.job.used,
+            dataclasses.replace(self.attempt.options, rtol=rtol),
+        )
+        self._driver.options = self.attempt.options
+        self.attempt = await self._driver.finish(self.attempt, wary=False)
+        return self.job.used > before
+
+    async def _blocked(self, options: Options) -> bool:
+        """Whether the particles climb to the level of another mode, and no further."""
+        if self.problem.level is None or not self._others:
+            return False
+        home, *others = [
+            await each(self.problem.height, own.states) for own in (self._home, *self._others)
+        ]
+        near = lambda own: own.min() - _SHORT * (own.min() - home.max())
+        ceiling = min((near(own) for own in others if own.min() > home.max()), default=math.inf)
+        if math.isinf(ceiling):
+            return False
+        pilot = Pilot(self.problem, options, self.job, Given(), Goal(ceiling=float(ceiling)))
+        while not (climb := await pilot.climb()).blocked and not climb.has_earned():
+            if pilot.finished:
+                return False
+        return climb.blocked
