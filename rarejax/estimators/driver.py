@@ -23,6 +23,7 @@ _FIRST, _SHORTEST = 64, 16  # steps of a segment. Early ones are short, to show 
 _LEAST_GROWTH, _MOST_GROWTH = 0.15, 0.5  # few verdicts, and yet little work past the tolerance
 _FAIR_TRY, _FAR_SHORT = 0.1, 4  # of the default budget: what is spent, and needed, to give up
 _LONG_BURN_IN, _COSTLY_BURN_IN = 2**13, 2e8  # beside which a look for a second mode costs little
+_OWN = 4  # of so many parts of that, one must be the run's own and not some earlier run's
 _LITTLE = 8  # a run has used little of its budget while this many would fit in it
 
 
@@ -96,8 +97,8 @@ class Attempt:
     @property
     def hopeless(self) -> bool:
         """Whether the default budget is plainly too small. The user's is always used in full."""
-        job, doubts = self.run.job, self.verdict.doubts
-        if self.options.max_steps is not None or job.used < _FAIR_TRY * job.limit:
+        job, doubts, own = self.run.job, self.verdict.doubts, self.run.cost(self.run.length)
+        if self.options.max_steps is not None or min(job.used, _OWN * own) < _FAIR_TRY * job.limit:
             return False
         settling = "burn-in" in doubts and "carriers" not in doubts
         return not settling and self.shortfall * job.used > _FAR_SHORT * job.limit

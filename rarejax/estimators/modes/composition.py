@@ -12,11 +12,13 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.result import Checkpoint, Estimate
 from rarejax.estimators.choice import Request
 from rarejax.estimators.driver import Attempt, Driver
-from rarejax.estimators.modes.cores import Core, confine, settle
+from rarejax.estimators.modes.cores import Core, add_core, confine
 from rarejax.estimators.modes.parts import Part
 from rarejax.exact.gth import small_log_laws
 from rarejax.markov.finite import FiniteChain
 from rarejax.markov.problem import Problem
+from rarejax.methods import WeightedEnsemble
+from rarejax.methods.ensemble.pilot import Goal
 
 _MOST_MODES = 6  # each has a rate to every other, so more would take too long
 _STARTS = 4  # usual states of the first run, which may have split between modes at its start
@@ -69,18 +71,21 @@ class _Composition:
         model = confine(
             problem, rows.at(core.states, 0), [own.ball for own in others], core.holding
         )
-        if target is None:
+        job, toward = self.driver.job, None if target is None else self.cores[target]
+        if toward is None:
             assert self.driver.latest
-            asked = Problem(model, problem.event, self.driver.latest.run.sampler.problem.level)
-        else:
-            level = (
-                None
-                if isinstance(problem.model, FiniteChain)
-                else core.level_toward(self.cores[target])
+            level = self.driver.latest.run.sampler.problem.level
+            return Part(Problem(model, problem.event, level), self.request, job, core, others)
+        level, goal = None, Goal()
+        if not isinstance(problem.model, FiniteChain):
+            level, goal = (
+                core.level_toward(toward),
+                Goal(span=(0.0, 1.0)),
             )
-            asked = Problem(model, self.cores[target].ball, level).traced()
-            others = [own for own in others if own is not self.cores[target]]
-        return Part(asked, self.request, self.driver.job, core, others)
+        own = self.request.method if not self.request.automatic else WeightedEnsemble()
+        request = self.request._replace(method=dataclasses.replace(own, goal=goal), automatic=False)
+        between = [own for own in others if own is not toward]
+        return Part(Problem(model, toward.ball, level).traced(), request, job, core, between)
 
     def _matrix(self) -> np.ndarray:
         rates = np.zeros((self.count, self.count))
@@ -116,17 +121,17 @@ class _Composition:
         stderr, half = np.sqrt(sum((own * part.errors) ** 2 for part, own in effects.items()))
         return float(stderr), float(half) + self.overlap * max(effects.values())
 
-    async def first_pass(self) -> PyTree | None:
-        """Estimate each part roughly. Returns a state of a further mode, if one turns up."""
+    async def first_pass(self) -> list[PyTree]:
+        """Estimate each part roughly. Returns states to seek a further mode from, if one shows."""
         for number, part in enumerate(self.rates.values()):
             self.driver.job.progress.update(
                 0, f"rate {number + 1} of {len(self.rates)} between modes"
             )
             await part.run(lambda _: False)
-            if part.attempt and (state := part.attempt.report.mode) is not None:
-                return state
+            if starts := part.further_modes():
+                return starts
         if np.isnan(shares := _shares(self._matrix())).any():
-            return None
+            return []
         for home in np.argsort(-shares):
             bar = _NEGLIGIBLE * self.tolerance * abs(self.value) / shares[home]
 
@@ -136,9 +141,9 @@ class _Composition:
                 )
 
             await (part := self.means[home]).run(enough)
-            if part.attempt and (state := part.attempt.report.mode) is not None:
-                return state
-        return None
+            if starts := part.further_modes():
+                return starts
+        return []
 
     @property
     def sound(self) -> bool:
@@ -201,16 +206,13 @@ async def compose(driver: Driver, request: Request, first: Estimate) -> Estimate
     while True:
         known = len(cores)
         for state in starts:
-            if not any(own.owns(state) for own in cores):
-                if (core := await settle(driver.problem, state, driver.job)) is None:
-                    return first
-                cores += [core] * (not any(own.owns(rows.at(core.states, 0)) for own in cores))
+            if not await add_core(cores, driver.problem, state, driver.job):
+                return first
         if not max(known, 1) < len(cores) <= _MOST_MODES:
             return first
         composition = _Composition(driver, request, cores)
-        if (further := await composition.first_pass()) is None:
+        if not (starts := await composition.first_pass()):
             break
-        starts = [further]
     if not composition.sound:
         return first
     await composition.narrow()

@@ -31,7 +31,7 @@ class Core(NamedTuple):
     ball: Ball
     """It holds half of them."""
     states: PyTree
-    """Some in the ball, in the first axis. The first is the most central."""
+    """Some in the ball, in the first axis. The first is the most central, the last the least."""
     holding: float
     settling: float
     """The time that the chains took to get there."""
@@ -43,10 +43,14 @@ class Core(NamedTuple):
         return bool(self.ball.distance(own, np) <= self.reach)
 
     def level_toward(self, other: "Core") -> Slope:
-        """Fisher's discriminant, which weighs each number by how well it tells the two apart."""
+        """Fisher's discriminant, which weighs each number by how well it tells the two apart.
+
+        It is 0 at this centre and 1 at the other.
+        """
         used = self.ball.scale > 0
         variance = sum(1 / np.where(used, own.ball.scale, 1) ** 2 for own in (self, other))
-        return Slope(self.ball.centre, used * (other.ball.centre - self.ball.centre) / variance)
+        way = used * (other.ball.centre - self.ball.centre)
+        return Slope(self.ball.centre, way / variance / (way**2 / variance).sum())
 
 
 def confine(problem: Problem, home: PyTree, others: list[Ball], pause: float) -> Confined:
@@ -66,7 +70,21 @@ def _bulk(numbers: np.ndarray) -> np.ndarray:
     )
 
 
-async def settle(problem: Problem, state: PyTree, job: Job) -> Core | None:
+async def add_core(cores: list[Core], problem: Problem, state: PyTree, job: Job) -> bool:
+    """Add the core that a state leads to, unless it is known. False if it leads to none."""
+    core = None
+    # Chains from the top of a barrier split between modes. From where one ends, they do not.
+    for _ in range(2):
+        if any(own.owns(state) for own in cores):
+            return True
+        if (core := await _settle(problem, state, job)) is None:
+            return False
+        state = rows.at(core.states, -1)
+    cores += [core] if core and not any(own.owns(state) for own in cores) else []
+    return True
+
+
+async def _settle(problem: Problem, state: PyTree, job: Job) -> Core | None:
     """None if the chains keep drifting or spreading, or the budget ends first."""
     used = influential_numbers(problem)
     nowhere = Ball(np.zeros(len(used)), np.zeros(len(used)), np.float64(-1))
@@ -111,4 +129,6 @@ def _core(
         ball, reach = Ball(centre, ball.scale, np.float64(half + _WHOLE)), _SAME * most + _WHOLE
     distances = ball.distance(numbers, np)
     inside = np.argsort(distances)[: (distances <= ball.radius).sum()]
-    return Core(ball, rows.at(states, np.resize(inside, FEW)), holding, settling, reach)
+    return Core(
+        ball, rows.at(states, inside[np.arange(FEW) * len(inside) // FEW]), holding, settling, reach
+    )

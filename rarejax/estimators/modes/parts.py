@@ -6,7 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rarejax.core import rows
+from rarejax.core.pytree import PyTree
 from rarejax.engine.job import Job
+from rarejax.engine.lockstep import lane_count
 from rarejax.engine.serving.kernels import each
 from rarejax.estimators.choice import Request, answer
 from rarejax.estimators.driver import Attempt, Driver
@@ -17,6 +20,7 @@ from rarejax.methods.ensemble.layout import Given
 from rarejax.methods.ensemble.pilot import Goal, Pilot
 from rarejax.methods.options import ENOUGH, ROUGH, Options
 
+_STARTS = 16  # particles to settle from, so that one lies in any mode that the run crosses
 _SHORT = 0.1  # of the way to a core's level, by which particles that are sent back may miss it
 
 
@@ -62,6 +66,14 @@ class Part:
         self._driver = Driver(self.problem, self.request.method, options, self.job, enough)
         self.notes = await answer(self._driver, self.request._replace(options=options))
         self.attempt = self._driver.latest
+
+    def further_modes(self) -> list[PyTree]:
+        """If its run found one: the state that showed it, and some from all over the run."""
+        if not self.attempt or (state := self.attempt.report.mode) is None:
+            return []
+        sample = self.attempt.run.records[-1].sample.states
+        spaced = np.arange(_STARTS) * lane_count(sample) // _STARTS
+        return [state, *(rows.at(sample, 0, ..., lane) for lane in spaced)]
 
     async def narrow(self, rtol: float) -> bool:
         """Go on to a smaller tolerance. False if that takes no step."""

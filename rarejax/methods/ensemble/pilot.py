@@ -37,6 +37,8 @@ _SLICES = 10  # a segment is this fraction of the run so far, so a stage adds tw
 _YOUNG = 256  # steps within which a pause in the climb means nothing
 _AT_TOP, _STUCK, _GIVE_UP = 1, 4, 8  # stages without progress, for ever graver conclusions
 _STEADY = 0.5  # a change in the log estimate that is noise, where a climb changes it by far more
+_POWER = 2.0  # one that a low power of time gives, as when modes fill. No pilot outlasts that
+_EVEN = 24  # bins across a goal's span
 _SPARE, _SPARE_EACH = 0.5, 0.15  # edges beyond the top, as a share. Those of coordinates multiply
 _MOBILITY = 1.0  # the depth that a particle should move between resamplings
 _CHEAP = 8  # steps beyond which resampling costs so little that a smaller move pays
@@ -54,6 +56,8 @@ class Goal(NamedTuple):
     """The least to start with."""
     ceiling: float = math.inf
     """A height at which the chain may be sent back. A climb that stalls above it is over."""
+    span: tuple[float, ...] = ()
+    """Two values of a level between which bins are needed even where the depth is flat."""
 
 
 class Pilot:
@@ -116,7 +120,7 @@ class Climb:
                 break
             self._adapt_interval()
             if self.given.bins is None:
-                edges, step = survey.edges(self.layout.capacity, self._depth(survey), self._spare())
+                edges, step = self._edges(self._depth(survey), self._spare())
                 self.layout = self.layout._replace(edges=edges, depths=survey.depths(edges))
                 if resting and step > _HOPELESS * self.coarsest and self._larger():
                     return self.layout._replace(particles=self._larger()), False
@@ -136,6 +140,16 @@ class Climb:
         survey = self.surveys[-1]
         heights = survey.levels.max(axis=0) if survey.routed else survey.levels.sum(axis=0)
         return bool(heights.max() >= self.goal.ceiling)
+
+    def _edges(self, deepest: float, spare: list[float]) -> tuple[list[np.ndarray], float]:
+        """`Survey.edges`, and even ones where those leave a gap in the goal's span."""
+        even = _EVEN if self.goal.span and self.layout.capacity > 2 * _EVEN else 0
+        edges, step = self.surveys[-1].edges(self.layout.capacity - even, deepest, spare)
+        if not even:
+            return edges, step
+        (own,), marks = edges, np.linspace(*self.goal.span[:2], even + 1)
+        empty = np.diff(np.searchsorted(own, marks)) == 0
+        return [np.union1d(own, marks[1:][empty].astype(np.float32))], step
 
     def _depth(self, survey: Survey) -> float:
         """How deep the bins have to go."""
@@ -202,13 +216,15 @@ class Climb:
         if len(self.logs) < 4 or not np.isfinite(self.logs[-3:]).all():
             return False
         earlier, later = np.diff(self.logs[-3:])
-        return bool(abs(later) < _STEADY or earlier * later < 0)
+        filling = np.isfinite(self.logs).sum() > _GIVE_UP and abs(later) < _POWER
+        return bool(filling or abs(later) < _STEADY or earlier * later < 0)
 
     def _adapt_interval(self) -> None:
         if self.given.resample_every or self.layout.branching:
             return
         wanted = _MOBILITY * min(_CHEAP / self.layout.resample_every, 1) ** 0.5
-        factor = np.clip(wanted / (self.surveys[-1].mobility() or 1e-9), _SHORTER, _LONGER)
+        mobility = self.surveys[-1].mobility(rising=bool(self.goal.span))
+        factor = np.clip(wanted / (mobility or 1e-9), _SHORTER, _LONGER)
         room = max(self.run.length // _PARTS**2, _PARTS)  # a segment should hold an interval
         every = min(max(self.layout.resample_every * factor, 1), room, SUMMED)
         if accelerated():  # where each interval is a compilation
@@ -237,7 +253,7 @@ class Climb:
         deepest = min(self._depth(own) for own in self.surveys[-2:])
         spare = self._spare() if math.isinf(deepest) else [0.0] * len(survey.tails)
         while True:
-            edges, _ = survey.edges(self.layout.capacity, deepest, spare)
+            edges, _ = self._edges(deepest, spare)
             _, step = survey.edges(max(self.layout.particles // _CROWD, 1), deepest, spare)
             if step <= self.coarsest or math.isinf(deepest) or not self._larger():
                 particles = self.layout.particles * (2 if self._gathers() else 1)
