@@ -53,7 +53,7 @@ CASES: dict[str, tuple[Question, int, dict[str, Any]]] = {
     "poor-level": (
         Question(M.Tandem(1, (2, 4), 20), level=lambda x: x[1]),
         40,
-        {"rtol": 0.5, "max_steps": 1e8},
+        {"rtol": 0.5, "max_steps": 1e8, "learn_level": False},
     ),
 }
 

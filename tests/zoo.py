@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, linalg, special, stats
+from scipy import linalg, special, stats
 
 import rarejax as rj
 from tests.truths import Case, birth_death, lattice_mean, waiting_tail
@@ -284,15 +284,16 @@ def toggle_switch():
         return jnp.concatenate([60 / (1 + (x[::-1] / 10) ** 3), 1.0 * x])
 
     model = rj.JumpProcess([60, 0], [[1, 0], [0, 1], [-1, 0], [0, -1]], rates)
-    return Case(model, lambda x: x[0] > x[1], None, 0.5, "mode")
+    return Case(model, lambda x: x[0] > x[1], None, 0.5)
 
 
-def tilted_wells():
-    force = lambda x: 4 * x * (1 - x**2) + 0.1
-    model = rj.Chain(-1.0, lambda p, x, z: x + 0.02 * force(x) + 0.045 * z, N.normal())
-    density = lambda x: np.exp((2 * x**2 - x**4 + 0.1 * x) * 0.04 / 0.045**2)
-    truth = integrate.quad(lambda x: x * density(x), -2, 2)[0] / integrate.quad(density, -2, 2)[0]
-    return Case(model, same, same, truth, "mode")
+def tilted_wells(start=-1.0):
+    drift = lambda x: x + 0.02 * (4 * x * (1 - x**2) + 0.1)
+    model = rj.Chain(start, lambda p, x, z: drift(x) + 0.045 * z, N.normal())
+    grid = np.arange(-80, 81)  # fiftieths, on which sums of the normal density are exact to 1e-40
+    chances = lambda i: stats.norm.pdf(grid / 50, drift(i / 50), 0.045) / 50
+    moves = lambda i: (((int(j),), chance) for j, chance in zip(grid, chances(i), strict=True))
+    return Case(model, same, same, lattice_mean(moves, (0,), lambda i: i[0] / 50))
 
 
 def one_well():

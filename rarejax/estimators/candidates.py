@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -24,10 +25,8 @@ _SCATTER, _SHALLOW = 2.5, 64.0  # of the populations' logs. Good levels have 1, 
 _IDEAL = 4  # the least relative variance is so many squared depths over the depth's diffusion
 _STANDARD_ERRORS = 2.3  # in a half-width
 _RIPE, _LEAST_WORK = 3, 3e7  # ideal works, and steps, before which a run's spread says too little
-_WASTE, _LEARNING = (
-    40,
-    3e8,
-)  # ideal works, of which a good level takes 4 to 20; steps that a fit lasts
+_WASTE = 40  # ideal works, of which a good level takes 4 to 20
+_LEARNING = 3e8  # steps that take as long as a fit and its compilation
 _BURSTS = 4  # times its work so far, which a long run still needs if few populations carry it
 
 
@@ -134,14 +133,16 @@ class Candidate:
         to_come = self.work - attempt.run.cost(attempt.run.length)
         return self.work > _WASTE * self._ideal_work() and to_come > _LEARNING
 
-    async def run(self, driver: Driver, leave: str = "") -> Attempt:
-        """Start or resume the main run. `leave` names the test for leaving it, if there is one."""
+    async def run(
+        self, driver: Driver, leave: Callable[[Attempt], bool] = lambda _: False
+    ) -> Attempt:
+        """Start or resume the main run, to its end or until `leave` says so."""
         if self.attempt is None:
             plan = await self.method.plan_from(self.pilot)
             self.attempt = Attempt(self.method, plan, self.options, self.job, self.level.source)
 
         def leaves(attempt: Attempt) -> bool:
-            self.left = bool(leave) and getattr(self, leave)(attempt)
+            self.left = leave(attempt)
             return self.left
 
         self.left = False

@@ -49,12 +49,7 @@ class Request(NamedTuple):
         return self.automatic or (isinstance(own, WeightedEnsemble) and own.bins is None)
 
 
-def read_request(
-    method: str = "auto",
-    learn_level: bool | None = None,
-    level_from: str | None = None,
-    **settings: Any,
-) -> Request:
+def read_request(method: str = "auto", **settings: Any) -> Request:
     """Check the arguments of `estimate`. Each is honoured or refused."""
     checks.one_of("method", method, ("auto", *METHODS))
     shared = [field.name for field in dataclasses.fields(Options)]
@@ -63,8 +58,9 @@ def read_request(
     if unknown := [name for name in settings if name not in known]:
         raise TypeError(f"unknown argument {unknown[0]!r}; the settings are {', '.join(known)}")
     options = Options(**{name: settings.pop(name) for name in shared if name in settings})
+    learn_level = settings.pop("learn_level", None)
+    wish = Wish.read(learn_level, settings.pop("level_from", None))
     own = {name: value for name, value in settings.items() if value is not None}
-    wish = Wish.read(learn_level, level_from)
     if method == "mc" and wish.source:
         name = "learn_level" if learn_level else "level_from"
         raise ValueError(f"{name} is an option of method ensemble or fv, since mc uses no level")

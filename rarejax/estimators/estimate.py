@@ -47,7 +47,8 @@ def estimate(
         event: a function of the state; by default the model's own.
         key: a JAX key, typed or raw.
         level: how near a state is to the event: a number that grows toward it, or a short vector
-            of such coordinates. By default the model's own, or one found by enumeration.
+            of such coordinates. By default the model's own, or one from the model's graph or the
+            event's comparisons. If it proves poor, a better one is learned from it.
         method: "auto", "mc" (Monte Carlo), "fv" (Fleming-Viot) or "ensemble".
         rtol: stop when the interval's half-width over the value is at most this.
             None spends all of `max_steps`.
@@ -59,6 +60,8 @@ def estimate(
             level, or a list of them for each coordinate), `resample_every`, `branching`.
             For Fleming-Viot: `absorbed` (a function of the state, or a number J for the states
             with level below J), `resample_every`, `survival` ("particles" or "excursions").
+            For both: `learn_level` (True always learns one, False keeps the level as it is) and
+            `level_from` ("given", "graph", "event" or "learned", as the result's `settings` say).
 
     Example:
         >>> import jax, rarejax as rj
@@ -121,8 +124,12 @@ async def _conclude(driver: Driver, request: Request) -> Estimate:
     result = report(driver, notes, seat.seconds)
     if driver.latest and driver.latest.report.mode is not None and request.piloted:
         result = await compose(driver, request, result)
-        spent = {"seconds": seat.seconds, "compile_seconds": seat.compile_seconds}
-        return dataclasses.replace(result, steps=driver.job.used, **spent)
+        return dataclasses.replace(
+            result,
+            steps=driver.job.used,
+            seconds=seat.seconds,
+            compile_seconds=seat.compile_seconds,
+        )
     return result
 
 

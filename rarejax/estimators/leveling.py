@@ -1,7 +1,8 @@
 """The rule for choosing the ensemble's level.
 
 1. Start with the given level, or with one that is found at once.
-2. If it is poor and the event has several routes, or if it misses one, take the event's margins.
+2. Take the event's margins instead if it misses one of their routes, if there are several and it
+   is poor, or if it leads nowhere.
 3. If the pilot or the main run shows that one to be poor, learn a level.
 4. Keep whichever of the last two measures better.
 
@@ -18,10 +19,9 @@ from rarejax.estimators.candidates import Candidate
 from rarejax.estimators.driver import Attempt, Driver
 from rarejax.levels.finding import SOURCES, Level
 from rarejax.levels.learning.fit import Fit
-from rarejax.levels.learning.network import LearnedLevel
-from rarejax.levels.margins import read_margins
+from rarejax.levels.margins import Margins, read_margins
 from rarejax.markov import noise
-from rarejax.markov.problem import Problem, level_shape
+from rarejax.markov.problem import Problem, Routed, level_shape
 from rarejax.methods import WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Goal
 from rarejax.methods.options import LARGE, Options
@@ -58,9 +58,7 @@ async def learned(problem: Problem, guide: Level, options: Options, job: Job) ->
     first = await Candidate(problem, guide, WeightedEnsemble(), plain, job).scout()
     if not first.climb.run.records:
         raise ValueError(f"max_steps={job.limit} is too small to learn a level")
-    margins = read_margins(problem)
-    by_route = _route_count(problem, margins) > 1 and not isinstance(guide.function, LearnedLevel)
-    return Fit(first.climb.run, margins if by_route else guide.function)
+    return Fit(first.climb.run, _other_routes(problem, guide) or guide.function)
 
 
 def fit_floor(job: Job) -> float:
@@ -68,8 +66,22 @@ def fit_floor(job: Job) -> float:
     return (1 - _FIT_SHARE) * job.left
 
 
-def _route_count(problem: Problem, level: object) -> int:
-    return level_shape(dataclasses.replace(problem, level=level))[0]
+def _other_routes(problem: Problem, level: Level) -> Margins | None:
+    """The event's margins, if they are of several routes that the level does not have already."""
+    count = lambda own: level_shape(dataclasses.replace(problem, level=own))[0]
+    margins = read_margins(problem)
+    if margins is None or count(margins) == 1:
+        return None
+    has_them = isinstance(level.function, Routed) and count(level.function) == count(margins)
+    return None if has_them else margins
+
+
+async def _better_margins(old: Candidate, routes: Margins | None) -> Margins | None:
+    """The event's margins, if the pilot shows that they are the better start."""
+    if routes:
+        return routes if old.poor or await old.misses_a_route(routes) else None
+    astray = old.level.source == "given" and old.climb.stuck
+    return read_margins(old.problem) if astray else None
 
 
 async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> Attempt:
@@ -78,29 +90,19 @@ async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> 
         return await driver.run(method, wary=True)
     driver.begin(method)
     problem, job = driver.problem, driver.job
-    trial = lambda level, own=method: Candidate(problem, level, own, driver.options, job).scout()
-    old = await trial(driver.level())
-    margins = read_margins(problem) if old.level.source != "event" else None
-    routes = _route_count(problem, margins)
-    if isinstance(old.level.function, LearnedLevel) and routes == _route_count(
-        problem, old.level.function
-    ):
-        margins = None
-    if margins and (
-        old.log == -math.inf
-        and old.climb.stuck
-        or routes > 1
-        and (old.poor or await old.misses_a_route(margins))
-    ):
-        old, margins = await trial(Level(margins, "event")), None
+    trial = lambda level, own: Candidate(problem, level, own, driver.options, job).scout()
+    old = await trial(driver.level(), method)
+    routes = _other_routes(problem, old.level)
+    if margins := await _better_margins(old, routes):
+        read = await trial(Level(margins, "event"), method)
+        old = old if read.climb.stuck and old.climb.stuck else read
     if not old.learnable or job.left < _LEAST_BUDGET:
         return await old.run(driver)
-    if not old.poor and (attempt := await old.run(driver, leave="slow")) and not old.left:
+    if not old.poor and (attempt := await old.run(driver, old.slow)) and not old.left:
         return attempt
-    fit = Fit(old.climb.run, margins if margins and routes > 1 else old.level.function)
+    fit = Fit(old.climb.run, routes or old.level.function)
     level = Level(await fit.until(fit_floor(job)), "learned")
-    new = await trial(level, _for_learned(method, fit))
-    return await _finish_the_better(driver, old, new)
+    return await _finish_the_better(driver, old, await trial(level, _for_learned(method, fit)))
 
 
 def _for_learned(method: WeightedEnsemble, fit: Fit) -> WeightedEnsemble:
@@ -120,5 +122,5 @@ async def _finish_the_better(driver: Driver, old: Candidate, new: Candidate) -> 
         return await new.run(driver)
     if old.attempt is None:
         return await (old if old.scatter < new.scatter else new).run(driver)
-    attempt = await new.run(driver, leave="ripe")
+    attempt = await new.run(driver, new.ripe)
     return await (old if old.work < new.work else new).run(driver) if new.left else attempt

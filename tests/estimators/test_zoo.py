@@ -20,7 +20,6 @@ QUICK = {
     "parities_with_their_own_pace",
     "penalty_against_the_level",
     "tenths",
-    "toggle_switch",
     "trimers_by_floor_division",
 }
 

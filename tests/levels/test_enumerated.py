@@ -12,4 +12,4 @@ def test_a_jump_of_probability_1e_10_and_an_automatic_level(key, agrees):
 
 def test_no_level(key):
     with pytest.raises(ValueError, match="give level"):
-        rj.estimate(M.OrnsteinUhlenbeck(), lambda x: x > 9, key=key, method="ensemble")
+        rj.estimate(M.OrnsteinUhlenbeck(), lambda x: x**8, key=key, method="ensemble")

@@ -82,7 +82,8 @@ class _Composition:
                 core.level_toward(toward),
                 Goal(span=(0.0, 1.0)),
             )
-        own = self.request.method if not self.request.automatic else WeightedEnsemble()
+        own = self.request.method
+        own = own if isinstance(own, WeightedEnsemble) else WeightedEnsemble()
         request = self.request._replace(method=dataclasses.replace(own, goal=goal), automatic=False)
         between = [own for own in others if own is not toward]
         return Part(Problem(model, toward.ball, level).traced(), request, job, core, between)

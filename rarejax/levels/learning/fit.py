@@ -67,6 +67,9 @@ class Fit:
     `guide` gives the routes and the first guess. It is that level, or the margins of the event.
     """
 
+    level: LearnedLevel
+    goals: Goals
+
     def __init__(self, guided: Run, guide: Any) -> None:
         self.guided, self.job = guided, guided.job
         self.problem = dataclasses.replace(guided.sampler.problem, level=guide)

@@ -147,7 +147,7 @@ class Climb:
         edges, step = self.surveys[-1].edges(self.layout.capacity - even, deepest, spare)
         if not even:
             return edges, step
-        (own,), marks = edges, np.linspace(*self.goal.span[:2], even + 1)
+        (own,), marks = edges, np.linspace(min(self.goal.span), max(self.goal.span), even + 1)
         empty = np.diff(np.searchsorted(own, marks)) == 0
         return [np.union1d(own, marks[1:][empty].astype(np.float32))], step
 

@@ -41,4 +41,6 @@ def test_a_poor_level(key, agrees, doubted):
     """The budget is enough for a good level, so the warning has to blame the level."""
     tandem, options = M.Tandem(1, (2, 4), 20), {"key": key, "rtol": 0.5, "max_steps": 1e8}
     agrees(rj.estimate(tandem, **options | {"rtol": 0.2}), 6.263034e-13)
-    doubted("give a level that tells more", tandem, level=lambda x: x[1], **options)
+    doubted(
+        "give a level that tells more", tandem, level=lambda x: x[1], learn_level=False, **options
+    )
