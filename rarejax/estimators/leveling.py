@@ -24,11 +24,10 @@ from rarejax.markov import noise
 from rarejax.markov.problem import Problem, Routed, level_shape
 from rarejax.methods import WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Goal
-from rarejax.methods.options import LARGE, Options
+from rarejax.methods.options import ENOUGH, LARGE, ROUGH, Options
 
 _LEAST_BUDGET = 3e7  # steps, of which a short fit takes a third
 _FIT_SHARE = 0.35  # of what is left, as for a pilot
-_LEAPS = 1.7  # a mean square step at which branching on normal noise is worth its fourfold time
 _MISSED = 5.0  # an unbiased estimate is e^5 times too high once in 150, so the other one is low
 
 
@@ -79,7 +78,8 @@ def _other_routes(problem: Problem, level: Level) -> Margins | None:
 async def _better_margins(old: Candidate, routes: Margins | None) -> Margins | None:
     """The event's margins, if the pilot shows that they are the better start."""
     if routes:
-        return routes if old.poor or await old.misses_a_route(routes) else None
+        blind = old.level.source == "given" and await old.misses_a_route(routes)
+        return routes if old.poor or blind else None
     astray = old.level.source == "given" and old.climb.stuck
     return read_margins(old.problem) if astray else None
 
@@ -90,11 +90,11 @@ async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> 
         return await driver.run(method, wary=True)
     driver.begin(method)
     problem, job = driver.problem, driver.job
-    trial = lambda level, own: Candidate(problem, level, own, driver.options, job).scout()
-    old = await trial(driver.level(), method)
+    trial = lambda level: Candidate(problem, level, method, driver.options, job).scout()
+    old = await trial(driver.level())
     routes = _other_routes(problem, old.level)
     if margins := await _better_margins(old, routes):
-        read = await trial(Level(margins, "event"), method)
+        read = await trial(Level(margins, "event"))
         old = old if read.climb.stuck and old.climb.stuck else read
     if not old.learnable or job.left < _LEAST_BUDGET:
         return await old.run(driver)
@@ -102,7 +102,8 @@ async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> 
         return attempt
     fit = Fit(old.climb.run, routes or old.level.function)
     level = Level(await fit.until(fit_floor(job)), "learned")
-    return await _finish_the_better(driver, old, await trial(level, _for_learned(method, fit)))
+    new = Candidate(problem, level, _for_learned(method, fit), _fewer(driver.options), job)
+    return await _finish_the_better(driver, old, await new.scout())
 
 
 def _for_learned(method: WeightedEnsemble, fit: Fit) -> WeightedEnsemble:
@@ -110,8 +111,14 @@ def _for_learned(method: WeightedEnsemble, fit: Fit) -> WeightedEnsemble:
     method = dataclasses.replace(method, goal=Goal(fit.guided.sampler.lists, particles=LARGE))
     free = method.branching is None and method.resample_every is None
     if free and noise.is_normal(fit.problem.model.noise):
-        return dataclasses.replace(method, branching=fit.square > _LEAPS)
+        return dataclasses.replace(method, branching=fit.leaps)
     return method
+
+
+def _fewer(options: Options) -> Options:
+    """For a rough answer on large populations, most of the work is their burn-in."""
+    rough = options.tolerance >= ROUGH and options.populations is None
+    return dataclasses.replace(options, populations=ENOUGH) if rough else options
 
 
 async def _finish_the_better(driver: Driver, old: Candidate, new: Candidate) -> Attempt:

@@ -54,10 +54,11 @@ class _Table:
         return levels[jnp.where(hashes[place] == own, place + 1, 0)]
 
 
-def level_from_graph(problem: Problem, bars: tuple[float, ...], quickly: bool) -> _Table | None:
+def level_from_graph(problem: Problem, bars: tuple[float, ...], routes: int) -> _Table | None:
     """A level with a coordinate for each bar, toward the states where a visit earns that much.
 
-    If wanted `quickly`, it is None unless the first few states are enough.
+    `routes` counts those of the event's margins. If it has some, they serve instead unless the
+    first few states are enough: all of them, if there is a second route that a part may hide.
     """
     for limit in (_FIRST_LISTED, MAX_STATES):
         graph = explore(problem.model, max_states=limit, truncate=True)
@@ -65,9 +66,9 @@ def level_from_graph(problem: Problem, bars: tuple[float, ...], quickly: bool) -
         targets = [earnings > NEARLY * bar for bar in bars]
         earns = targets[-1]
         # An endless model is listed only until well past the first states of the event.
-        if graph.complete or earns[: len(earns) // 4].any():
+        if graph.complete or (routes < 2 and earns[: len(earns) // 4].any()):
             break
-        if quickly:
+        if routes:
             return None
     if not (graph.complete or earns.any()):
         raise ValueError(f"the event is not among the first {limit:,} states, so {NEEDS_LEVEL}")

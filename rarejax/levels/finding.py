@@ -1,11 +1,12 @@
 """Which level a question starts with."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 from rarejax.levels.enumerated import NEEDS_LEVEL, level_from_graph
 from rarejax.levels.margins import read_margins
 from rarejax.markov.finite import FiniteChain
-from rarejax.markov.problem import Problem
+from rarejax.markov.problem import Problem, level_shape
 
 SOURCES = ("given", "graph", "event", "learned")
 
@@ -33,7 +34,8 @@ def find_level(
     # The states of a matrix have numbers that mean nothing, and margins know no sizes of costs.
     only_listed = listed and (isinstance(model, FiniteChain) or any(bars))
     margins = None if only_listed or source == "graph" else read_margins(problem)
-    if listed and (table := level_from_graph(wide, bars, quickly=margins is not None)):
+    routes = level_shape(dataclasses.replace(problem, level=margins))[0]
+    if listed and (table := level_from_graph(wide, bars, routes)):
         return Level(table, "graph")
     if margins is None:
         asked = f'level_from="{source}" finds no level' if source else "this method needs a level"

@@ -7,6 +7,7 @@ event in the data while the fit is still bad.
 import collections
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,7 +27,9 @@ from rarejax.levels.learning.goals import Goals
 from rarejax.levels.learning.moves import Moves, child_count, expand
 from rarejax.levels.learning.network import MOST_NUMBERS, LearnedLevel, Scaling
 from rarejax.levels.margins import Margins
+from rarejax.markov import noise
 from rarejax.methods.ensemble.layout import Layout
+from rarejax.methods.ensemble.sampler import Ensemble
 from rarejax.methods.options import LARGE
 
 _ROUNDS, _WARM_ROUNDS = 100, 40  # with the event in sight. Twice as many gain under a fifth
@@ -44,6 +47,7 @@ _DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-4, 10.0  # limits that float3
 _DAMPINGS = np.array([4, 2, 1.2, 0.5])  # factors, by the length of the step that did best
 _FLATTER = 4  # than the guide's, the mean square step is not believed to get
 _COST = 30  # a move in a Newton step takes as long as so many transitions
+_LEAPS = 1.7  # a mean square step at which branching on normal noise is worth its fourfold time
 _SPACING = 1.0  # of the edges in log h
 
 Look = tuple[Moves, np.ndarray]
@@ -78,8 +82,8 @@ class Fit:
                 f"a level is learned on at most {MOST_NUMBERS} numbers, but the state has {count}"
             )
         self.begun = self.finished = False
-        self.square = newton.USUAL_SQUARE
-        """The mean square step of the level that was learned."""
+        self.leaps = False
+        """Whether normal noise moves the level so far in one step that it calls for branching."""
         self._generator = self.job.generator()
         size = 2 ** int(math.log2(_MOVES / child_count(self.problem.model)))
         self._size = int(np.clip(size, _FEWEST, _MOST))
@@ -92,7 +96,7 @@ class Fit:
         self.begun, routes = True, len(self.goals.log_chances)
         wanted = _WARM_ROUNDS if isinstance(self.problem.level, LearnedLevel) else _ROUNDS
         damping, squares = np.full(routes, _DAMPING), [np.full(routes, newton.USUAL_SQUARE)]
-        history, done = [self.level.params], 0
+        history, done, compiled = [self.level.params], 0, lambda: None
         while done < wanted and len(history) <= _MOST_ROUNDS and self.job.left > floor:
             await self._sample(squares[-1].max(), with_guide=len(history) % _GUIDED == 1)
             least = squares[min(len(squares) - 1, 1)] / _FLATTER
@@ -103,9 +107,14 @@ class Fit:
             history.append(step.params)
             squares.append(np.nan_to_num(step.square, nan=newton.USUAL_SQUARE))
             done += self.goals.arrived
+            if done == wanted // _AVERAGED and noise.is_normal(self.problem.model.noise):
+                self.leaps = bool(np.median(squares[-done // 2 :], axis=0).max() > _LEAPS)
+                if self.leaps:
+                    branching = self._sampler(newton.USUAL_SQUARE, branching=True)
+                    compiled = self._compile(Run(branching, _POPULATIONS, self.job))
             self.job.progress.update(0, f"learning a level: {done / wanted:.0%}")
         last = history[-max(done // _AVERAGED, 1) :]
-        self.square = float(np.median(squares[-len(last) :], axis=0).max())
+        compiled()
         params = jax.tree.map(lambda *own: np.mean(own, axis=0), *last)
         self.level, self.finished = LearnedLevel(self.level.scaling, params), done == wanted
         return self.level
@@ -135,26 +144,28 @@ class Fit:
         # With the goal everywhere and moves whose chances add up to the guess, that is the answer.
         moves = moves._replace(log_chances=moves.log_chances + guesses[..., None])
         everywhere = np.ones(moves.guides.shape, bool)
-        run, spare_core = (
-            self._guide_by_level(newton.USUAL_SQUARE),
-            self.job.seat.alone and not accelerated(),
-        )
-        compiled = meanwhile(lambda: serve(run.compile())) if spare_core else lambda: None
+        compiled = self._compile(self._guide_by_level(newton.USUAL_SQUARE))
         for _ in range(_FIRST_STEPS):
             await self._step(moves, everywhere, np.nan, _FIRST_DAMPING, newton.USUAL_SQUARE)
-        with compiling():
-            compiled()
+        compiled()
 
-    def _guide_by_level(self, square: float) -> Run:
-        """The fit's own run, with the level as it is now. `square` is its mean square step."""
+    def _compile(self, run: Run) -> Callable[[], None]:
+        """Compile a run on a spare core, if there is one. The result waits for that."""
+        spare = self.job.seat.alone and not accelerated()
+        return compiling()(meanwhile(lambda: serve(run.compile()))) if spare else lambda: None
+
+    def _sampler(self, square: float, branching: bool) -> Ensemble:
+        """With the level as it is now. `square` is its mean square step."""
         every = int(np.clip(2 ** round(math.log2(_MOBILITY / (square + 1e-9))), 1, _LONGEST))
-        branching = self.guided.sampler.lists
         layout = Layout([], LARGE, 1 if branching else every, branching)
         lows = np.minimum(_STEEPER * self.goals.log_chances, 0) - 3 * _SPACING
         spacing = max(_SPACING, -lows.sum() / (layout.capacity - 2 * len(lows)))
         edges = [np.arange(-_SPACING / 2, low, -spacing)[::-1] for low in lows]
         problem = dataclasses.replace(self.problem, level=self.level)
-        sampler = layout._replace(edges=edges).sampler(problem)
+        return layout._replace(edges=edges).sampler(problem)
+
+    def _guide_by_level(self, square: float) -> Run:
+        sampler = self._sampler(square, self.guided.sampler.lists)
         self._run = self._run or Run(sampler, _POPULATIONS, self.job)
         self._run.sampler = sampler
         return self._run

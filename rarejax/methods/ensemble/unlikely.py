@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from rarejax.core.pytree import PyTree
-from rarejax.core.rows import at, count
+from rarejax.core.rows import at
 from rarejax.engine import lockstep, loops
 from rarejax.engine.branching import UNSEEN_JUMP, lists_jumps, samples_jumps, two_draws
 from rarejax.engine.job import Job
@@ -23,7 +23,6 @@ from rarejax.methods.ensemble.tails import Survey
 _REPEATS = 32  # far draws from each of the sample's 64 states
 _STEEP, _USUALLY_STEEP = 1e-3, 0.02  # chances of a rise, too small for the particles of a bin
 _SHEER = 1e-4  # and one so small that a pilot may never see what it leads to
-_PHASES = 2  # populations to look at, since those of a periodic chain are in different phases
 _STIFF = 0.1  # of an even share, below which plain steps seldom take a jump
 _TAIL_NOISE = 0.3  # a relative variance at each step, which costs more than a second child
 _RARE_SHARE = 0.013  # that of a draw whose uniform is 1e-3
@@ -56,24 +55,27 @@ class Jumps(NamedTuple):
 
 
 def _odds(model: Model, states: PyTree) -> Array:
-    return jax.vmap(jax.vmap(model.odds, -1))(states)[0]
+    def with_child(state: PyTree) -> Array:  # for the other phase of a periodic chain
+        odds = model.odds(state)[0]
+        return jnp.stack([odds, model.odds(model.successor(state, odds.argmax()))[0]])
+
+    return jax.vmap(with_child, -1)(states)
 
 
-async def _is_stiff(model: Model, sample: PyTree) -> bool:
+async def _is_stiff(model: Model, states: PyTree) -> bool:
     """Whether most of some state's jumps are rare, as failures are beside a repair."""
-    states = at(sample, np.arange(_PHASES) % count(sample))
-    odds = await apply(_odds, model, states, _PHASES * lockstep.lane_count(states))
+    odds = await apply(_odds, model, states, lockstep.lane_count(states))
     rare = (odds > 0) & (odds < _STIFF * odds.mean(axis=-1, keepdims=True))
     return bool((2 * rare.sum(axis=-1) > (odds > 0).sum(axis=-1)).any())
 
 
 async def read_jumps(problem: Problem, sample: PyTree) -> Jumps:
     """Nothing, unless the model lists its jumps."""
-    if samples_jumps(problem.model) and await _is_stiff(problem.model, sample):
+    states = at(sample, 0)
+    if samples_jumps(problem.model) and await _is_stiff(problem.model, states):
         return Jumps(True)
     if not lists_jumps(problem.model):
         return Jumps()
-    states = at(sample, 0)
     chances, rises = await apply(_chances, problem, states, lockstep.lane_count(states))
     unseen, rises = ((chances > 0) & (chances < UNSEEN_JUMP)).any(), rises[rises > 0]
     if not len(rises):
