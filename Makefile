@@ -26,6 +26,7 @@ test-docs: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -m "slow and not manual"
 	$(BIN)/python -m experiments.coverage
+	$(BIN)/python -m experiments.benchmarks.networks coverage
 
 test-install: $(VENV)/.dev
 	PYTHON=$(BIN)/python bash tests/install.sh

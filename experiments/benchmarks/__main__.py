@@ -1,9 +1,10 @@
 """`python -m experiments.benchmarks` runs them all. Leave the machine idle meanwhile."""
 
-from experiments.benchmarks import rarity, sweep, throughput, wide
+from experiments.benchmarks import networks, rarity, sweep, throughput, wide
 
 throughput.main(["estimators", "learners"])
 wide.main()
 rarity.main()
+networks.dimension()
 for part in sweep.PARTS.values():
     part()

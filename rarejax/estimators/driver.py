@@ -137,7 +137,7 @@ class Driver:
         self._enough, self._sought_modes = enough, False
         self.latest: Attempt | None = None
         self.fixed_level: Level | None = None
-        """One that the user's settings call for, in place of the problem's."""
+        """One that every later run takes, in place of the problem's."""
         # Traced now, since the user's functions may mean something else by a sweep's next point.
         listed = problem.level is None or not isinstance(problem.model, Restarted)
         self._wide = Wide.of(problem) if listed else None

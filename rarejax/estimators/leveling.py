@@ -96,6 +96,8 @@ async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> 
     if margins := await _better_margins(old, routes):
         read = await trial(Level(margins, "event"))
         old = old if read.climb.stuck and old.climb.stuck else read
+    if old.level.source == "event":
+        driver.fixed_level = old.level  # so that the pursuit of a rare cost keeps every route
     if not old.learnable or job.left < _LEAST_BUDGET:
         return await old.run(driver)
     if not old.poor and (attempt := await old.run(driver, old.slow)) and not old.left:

@@ -2,7 +2,8 @@
 
 The header is the entry "header": {"format": "rarejax.params", "version": 1, "tree": ...}. The tree
 nests {"dict": [[key, tree], ...]}, {"list": [...]} and {"tuple": [...]}, down to null and to
-{"array": name, "dtype": dtype}. Any other container is {"custom": [...], "type": name}.
+{"array": name, "dtype": dtype}. Any other container is {"custom": [...], "type": name}, with its
+leaves in order. That includes a learned level, whose type is "LearnedLevel".
 """
 
 import io

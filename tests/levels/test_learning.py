@@ -1,3 +1,4 @@
+import pathlib
 import warnings
 
 import jax
@@ -32,6 +33,21 @@ def test_it_is_saved_and_loads_by_itself(level, tmp_path):
     rj.policies.save(tmp_path / "level.npz", {"level": level})
     loaded = rj.policies.load(tmp_path / "level.npz")["level"]
     assert loaded(np.array([3, 7])) == level(np.array([3, 7]))
+
+
+def test_a_stored_level_keeps_its_meaning():
+    stored = rj.policies.load(pathlib.Path(__file__).with_name("level_version_1.npz"))
+    heights = jax.vmap(stored)(jnp.array([[0, 0], [8, 5], [3, 19]]))
+    assert np.allclose(heights, [-33.451653, -20.947435, -0.795022], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_sweep_learns_at_each_point(key):
+    build, speeds = lambda second: networks.line_of_queues([2.0, second]), np.array([3.5, 4.0])
+    options = {"event": TANDEM.event, "level": TANDEM.level, "key": key, "rtol": 0.1}
+    found = rj.sweep(build, {"second": speeds.tolist()}, **options)
+    assert found.converged.all()
+    assert np.allclose(found.value.values.ravel() * speeds**20, 1, atol=0.2)
 
 
 @pytest.mark.slow

@@ -86,7 +86,8 @@ class Fit:
         """Whether normal noise moves the level so far in one step that it calls for branching."""
         self._generator = self.job.generator()
         size = 2 ** int(math.log2(_MOVES / child_count(self.problem.model)))
-        self._size = int(np.clip(size, _FEWEST, _MOST))
+        drawn = not self.problem.model.enumerable  # and then each look takes two passes
+        self._size = int(np.clip(size, _FEWEST, _MOST)) // (1 + drawn)
         self._run: Run | None = None
         self._looks: collections.deque[Moves] = collections.deque(maxlen=_KEPT)
 
