@@ -61,6 +61,8 @@ def read_request(method: str = "auto", **settings: Any) -> Request:
     learn_level = settings.pop("learn_level", None)
     wish = Wish.read(learn_level, settings.pop("level_from", None))
     own = {name: value for name, value in settings.items() if value is not None}
+    if learn_level and "bins" in own:
+        raise ValueError("bins are edges on a known level, so they do not go with learn_level=True")
     if method == "mc" and wish.source:
         name = "learn_level" if learn_level else "level_from"
         raise ValueError(f"{name} is an option of method ensemble or fv, since mc uses no level")

@@ -1,6 +1,8 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import rarejax as rj
 from tests import zoo
 from tests.truths import birth_death
 
@@ -35,3 +37,31 @@ def test_a_mode_between_the_first_two_is_found(agrees):
     result = case.run(max_steps=None)
     agrees(result, case.truth)
     assert len(result.details.shares) == 3
+
+
+@pytest.mark.slow
+def test_a_rate_that_misses_its_route_is_doubted(key, doubted):
+    """Mode 2 is entered through a large y, which the level between the modes does not see."""
+
+    def rates(p, x):
+        y, mode = x
+        switches = [1e-13 * (mode < 2), 1e-9 * (mode > 0), (mode == 0) & (y >= 6)]
+        return jnp.array([0.02 * (y < 6), y > 0, *switches, 1])
+
+    model = rj.JumpProcess([0, 0], [[1, 0], [-1, 0], [0, 1], [0, -1], [0, 2], [0, 0]], rates)
+    options = {"particles": 256, "populations": 16, "rtol": 0.1, "max_steps": 1e9}
+    doubted("contradicts", model, lambda x: x[1] == 1, key=key, **options)
+
+
+@pytest.mark.slow
+def test_cores_that_overlap_are_refused(key, doubted):
+    """The slow quantity is the total, so a ball around one mode holds states of the other."""
+
+    def rates(p, x):
+        mode = x.sum() - 60
+        share = jnp.where(mode == 1, 0.7, 0.25)
+        slow = [1e-13 * (mode == 0), 1e-14 * (mode == 1) * (x[0] > 0)]
+        return jnp.array([share * x[1], (1 - share) * x[0], *slow])
+
+    model = rj.JumpProcess([15, 45], [[1, -1], [-1, 1], [1, 0], [-1, 0]], rates)
+    doubted("could not be weighed", model, lambda x: x[0] >= 55, key=key, rtol=0.1, max_steps=1e9)

@@ -104,6 +104,7 @@ def test_a_short_budget_is_told(key):
         ({"learn_level": "yes"}, TypeError, "True, False or None"),
         ({"learn_level": True, "method": "mc"}, ValueError, "mc uses no level"),
         ({"learn_level": False, "level_from": "learned"}, ValueError, "contradicts"),
+        ({"learn_level": True, "bins": [1, 2]}, ValueError, "known level"),
         ({"level_from": "nowhere"}, ValueError, "level_from"),
         ({"level_from": "given", "level": None}, ValueError, "there is none"),
     ],

@@ -12,7 +12,7 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.result import Checkpoint, Estimate
 from rarejax.estimators.choice import Request
 from rarejax.estimators.driver import Attempt, Driver
-from rarejax.estimators.modes.cores import Core, add_core, confine
+from rarejax.estimators.modes.cores import Core, add_core, confine, settle
 from rarejax.estimators.modes.parts import Part
 from rarejax.exact.gth import small_log_laws
 from rarejax.markov.finite import FiniteChain
@@ -20,6 +20,10 @@ from rarejax.markov.problem import Problem
 from rarejax.methods import WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Goal
 
+_UNWEIGHED = (
+    "the modes could not be weighed: a rate between them was not seen within max_steps, or they "
+    "overlap or mix too quickly. Raise max_steps, or make the slow quantity a number of the state"
+)
 _MOST_MODES = 6  # each has a rate to every other, so more would take too long
 _STARTS = 4  # usual states of the first run, which may have split between modes at its start
 _NEGLIGIBLE = 1e-3  # of the tolerance. So small a part may be wrong many times over
@@ -153,6 +157,15 @@ class _Composition:
             math.isfinite(self.value) and bool(self.value) and self.overlap < _SLOW * self.tolerance
         )
 
+    async def committed(self) -> bool:
+        """Whether chains stay in each mode from where a rate's particles enter it."""
+        for (_, target), part in self.rates.items():
+            for state in part.entries(self.cores[target]):
+                core = await settle(self.driver.problem, state, self.driver.job)
+                if core is None or core.nearest(self.cores) is not self.cores[target]:
+                    return False
+        return True
+
     async def narrow(self) -> None:
         """Go on with the part that adds most to the interval, until that is narrow enough."""
         rtol = self.request.options.rtol
@@ -166,7 +179,8 @@ class _Composition:
         """Those of every part that may matter."""
         least, effects = _NEGLIGIBLE * self.tolerance, self._effects()
         # A rate that hardly moves the answer as it stands may do so at its true size.
-        matter = [part for part in effects if not (part.value and effects[part] < least)]
+        small = [part for part in self.means if part.value and effects[part] < least]
+        matter = [part for part in effects if part not in small or part.missed]
         found = (
             f"in one of the chain's {self.count} modes, {own}"
             for part in matter
@@ -214,7 +228,7 @@ async def compose(driver: Driver, request: Request, first: Estimate) -> Estimate
         composition = _Composition(driver, request, cores)
         if not (starts := await composition.first_pass()):
             break
-    if not composition.sound:
-        return first
+    if not (composition.sound and await composition.committed()):
+        return dataclasses.replace(first, warnings=[*first.warnings, _UNWEIGHED])
     await composition.narrow()
     return composition.result(first)

@@ -42,6 +42,10 @@ class Core(NamedTuple):
         own = rows.flatten(rows.stack([state])).astype(float)[0]
         return bool(self.ball.distance(own, np) <= self.reach)
 
+    def nearest(self, cores: list["Core"]) -> "Core":
+        """The one of these whose centre is nearest to this one's."""
+        return min(cores, key=lambda own: self.ball.distance(own.ball.centre, np))
+
     def level_toward(self, other: "Core") -> Slope:
         """Fisher's discriminant, which weighs each number by how well it tells the two apart.
 
@@ -77,14 +81,14 @@ async def add_core(cores: list[Core], problem: Problem, state: PyTree, job: Job)
     for _ in range(2):
         if any(own.owns(state) for own in cores):
             return True
-        if (core := await _settle(problem, state, job)) is None:
+        if (core := await settle(problem, state, job)) is None:
             return False
         state = rows.at(core.states, -1)
     cores += [core] if core and not any(own.owns(state) for own in cores) else []
     return True
 
 
-async def _settle(problem: Problem, state: PyTree, job: Job) -> Core | None:
+async def settle(problem: Problem, state: PyTree, job: Job) -> Core | None:
     """None if the chains keep drifting or spreading, or the budget ends first."""
     used = influential_numbers(problem)
     nowhere = Ball(np.zeros(len(used)), np.zeros(len(used)), np.float64(-1))
@@ -93,9 +97,11 @@ async def _settle(problem: Problem, state: PyTree, job: Job) -> Core | None:
     while run.length < _LONGEST and await run.extend(run.length or _FIRST, stagger=not run.length):
         states = jax.tree.map(lambda x: np.moveaxis(x, -1, 0), run.sample()[0])
         numbers = np.where(used, rows.flatten(states).astype(float), 0)
-        bulks.append(_bulk(numbers))
+        # The quantiles of counts would flip between two values, and never come to rest.
+        blur = np.linspace(-0.5, 0.5, len(numbers))[:, None] * _are_counts(states)
+        bulks.append(_bulk(numbers + blur))
         recent = bulks[-_CALM - 1 :]
-        floor = _least_spread(numbers)
+        floor = _least_spread(states)
         padded = [own + [0 * floor, floor] for own in recent]
         if len(recent) > _CALM and all(map(pilots.at_rest, padded, padded[1:])):
             holding = run.holding(run.records[-1])
@@ -104,9 +110,14 @@ async def _settle(problem: Problem, state: PyTree, job: Job) -> Core | None:
     return None
 
 
-def _least_spread(numbers: np.ndarray) -> np.ndarray:
-    whole = (numbers == np.round(numbers)).all(axis=0)
-    return np.where(whole, _WHOLE, _TINY * np.abs(numbers).max(axis=0))
+def _are_counts(states: PyTree) -> np.ndarray:
+    first = jax.tree.map(lambda x: np.full(x[:1].shape, x.dtype.kind != "f"), states)
+    return rows.flatten(first)[0]
+
+
+def _least_spread(states: PyTree) -> np.ndarray:
+    sizes = np.nan_to_num(np.abs(rows.flatten(states).astype(float)).max(axis=0), posinf=0)
+    return np.where(_are_counts(states), _WHOLE, _TINY * np.where(sizes > 0, sizes, _TINY))
 
 
 def _core(
@@ -124,7 +135,7 @@ def _core(
         values, counts = np.unique(numbers, return_counts=True)
         ball, reach = Ball(values[[counts.argmax()]], np.ones(1), np.float64(0.5)), 0.5
     else:
-        ball = Ball(centre, used / np.maximum(spread, _least_spread(numbers)), 0.0)
+        ball = Ball(centre, used / np.maximum(spread, _least_spread(states)), 0.0)
         half, most = np.quantile(ball.distance(numbers, np), [0.5, _MIDDLE[1]])
         ball, reach = Ball(centre, ball.scale, np.float64(half + _WHOLE)), _SAME * most + _WHOLE
     distances = ball.distance(numbers, np)

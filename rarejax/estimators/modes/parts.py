@@ -21,6 +21,7 @@ from rarejax.methods.ensemble.pilot import Goal, Pilot
 from rarejax.methods.options import ENOUGH, ROUGH, Options
 
 _STARTS = 16  # particles to settle from, so that one lies in any mode that the run crosses
+_ENTRIES = 4  # states to try a core from. False entries that matter outweigh the true ones
 _SHORT = 0.1  # of the way to a core's level, by which particles that are sent back may miss it
 
 
@@ -66,6 +67,24 @@ class Part:
         self._driver = Driver(self.problem, self.request.method, options, self.job, enough)
         self.notes = await answer(self._driver, self.request._replace(options=options))
         self.attempt = self._driver.latest
+
+    @property
+    def missed(self) -> bool:
+        """Whether the inspection found something that its run did not."""
+        return bool(self.notes or self.attempt and self.attempt.report.doubt)
+
+    def entries(self, target: Core) -> list[PyTree]:
+        """Some of the particles that have got to a core, drawn by their weight."""
+        if not self.attempt or not self.value:
+            return []
+        states, log_weights = self.attempt.run.particles()
+        distances = target.ball.distance(rows.flatten(states).astype(float), np)
+        distances = np.where(np.isfinite(log_weights), distances, np.inf)
+        # One that gets into the ball is sent back, so those just outside have to stand in.
+        near = np.flatnonzero(distances <= max(target.reach, distances.min()))
+        shares = np.cumsum(np.exp(log_weights[near] - log_weights[near].max()))
+        drawn = np.searchsorted(shares, (np.arange(_ENTRIES) + 0.5) / _ENTRIES * shares[-1])
+        return [rows.at(states, near[own]) for own in np.unique(drawn)]
 
     def further_modes(self) -> list[PyTree]:
         """If its run found one: the state that showed it, and some from all over the run."""

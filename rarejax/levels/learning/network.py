@@ -125,7 +125,7 @@ class LearnedLevel(Routed):
         if len(own) != len(self.scaling.scale):
             raise ValueError(
                 f"this level was learned on states of {len(self.scaling.scale)} numbers, "
-                f"but the state has {len(own)}"
+                f"but the state has {len(own)}. For many states, use jax.vmap"
             )
         return jax.vmap(log_chance, (0, None))(self.params, self.scaling(own))
 
