@@ -38,6 +38,7 @@ _YOUNG = 256  # steps within which a pause in the climb means nothing
 _AT_TOP, _STUCK, _GIVE_UP = 1, 4, 8  # stages without progress, for ever graver conclusions
 _STEADY = 0.5  # a change in the log estimate that is noise, where a climb changes it by far more
 _POWER = 2.0  # one that a low power of time gives, as when modes fill. No pilot outlasts that
+_FALL = 2.5  # the depth that a particle may fall by itself, and not by being sent back
 _EVEN = 24  # bins across a goal's span
 _SPARE, _SPARE_EACH = 0.5, 0.15  # edges beyond the top, as a share. Those of coordinates multiply
 _MOBILITY = 1.0  # the depth that a particle should move between resamplings
@@ -223,7 +224,7 @@ class Climb:
         if self.given.resample_every or self.layout.branching:
             return
         wanted = _MOBILITY * min(_CHEAP / self.layout.resample_every, 1) ** 0.5
-        mobility = self.surveys[-1].mobility(rising=bool(self.goal.span))
+        mobility = self.surveys[-1].mobility(_FALL if self.goal.span else math.inf)
         factor = np.clip(wanted / (mobility or 1e-9), _SHORTER, _LONGER)
         room = max(self.run.length // _PARTS**2, _PARTS)  # a segment should hold an interval
         every = min(max(self.layout.resample_every * factor, 1), room, SUMMED)

@@ -116,15 +116,14 @@ class Survey:
             step *= _COARSER**turns
             extra = [_FEWER_SPARE**turns * more for more in extra]
 
-    def mobility(self, rising: bool = False) -> float:
+    def mobility(self, deepest_fall: float = math.inf) -> float:
         """How far in depth a particle moves between two resamplings, as a root mean square.
 
-        `rising` takes it from the rises alone, for a chain that is sent back from the top.
+        No fall counts for more than `deepest_fall`, which is for a chain that is sent back.
         """
         triples = zip(self.tails, self.levels, self.origins, strict=True)
         moves = [tail.depth(level) - tail.depth(origin) for tail, level, origin in triples]
-        if rising:
-            moves = [math.sqrt(2) * np.maximum(own, 0) for own in moves]
+        moves = [np.maximum(own, -deepest_fall) for own in moves]
         if self.routed:  # only its own route moves a particle to another bin
             own = np.argmax(self.depths(self.origins), axis=0)
             moves = [np.take_along_axis(np.array(moves), own[None], axis=0)[0]]
