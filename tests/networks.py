@@ -76,12 +76,17 @@ def binding():
     return Case(model, lambda x: x[2] >= 28, last, stats.poisson(4).sf(27))
 
 
+def seven_sigma(drift, weights):
+    """A linear Gaussian chain, and a sum of its coordinates that is seven deviations out."""
+    size, level = len(drift), lambda x: x @ weights
+    top = 7 * float(weights @ linalg.solve_discrete_lyapunov(drift, np.eye(size)) @ weights) ** 0.5
+    model = rj.Chain(np.zeros(size), lambda p, x, z: p @ x + z, rj.noise.normal(size), drift)
+    return Case(model, lambda x: level(x) >= top, level, stats.norm.sf(7))
+
+
 def gaussian8():
-    """Eight coupled coordinates. The last one is to be seven standard deviations out."""
     drift = 0.8 * np.eye(8) + 0.18 * np.eye(8, k=-1) - 0.05 * np.eye(8, k=1)
-    top = 7 * float(linalg.solve_discrete_lyapunov(drift, np.eye(8))[-1, -1]) ** 0.5
-    model = rj.Chain(np.zeros(8), lambda p, x, z: p @ x + z, rj.noise.normal(8), drift)
-    return Case(model, lambda x: x[-1] >= top, last, stats.norm.sf(7))
+    return seven_sigma(drift, np.eye(8)[-1])
 
 
 def units24():

@@ -6,5 +6,6 @@ throughput.main(["estimators", "learners"])
 wide.main()
 rarity.main()
 networks.dimension()
+networks.first_call()
 for part in sweep.PARTS.values():
     part()

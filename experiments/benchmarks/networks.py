@@ -1,8 +1,9 @@
-"""Networks with no level to design: time against dimension, and coverage on ten of them.
+"""Networks with no level to design: time against dimension, and time and coverage on ten of them.
 
-Give `dimension` or `coverage` to run only that, and after `coverage` any cases by name.
+Give `dimension`, `first_call` or `coverage` to run only that, and after the last two any cases.
 """
 
+import multiprocessing
 import statistics
 import sys
 import time
@@ -14,7 +15,7 @@ from experiments.common import row
 from tests import networks
 from tests.truths import Case
 
-_QUEUES, _TOP = (2, 4, 8, 16, 32), 40
+_QUEUES, _TOP = (2, 4, 8, 16), 40
 _SEEDS, _FEW_SEEDS = 20, 3
 
 
@@ -22,9 +23,10 @@ def _covers(result: rj.Estimate, case: Case) -> bool:
     return result.interval[0] <= case.truth <= result.interval[1]
 
 
-def _timed(case: Case, seed: int, **options: Any) -> tuple[rj.Estimate, float]:
-    began = time.perf_counter()
-    return case.run(seed, **options), time.perf_counter() - began
+def _timed(name: str, hinted: bool) -> str:
+    case, began = networks.CASES[name](), time.perf_counter()
+    result = case.run(0, level=case.level if hinted else None)
+    return f"{time.perf_counter() - began:.0f}" + " (not converged)" * (not result.converged)
 
 
 def dimension() -> None:
@@ -49,16 +51,20 @@ def dimension() -> None:
         )
 
 
+def first_call(*names: str) -> None:
+    """Seconds with compilation, each in a new process."""
+    row(["case", "with the hint", "with no level"], True)
+    for name in names or networks.CASES:
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            row([name, *(pool.apply(_timed, (name, hinted)) for hinted in (True, False))])
+
+
 def coverage(*names: str) -> None:
-    """Even seeds have the hint, and odd ones no level. The first run compiles."""
-    columns = ["converged", "covered", "median steps", "most", "first seconds", "median seconds"]
-    row(["case", "truth", *columns], True)
+    """Even seeds have the hint, and odd ones no level."""
+    row(["case", "truth", "converged", "covered", "median steps", "most"], True)
     for name in names or networks.CASES:
         case = networks.CASES[name]()
-        runs = [
-            _timed(case, seed, level=None if seed % 2 else case.level) for seed in range(_SEEDS)
-        ]
-        results, seconds = zip(*runs, strict=True)
+        results = [case.run(seed, level=None if seed % 2 else case.level) for seed in range(_SEEDS)]
         steps = [own.steps for own in results]
         row(
             [
@@ -67,12 +73,11 @@ def coverage(*names: str) -> None:
                 sum(own.converged for own in results),
                 sum(_covers(own, case) for own in results),
                 *(f"{own:.1e}" for own in (statistics.median(steps), max(steps))),
-                *(f"{own:.0f}" for own in (seconds[0], statistics.median(seconds))),
             ]
         )
 
 
-PARTS: dict[str, Any] = {"dimension": dimension, "coverage": coverage}
+PARTS: dict[str, Any] = {"dimension": dimension, "first_call": first_call, "coverage": coverage}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rj.ConvergenceWarning)

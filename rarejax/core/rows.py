@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rarejax.core.pytree import PyTree, as_function
@@ -39,6 +40,11 @@ def stack(trees: list[PyTree], axis: int = 0) -> PyTree:
 def flatten(batch: PyTree) -> np.ndarray:
     """All the numbers of each row, as one matrix."""
     return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(batch)])
+
+
+def numbers(row: PyTree) -> jax.Array:
+    """All the numbers of one row as a vector of floats, in traced code."""
+    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(row)])
 
 
 def unflatten(flat: Any, like: PyTree) -> PyTree:

@@ -45,7 +45,7 @@ def branch_count(model: Model) -> int:
     """How many children a particle has when branching, or 0 if the model cannot branch."""
     if lists_jumps(model):
         return successor_count(model)
-    return 2 * any(part.entries for part in noises.flatten(model.noise)[0])
+    return 2 if noises.entries(model.noise) else 0
 
 
 def samples_jumps(model: Model) -> bool:
@@ -125,7 +125,7 @@ class Row(NamedTuple):
 
 
 def two_draws(
-    model: Model, states: PyTree, stream: Array, one: Array
+    model: Model, states: PyTree, stream: Array, one: Array, mirror: Array | None = None
 ) -> tuple[PyTree, Array, Array, Array]:
     """Two children, their shares of the weight, the holding times and the advanced stream.
 
@@ -134,6 +134,9 @@ def two_draws(
     once in 200 draws, and its share is the likelihood ratio: v³/2, times that of `_beside`. The
     second child has F > 1/8 and the rest of the weight, whose mean is 7/8 as it should be. So no
     draw in which any entry is far out is left to plain sampling.
+
+    That seldom makes a leap to which every entry adds a little. So normal noise can be reflected
+    in a `mirror`, a vector of length √2, which turns an entry that way and changes no law.
 
     `one` is `loops.length(1)`. Such a loop keeps XLA from fusing the generator into each use.
     """
@@ -149,6 +152,8 @@ def two_draws(
     rows, share = lax.fori_loop(0, one, draw, empty)
     twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), states)
     noise = noises.read(model.noise, rows, 0, 2 * half)
+    if mirror is not None:
+        noise = lax.fori_loop(0, one, lambda _, own: _reflected(own, mirror), noise)
     step = lambda _, carry: lockstep.over_lanes(model.transition)(carry[0], noise)
     children, holding = lax.fori_loop(0, one, step, (twice, jnp.zeros(2 * half)))
     shares, ordinary = jnp.concatenate([share, 1 - share]), jnp.tile(holding[half:], 2)
@@ -156,6 +161,14 @@ def two_draws(
     absurd = jnp.isnan(holding) & (shares < _ABSURD)
     children = lockstep.where(absurd, jax.tree.map(_within_dtype, children), children)
     return children, shares, jnp.where(absurd, ordinary, holding), stream
+
+
+def _reflected(noise: PyTree, mirror: Array) -> PyTree:
+    leaves, structure = jax.tree.flatten(noise)
+    entries = jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves])
+    entries -= mirror[:, None] * lockstep.total(mirror[:, None] * entries)
+    parts = jnp.split(entries, np.cumsum([leaf[..., 0].size for leaf in leaves])[:-1])
+    return jax.tree.unflatten(structure, map(jnp.reshape, parts, map(jnp.shape, leaves)))
 
 
 def _within_dtype(leaf: Array) -> Array:
@@ -170,7 +183,7 @@ def stretch(
 ) -> tuple[list[Any], Array]:
     """The uniforms of both children, as blocks, and the first child's share."""
     parts, rows, lanes = noises.flatten(model.noise)[0], list(blocks), len(root)
-    count, first = sum(part.entries for part in parts), jnp.arange(lanes) < lanes // 2
+    count, first = noises.entries(model.noise), jnp.arange(lanes) < lanes // 2
     rank = jnp.where(first, _TAIL * root**4, _TAIL)
     least = jnp.maximum(-jnp.expm1(jnp.log1p(-rank) / count) if count > 1 else rank, 1e-36)
     pick, share = jnp.minimum((pick * count).astype(np.int32), count - 1), 4 * _TAIL * root**3

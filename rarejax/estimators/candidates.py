@@ -1,6 +1,7 @@
 """One level on trial: what its pilot shows and, if it gets so far, its main run."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -102,6 +103,7 @@ class Candidate:
         found = await each(margins.routes, states)
         return not (found[np.isfinite(log_weights)] >= 0).any(axis=0).all()
 
+    @functools.cached_property
     def _ideal_work(self) -> float:
         """What the best level would need, if the depth diffused under it as it does here."""
         if not self.climb.surveys or math.isinf(depth := self.climb.surveys[-1].event_depth()):
@@ -118,12 +120,12 @@ class Candidate:
         run, verdict = self.attempt.run, self.attempt.verdict
         growth = min(verdict.half_width / self.options.tolerance, 1e100) ** 2
         done = run.cost(run.length)
-        bursts = "carriers" in verdict.doubts and done > _WASTE / _BURSTS * self._ideal_work()
+        bursts = "carriers" in verdict.doubts and done > _WASTE / _BURSTS * self._ideal_work
         return done * max(growth, _BURSTS * bursts)
 
     def ripe(self, attempt: Attempt) -> bool:
         """Whether the main run is long enough for `work` to mean something."""
-        run, least = attempt.run, max(_RIPE * self._ideal_work(), _LEAST_WORK)
+        run, least = attempt.run, max(_RIPE * self._ideal_work, _LEAST_WORK)
         return run.length > self.climb.run.length and run.cost(run.length) > least
 
     def slow(self, attempt: Attempt) -> bool:
@@ -131,7 +133,7 @@ class Candidate:
         if self.job.left < _LEARNING or not self.ripe(attempt):
             return False
         to_come = self.work - attempt.run.cost(attempt.run.length)
-        return self.work > _WASTE * self._ideal_work() and to_come > _LEARNING
+        return self.work > _WASTE * self._ideal_work and to_come > _LEARNING
 
     async def run(
         self, driver: Driver, leave: Callable[[Attempt], bool] = lambda _: False

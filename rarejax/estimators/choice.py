@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 from rarejax.core import checks
 from rarejax.engine.segment import merge
 from rarejax.estimators.driver import Attempt, Driver
-from rarejax.estimators.leveling import Wish, fit_floor, learned, run_ensemble
+from rarejax.estimators.leveling import Wish, fit_floor, for_learned, learned, run_ensemble
 from rarejax.estimators.scouting.grain import USE_NOISE, has_key
 from rarejax.levels.enumerated import NEEDS_LEVEL
 from rarejax.levels.finding import Level
-from rarejax.levels.margins import read_margins
 from rarejax.methods import METHODS, Method, MonteCarlo, WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Goal
 from rarejax.methods.ensemble.unlikely import read_jumps
@@ -79,13 +78,14 @@ def read_request(method: str = "auto", **settings: Any) -> Request:
 async def answer(driver: Driver, request: Request) -> list[str]:
     """Run the methods that the rule calls for. Returns the warning of a cost that none reached."""
     problem, wish = driver.problem, request.wish
-    blind = problem.level is None and not problem.model.enumerable and not read_margins(problem)
+    blind = problem.level is None and not problem.model.enumerable and not driver.margins
+    method = WeightedEnsemble() if request.automatic else request.method
     if wish.source == "learned":
-        fit = await learned(problem, driver.level(), driver.options, driver.job)
+        fit = await learned(driver)
         driver.fixed_level = Level(await fit.until(fit_floor(driver.job)), "learned")
+        method = for_learned(method, fit) if isinstance(method, WeightedEnsemble) else method
     elif wish.source:
         driver.fixed_level = driver.level(source=wish.source)
-    method = WeightedEnsemble() if request.automatic else request.method
     if not (request.piloted and isinstance(method, WeightedEnsemble)):
         attempt = await driver.run(method, wary=False)
         remedy = 'Use method="ensemble", and leave its bins to the pilot'

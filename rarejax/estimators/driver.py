@@ -1,6 +1,7 @@
 """Have a method plan a run, and extend that until its verdict is good or its budget is spent."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -13,18 +14,25 @@ from rarejax.estimators.scouting.charts import Wide
 from rarejax.estimators.scouting.inspection import Inspector, Report
 from rarejax.estimators.verdict import LEAST_STEPS, NOTHING_KEPT, judge
 from rarejax.levels.finding import Level, find_level
+from rarejax.levels.margins import Margins, read_margins
 from rarejax.markov.hitting import Restarted
 from rarejax.markov.problem import Problem
 from rarejax.methods.contract import Method, Plan, Standing
 from rarejax.methods.options import USUAL, Options
 
-_MARGIN = 0.9  # of rtol, so that an error beyond rtol is rarer than a miss of the interval
+MARGIN = 0.9  # of rtol, so that an error beyond rtol is rarer than a miss of the interval
 _FIRST, _SHORTEST = 64, 16  # steps of a segment. Early ones are short, to show the start fading
 _LEAST_GROWTH, _MOST_GROWTH = 0.15, 0.5  # few verdicts, and yet little work past the tolerance
 _FAIR_TRY, _FAR_SHORT = 0.1, 4  # of the default budget: what is spent, and needed, to give up
-_LONG_BURN_IN, _COSTLY_BURN_IN = 2**13, 2e8  # beside which a look for a second mode costs little
 _OWN = 4  # of so many parts of that, one must be the run's own and not some earlier run's
+_LONG_BURN_IN, _COSTLY_BURN_IN = 2**13, 2e8  # beside which a look for a second mode costs little
 _LITTLE = 8  # a run has used little of its budget while this many would fit in it
+
+
+def too_wide(half_width: float, rtol: float, needed: float | None = None) -> str:
+    """The warning for a relative half-width that so many steps would mend."""
+    advice = f"raise max_steps to about {needed:.0e}" if needed else "raise max_steps"
+    return f"the interval is ±{100 * half_width:.3g}%, wider than rtol={rtol:g}: {advice}, or rtol"
 
 
 class Attempt:
@@ -92,7 +100,7 @@ class Attempt:
     def shortfall(self) -> float:
         """The factor by which the run has to grow."""
         rtol = self.options.rtol
-        return min(self.verdict.half_width / (_MARGIN * rtol), 1e100) ** 2 if rtol else math.inf
+        return min(self.verdict.half_width / (MARGIN * rtol), 1e100) ** 2 if rtol else math.inf
 
     @property
     def hopeless(self) -> bool:
@@ -112,10 +120,7 @@ class Attempt:
         found = self.doubts()
         rtol, half_width = self.options.rtol, self.verdict.half_width
         if rtol and rtol < half_width < math.inf:
-            found.append(
-                f"the interval is ±{100 * half_width:.3g}%, wider than rtol={rtol:g}: "
-                f"raise max_steps to about {self.shortfall * self.run.job.used:.0e}, or rtol"
-            )
+            found.append(too_wide(half_width, rtol, self.shortfall * self.run.job.used))
         return found
 
 
@@ -144,6 +149,11 @@ class Driver:
         self._inspector = Inspector(problem, self._wide, job, options.tolerance)
         job.reserved = self._inspector.reserve
 
+    @functools.cached_property
+    def margins(self) -> Margins | None:
+        """Those of the event, if it shows any."""
+        return read_margins(self.problem)
+
     def begin(self, method: Method) -> None:
         """Note that a method has begun, and has no run to show yet."""
         self.method, self.latest = method, None
@@ -153,7 +163,7 @@ class Driver:
         if self.fixed_level:
             return self.fixed_level
         wide = self._wide.problem if self._wide else self.problem
-        return find_level(self.problem, wide, toward, source)
+        return find_level(self.problem, wide, lambda: self.margins, toward, source)
 
     async def start(self, method: Method, toward: tuple[float, ...] = (0.0,)) -> Attempt:
         """Plan a run, with a level if the method needs one."""

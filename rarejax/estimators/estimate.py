@@ -133,7 +133,8 @@ async def _conclude(driver: Driver, request: Request) -> Estimate:
     return result
 
 
-def _driver(problem: Problem, key: Any, request: Request, bar: Progress, seat: Seat) -> Driver:
+def new_driver(problem: Problem, key: Any, request: Request, bar: Progress, seat: Seat) -> Driver:
+    """The driver of a traced problem, with its whole budget."""
     if checks.is_traced(problem):
         raise TypeError(HOST_ONLY)
     job = Job(key, request.options.limit, bar, seat)
@@ -142,18 +143,15 @@ def _driver(problem: Problem, key: Any, request: Request, bar: Progress, seat: S
 
 async def solve_in_batch(problem: Problem, key: Any, request: Request, seat: Seat) -> Estimate:
     """The estimate of a traced problem, as one of the questions of `serve_all`."""
-    return await _conclude(_driver(problem, key, request, Progress(False), seat), request)
+    return await _conclude(new_driver(problem, key, request, Progress(False), seat), request)
 
 
 @ordinary_jax()
 def solve(problem: Problem, key: Array, request: Request, progress: bool = False) -> Estimate:
     """A batch of one, whose warnings are not issued. After Ctrl-C, report what there is."""
-    problem, bar, seat = (
-        problem.traced(),
-        Progress(progress, unit=" steps", unit_scale=True),
-        Seat(),
-    )
-    began, driver = time.perf_counter(), _driver(problem, key, request, bar, seat)
+    problem, seat = problem.traced(), Seat()
+    bar = Progress(progress, unit=" steps", unit_scale=True)
+    began, driver = time.perf_counter(), new_driver(problem, key, request, bar, seat)
     with bar:
         result = serve(_conclude(driver, request), seat)
     if bar.interrupted:

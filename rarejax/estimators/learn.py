@@ -6,16 +6,15 @@ from rarejax.core import checks
 from rarejax.core.progress import Progress
 from rarejax.core.result import announce
 from rarejax.core.settings import ordinary_jax
-from rarejax.engine.job import HOST_ONLY, Job
 from rarejax.engine.serving.server import Seat, serve
 from rarejax.estimators import leveling
-from rarejax.estimators.scouting.charts import Wide
-from rarejax.levels.finding import find_level
+from rarejax.estimators.choice import read_request
+from rarejax.estimators.estimate import new_driver
 from rarejax.levels.learning.network import LearnedLevel
 from rarejax.markov.hitting import pose_hitting
 from rarejax.markov.model import Model
 from rarejax.markov.problem import StateFunction, pose
-from rarejax.methods.options import ROUGH, Options
+from rarejax.methods.options import ROUGH
 
 _INTERRUPTED = "the fit was interrupted, and this is the level that it had so far"
 _UNSEEN = (
@@ -60,17 +59,13 @@ def learn_level(
         True
     """
     checks.function("hint", hint, optional=True)
-    options = Options(ROUGH, max_steps=max_steps)
+    request = read_request("ensemble", rtol=ROUGH, max_steps=max_steps)
     posed = pose(model, event, hint) if before is None else pose_hitting(model, event, before, hint)
-    problem, bar = posed.traced(), Progress(progress, unit=" steps", unit_scale=True)
-    if checks.is_traced(problem):
-        raise TypeError(HOST_ONLY)
-    job, fit = Job(key, options.limit, bar, Seat()), None
-    wide = Wide.of(problem) if problem.level is None else None
+    bar, seat, fit = Progress(progress, unit=" steps", unit_scale=True), Seat(), None
+    driver = new_driver(posed.traced(), key, request, bar, seat)
     with bar:
-        guide = find_level(problem, wide.problem if wide else problem)
-        fit = serve(leveling.learned(problem, guide, options, job), job.seat)
-        serve(fit.until(0), job.seat)
+        fit = serve(leveling.learned(driver), seat)
+        serve(fit.until(0), seat)
     if fit is None or not fit.begun:
         raise KeyboardInterrupt
     if bar.interrupted:

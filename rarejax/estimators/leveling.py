@@ -19,9 +19,9 @@ from rarejax.estimators.candidates import Candidate
 from rarejax.estimators.driver import Attempt, Driver
 from rarejax.levels.finding import SOURCES, Level
 from rarejax.levels.learning.fit import Fit
-from rarejax.levels.margins import Margins, read_margins
+from rarejax.levels.margins import Margins
 from rarejax.markov import noise
-from rarejax.markov.problem import Problem, Routed, level_shape
+from rarejax.markov.problem import Routed, level_shape
 from rarejax.methods import WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Goal
 from rarejax.methods.options import ENOUGH, LARGE, ROUGH, Options
@@ -51,13 +51,14 @@ class Wish(NamedTuple):
         return Wish(source, source is None and learn_level is None)
 
 
-async def learned(problem: Problem, guide: Level, options: Options, job: Job) -> Fit:
+async def learned(driver: Driver) -> Fit:
     """A fit that is ready to run, for a user who asked for one."""
+    guide, options, job = driver.level(), driver.options, driver.job
     plain = Options(options.tolerance, max_steps=options.max_steps)
-    first = await Candidate(problem, guide, WeightedEnsemble(), plain, job).scout()
+    first = await Candidate(driver.problem, guide, WeightedEnsemble(), plain, job).scout()
     if not first.climb.run.records:
         raise ValueError(f"max_steps={job.limit} is too small to learn a level")
-    return Fit(first.climb.run, _other_routes(problem, guide) or guide.function)
+    return Fit(first.climb.run, _other_routes(driver, guide) or guide.function, driver.margins)
 
 
 def fit_floor(job: Job) -> float:
@@ -65,23 +66,23 @@ def fit_floor(job: Job) -> float:
     return (1 - _FIT_SHARE) * job.left
 
 
-def _other_routes(problem: Problem, level: Level) -> Margins | None:
+def _other_routes(driver: Driver, level: Level) -> Margins | None:
     """The event's margins, if they are of several routes that the level does not have already."""
-    count = lambda own: level_shape(dataclasses.replace(problem, level=own))[0]
-    margins = read_margins(problem)
+    count = lambda own: level_shape(dataclasses.replace(driver.problem, level=own))[0]
+    margins = driver.margins
     if margins is None or count(margins) == 1:
         return None
     has_them = isinstance(level.function, Routed) and count(level.function) == count(margins)
     return None if has_them else margins
 
 
-async def _better_margins(old: Candidate, routes: Margins | None) -> Margins | None:
+async def _better_margins(driver: Driver, old: Candidate) -> Margins | None:
     """The event's margins, if the pilot shows that they are the better start."""
-    if routes:
+    if routes := _other_routes(driver, old.level):
         blind = old.level.source == "given" and await old.misses_a_route(routes)
         return routes if old.poor or blind else None
     astray = old.level.source == "given" and old.climb.stuck
-    return read_margins(old.problem) if astray else None
+    return driver.margins if astray else None
 
 
 async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> Attempt:
@@ -92,8 +93,8 @@ async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> 
     problem, job = driver.problem, driver.job
     trial = lambda level: Candidate(problem, level, method, driver.options, job).scout()
     old = await trial(driver.level())
-    routes = _other_routes(problem, old.level)
-    if margins := await _better_margins(old, routes):
+    routes = _other_routes(driver, old.level)
+    if margins := await _better_margins(driver, old):
         read = await trial(Level(margins, "event"))
         old = old if read.climb.stuck and old.climb.stuck else read
     if old.level.source == "event":
@@ -102,18 +103,19 @@ async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> 
         return await old.run(driver)
     if not old.poor and (attempt := await old.run(driver, old.slow)) and not old.left:
         return attempt
-    fit = Fit(old.climb.run, routes or old.level.function)
+    fit = Fit(old.climb.run, routes or old.level.function, driver.margins)
     level = Level(await fit.until(fit_floor(job)), "learned")
-    new = Candidate(problem, level, _for_learned(method, fit), _fewer(driver.options), job)
+    new = Candidate(problem, level, for_learned(method, fit), _fewer(driver.options), job)
     return await _finish_the_better(driver, old, await new.scout())
 
 
-def _for_learned(method: WeightedEnsemble, fit: Fit) -> WeightedEnsemble:
+def for_learned(method: WeightedEnsemble, fit: Fit) -> WeightedEnsemble:
     """Start where the fit ran, so that nothing is compiled again."""
-    method = dataclasses.replace(method, goal=Goal(fit.guided.sampler.lists, particles=LARGE))
+    goal = Goal(fit.guided.sampler.lists, particles=LARGE, mirror=fit.leaps.mirror)
+    method = dataclasses.replace(method, goal=goal)
     free = method.branching is None and method.resample_every is None
     if free and noise.is_normal(fit.problem.model.noise):
-        return dataclasses.replace(method, branching=fit.leaps)
+        return dataclasses.replace(method, branching=fit.leaps.likely)
     return method
 
 

@@ -1,10 +1,11 @@
 """Which level a question starts with."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from rarejax.levels.enumerated import NEEDS_LEVEL, level_from_graph
-from rarejax.levels.margins import read_margins
+from rarejax.levels.margins import Margins
 from rarejax.markov.finite import FiniteChain
 from rarejax.markov.problem import Problem, level_shape
 
@@ -19,7 +20,11 @@ class Level(NamedTuple):
 
 
 def find_level(
-    problem: Problem, wide: Problem, bars: tuple[float, ...] = (0.0,), source: str | None = None
+    problem: Problem,
+    wide: Problem,
+    read_margins: Callable[[], Margins | None],
+    bars: tuple[float, ...] = (0.0,),
+    source: str | None = None,
 ) -> Level:
     """The given level, or else the best that is found at once. `source` insists on one.
 
@@ -33,7 +38,7 @@ def find_level(
     listed = model.enumerable and source != "event"
     # The states of a matrix have numbers that mean nothing, and margins know no sizes of costs.
     only_listed = listed and (isinstance(model, FiniteChain) or any(bars))
-    margins = None if only_listed or source == "graph" else read_margins(problem)
+    margins = None if only_listed or source == "graph" else read_margins()
     routes = level_shape(dataclasses.replace(problem, level=margins))[0]
     if listed and (table := level_from_graph(wide, bars, routes)):
         return Level(table, "graph")

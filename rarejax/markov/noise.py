@@ -234,6 +234,11 @@ def example(noise: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes(noise))
 
 
+def entries(noise: PyTree) -> int:
+    """How many numbers are drawn, apart from those that a key hides."""
+    return sum(part.entries for part in flatten(noise)[0])
+
+
 def is_normal(noise: PyTree) -> bool:
     """Whether every part is."""
     return all(isinstance(part, _Normal) for part in flatten(noise)[0])

@@ -26,11 +26,13 @@ KINDS = [
 ]
 
 
-def children(noise, measure, key):
+def children(noise, measure, key, mirror=None):
     """The values of `measure` for both children of many particles, and their shares."""
     init = jnp.zeros_like(jax.eval_shape(measure, shapes(noise)))
     chain = rj.Chain(init, lambda p, x, z: measure(z), noise)
-    draw = lambda stream, one: two_draws(chain, lockstep.replicate(init, LANES), stream, one)
+    draw = lambda stream, one: two_draws(
+        chain, lockstep.replicate(init, LANES), stream, one, mirror
+    )
     states, shares, _, _ = jax.jit(draw)(streams(key, 1)[0], 1)
     values = np.asarray(lockstep.join(states), float).reshape(-1, 2, LANES)
     return values, np.asarray(shares, float).reshape(2, LANES)
@@ -93,3 +95,15 @@ def test_the_waiting_time_under_a_heavy_tail(key, agrees):
     step = lambda p, w, z: jnp.maximum(w + z[0] ** (-1 / 3.5) - 1 - z[1] / 1.25, 0)
     queue = rj.Chain(0.0, step, (N.uniform(), N.exponential()))
     agrees(rj.estimate(queue, lambda w: w > 200, level=lambda w: w, key=key, rtol=0.1), 1.7763e-6)
+
+
+def test_a_mirror_keeps_the_law_and_finds_a_far_sum(key):
+    noise, normal = {"a": N.normal(), "b": N.normal((2, 4))}, np.eye(9)[0] - 1 / 3
+
+    def measure(z):
+        total, corner = (z["a"] + z["b"].sum()) / 3, z["b"][1, 2]
+        return jnp.array([total > 5.5, z["a"] > 1, corner**2, corner * z["a"] > 0], float)
+
+    mirror = jnp.asarray(normal * np.sqrt(2 / (normal @ normal)))
+    truths = [stats.norm.sf(5.5), stats.norm.sf(1), 1, 0.5]
+    check(*children(noise, measure, key, mirror), truths, 0.1)

@@ -130,6 +130,20 @@ def test_a_hitting_question_on_a_pytree_with_continuous_noise(key, agrees):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("drift", "weights"),
+    [
+        (0.5 * np.eye(8) + 0.4 * np.eye(8, k=-1), np.eye(8)[-1]),
+        (np.diag(np.linspace(0.5, 0.95, 8)), np.ones(8)),
+    ],
+    ids=["along one entry", "along all entries"],
+)
+def test_an_event_that_is_reached_by_a_leap(drift, weights, agrees):
+    case = networks.seven_sigma(drift, weights)
+    agrees(case.run(level=None, max_steps=1.5e8), case.truth)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("hinted", [True, False])
 @pytest.mark.parametrize("name", networks.CASES)
 def test_networks(name, hinted, agrees):

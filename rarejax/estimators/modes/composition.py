@@ -11,7 +11,8 @@ from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.core.result import Checkpoint, Estimate
 from rarejax.estimators.choice import Request
-from rarejax.estimators.driver import Attempt, Driver
+from rarejax.estimators.driver import MARGIN, Attempt, Driver, too_wide
+from rarejax.estimators.modes.confined import Confined
 from rarejax.estimators.modes.cores import Core, add_core, confine, settle
 from rarejax.estimators.modes.parts import Part
 from rarejax.exact.gth import small_log_laws
@@ -28,7 +29,7 @@ _MOST_MODES = 6  # each has a rate to every other, so more would take too long
 _STARTS = 4  # usual states of the first run, which may have split between modes at its start
 _NEGLIGIBLE = 1e-3  # of the tolerance. So small a part may be wrong many times over
 _NUDGE = 1e-3  # of a log rate, to find what it does to the answer
-_MARGIN, _NARROWER = 0.9, 0.7  # of rtol, as for one run; and of a part's interval, in each turn
+_NARROWER = 0.7  # of a part's interval in each turn, which doubles its work
 _SLOW = 0.5  # of the tolerance, which the exits that overlap with settling may take up
 
 
@@ -65,32 +66,34 @@ class _Composition:
         self.driver, self.request, self.cores = driver, request, cores
         self.tolerance, self.count = request.options.tolerance, len(cores)
         self.rates = {
-            pair: self._part(*pair) for pair in itertools.permutations(range(self.count), 2)
+            pair: self._rate(*pair) for pair in itertools.permutations(range(self.count), 2)
         }
-        self.means = [self._part(own) for own in range(self.count)]
+        self.means = [self._mean(own) for own in range(self.count)]
 
-    def _part(self, home: int, target: int | None = None) -> Part:
-        problem, core = self.driver.problem, self.cores[home]
-        others = self.cores[:home] + self.cores[home + 1 :]
-        model = confine(
-            problem, rows.at(core.states, 0), [own.ball for own in others], core.holding
-        )
-        job, toward = self.driver.job, None if target is None else self.cores[target]
-        if toward is None:
-            assert self.driver.latest
-            level = self.driver.latest.run.sampler.problem.level
-            return Part(Problem(model, problem.event, level), self.request, job, core, others)
-        level, goal = None, Goal()
-        if not isinstance(problem.model, FiniteChain):
-            level, goal = (
-                core.level_toward(toward),
-                Goal(span=(0.0, 1.0)),
-            )
+    def _others(self, *places: int) -> list[Core]:
+        return [core for place, core in enumerate(self.cores) if place not in places]
+
+    def _kept_in(self, home: int) -> Confined:
+        core, balls = self.cores[home], [own.ball for own in self._others(home)]
+        return confine(self.driver.problem, rows.at(core.states, 0), balls, core.holding)
+
+    def _mean(self, home: int) -> Part:
+        """The event's, in one mode."""
+        assert self.driver.latest
+        level = self.driver.latest.run.sampler.problem.level
+        problem = Problem(self._kept_in(home), self.driver.problem.event, level)
+        return Part(problem, self.request, self.driver.job, self.cores[home], self._others(home))
+
+    def _rate(self, home: int, target: int) -> Part:
+        """The share of the time that a chain kept in one mode spends on visits to another."""
+        core, toward, level, goal = self.cores[home], self.cores[target], None, Goal()
+        if not isinstance(self.driver.problem.model, FiniteChain):
+            level, goal = core.level_toward(toward), Goal(span=(0.0, 1.0))
         own = self.request.method
         own = own if isinstance(own, WeightedEnsemble) else WeightedEnsemble()
         request = self.request._replace(method=dataclasses.replace(own, goal=goal), automatic=False)
-        between = [own for own in others if own is not toward]
-        return Part(Problem(model, toward.ball, level).traced(), request, job, core, between)
+        problem = Problem(self._kept_in(home), toward.ball, level).traced()
+        return Part(problem, request, self.driver.job, core, self._others(home, target))
 
     def _matrix(self) -> np.ndarray:
         rates = np.zeros((self.count, self.count))
@@ -169,7 +172,7 @@ class _Composition:
     async def narrow(self) -> None:
         """Go on with the part that adds most to the interval, until that is narrow enough."""
         rtol = self.request.options.rtol
-        while not self.doubts() and (not rtol or self.errors()[1] > _MARGIN * rtol):
+        while not self.doubts() and (not rtol or self.errors()[1] > MARGIN * rtol):
             widths = {part: own * part.errors[1] for part, own in self._effects().items()}
             worst = max(widths, key=widths.__getitem__)
             if not await worst.narrow(_NARROWER * worst.errors[1]) or worst.hopeless:
@@ -193,10 +196,7 @@ class _Composition:
         value, (stderr, width), rtol = self.value, self.errors(), self.request.options.rtol
         warnings, half = self.doubts(), abs(value) * width
         if rtol and width > rtol:
-            warnings.append(
-                f"the interval is ±{100 * width:.3g}%, wider than rtol={rtol:g}: "
-                "raise max_steps, or rtol"
-            )
+            warnings.append(too_wide(width, rtol))
         means, rates = [part.value for part in self.means], self._matrix()
         states = [rows.at(own.states, 0) for own in self.cores]
         return dataclasses.replace(

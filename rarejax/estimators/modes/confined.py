@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rarejax.core import rows
 from rarejax.core.pytree import PyTree, replaced, struct
-from rarejax.levels.learning.network import numbers
 from rarejax.markov.hitting import SentBack
 from rarejax.markov.model import Model
 
@@ -27,7 +27,7 @@ class Ball:
         return xp.sqrt((away**2).sum(axis=-1))
 
     def __call__(self, state: PyTree) -> Array:
-        return self.distance(numbers(state)) <= self.radius
+        return self.distance(rows.numbers(state)) <= self.radius
 
 
 @struct
@@ -38,7 +38,7 @@ class Slope:
     slope: Any
 
     def __call__(self, state: PyTree) -> Array:
-        return (jnp.where(self.slope != 0, numbers(state) - self.origin, 0) * self.slope).sum()
+        return (jnp.where(self.slope != 0, rows.numbers(state) - self.origin, 0) * self.slope).sum()
 
 
 @struct

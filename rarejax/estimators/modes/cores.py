@@ -129,9 +129,8 @@ def _core(
     settling: float,
 ) -> Core:
     centre, spread = _bulk(numbers)
-    if isinstance(
-        problem.model, FiniteChain
-    ):  # whose states are not near their neighbours in number
+    # The states of a matrix are not near their neighbours in number.
+    if isinstance(problem.model, FiniteChain):
         values, counts = np.unique(numbers, return_counts=True)
         ball, reach = Ball(values[[counts.argmax()]], np.ones(1), np.float64(0.5)), 0.5
     else:

@@ -97,11 +97,8 @@ class Part:
     async def narrow(self, rtol: float) -> bool:
         """Go on to a smaller tolerance. False if that takes no step."""
         assert self.attempt
-        before, self.attempt.options = (
-            self.job.used,
-            dataclasses.replace(self.attempt.options, rtol=rtol),
-        )
-        self._driver.options = self.attempt.options
+        before, options = self.job.used, dataclasses.replace(self.attempt.options, rtol=rtol)
+        self.attempt.options = self._driver.options = options
         self.attempt = await self._driver.finish(self.attempt, wary=False)
         return self.job.used > before
 

@@ -6,4 +6,5 @@ Any fixed level leaves the ensemble unbiased, so a bad fit risks variance and no
 
 Read `network.py` for what is learned, `moves.py` and `goals.py` for the data, `newton.py` for one
 step of the fit, and `fit.py` for the loop that alternates between sampling and such steps.
+`leaps.py` is for normal noise that gets to the event in a few long steps.
 """

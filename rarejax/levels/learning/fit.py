@@ -24,6 +24,7 @@ from rarejax.engine.serving.packing import pack, pack_rows
 from rarejax.engine.serving.server import serve
 from rarejax.levels.learning import newton
 from rarejax.levels.learning.goals import Goals
+from rarejax.levels.learning.leaps import Leaps, read_leaps
 from rarejax.levels.learning.moves import Moves, child_count, expand
 from rarejax.levels.learning.network import MOST_NUMBERS, LearnedLevel, Scaling
 from rarejax.levels.margins import Margins
@@ -47,7 +48,7 @@ _DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-4, 10.0  # limits that float3
 _DAMPINGS = np.array([4, 2, 1.2, 0.5])  # factors, by the length of the step that did best
 _FLATTER = 4  # than the guide's, the mean square step is not believed to get
 _COST = 30  # a move in a Newton step takes as long as so many transitions
-_LEAPS = 1.7  # a mean square step at which branching on normal noise is worth its fourfold time
+_LEAPS = 1.0  # a mean square step at which branching on normal noise pays for its second child
 _SPACING = 1.0  # of the edges in log h
 
 Look = tuple[Moves, np.ndarray]
@@ -56,6 +57,11 @@ Look = tuple[Moves, np.ndarray]
 
 def _joined(*parts: PyTree) -> PyTree:
     return jax.tree.map(lambda *own: np.concatenate(own), *parts)
+
+
+def _interval(square: float) -> int:
+    """The steps between resamplings, for such a mean square step of log h."""
+    return int(np.clip(2 ** round(math.log2(_MOBILITY / (square + 1e-9))), 1, _LONGEST))
 
 
 def _tail_guess(guide: np.ndarray, log_weights: np.ndarray, log_chance: float) -> np.ndarray:
@@ -74,16 +80,16 @@ class Fit:
     level: LearnedLevel
     goals: Goals
 
-    def __init__(self, guided: Run, guide: Any) -> None:
-        self.guided, self.job = guided, guided.job
+    def __init__(self, guided: Run, guide: Any, margins: Margins | None) -> None:
+        self.guided, self.job, self._margins = guided, guided.job, margins
         self.problem = dataclasses.replace(guided.sampler.problem, level=guide)
         if (count := len(influential_numbers(self.problem))) > MOST_NUMBERS:
             raise ValueError(
                 f"a level is learned on at most {MOST_NUMBERS} numbers, but the state has {count}"
             )
         self.begun = self.finished = False
-        self.leaps = False
-        """Whether normal noise moves the level so far in one step that it calls for branching."""
+        self.leaps = Leaps()
+        """`likely` is a guess at first, and later says whether the level calls for branching."""
         self._generator = self.job.generator()
         size = 2 ** int(math.log2(_MOVES / child_count(self.problem.model)))
         drawn = not self.problem.model.enumerable  # and then each look takes two passes
@@ -109,10 +115,7 @@ class Fit:
             squares.append(np.nan_to_num(step.square, nan=newton.USUAL_SQUARE))
             done += self.goals.arrived
             if done == wanted // _AVERAGED and noise.is_normal(self.problem.model.noise):
-                self.leaps = bool(np.median(squares[-done // 2 :], axis=0).max() > _LEAPS)
-                if self.leaps:
-                    branching = self._sampler(newton.USUAL_SQUARE, branching=True)
-                    compiled = self._compile(Run(branching, _POPULATIONS, self.job))
+                compiled = self._settle_leaps(np.median(squares[-done // 2 :], axis=0).max())
             self.job.progress.update(0, f"learning a level: {done / wanted:.0%}")
         last = history[-max(done // _AVERAGED, 1) :]
         compiled()
@@ -120,16 +123,27 @@ class Fit:
         self.level, self.finished = LearnedLevel(self.level.scaling, params), done == wanted
         return self.level
 
+    def _settle_leaps(self, square: float) -> Callable[[], None]:
+        """If the guess was wrong, compile the kind of run that will follow the fit."""
+        guess, self.leaps = self.leaps.likely, self.leaps._replace(likely=bool(square > _LEAPS))
+        if guess == self.leaps.likely:
+            return lambda: None
+        return self._compile(Run(self._sampler(square, not guess), _POPULATIONS, self.job))
+
     async def _look(self, run: Run, level: LearnedLevel | None = None) -> Look:
         states, log_weights = run.particles()
         real = self._generator.permutation(np.flatnonzero(np.isfinite(log_weights)))
         picked = np.resize(real, self._size)
-        moves = await expand(self.problem, rows.at(states, picked), self.job, level)
+        aim = (level, self.goals.thresholds) if level else None
+        moves = await expand(self.problem, rows.at(states, picked), self.job, aim)
         self._looks.append(moves)
         return moves, log_weights[picked] + math.log(len(real) / self._size)
 
     async def _begin(self) -> None:
         """Start from the tail of the guide, or from the guide itself if it was learned."""
+        if noise.is_normal(self.problem.model.noise):
+            self.leaps = await read_leaps(self.guided, self._margins, self._size, self.job)
+        self._branching = self.leaps.likely or self.guided.sampler.lists
         moves, log_weights = _joined(await self._look(self.guided), await self._look(self.guided))
         log_weights -= np.logaddexp.reduce(log_weights.astype(float))
         self.goals = Goals(moves, log_weights, isinstance(self.problem.level, Margins))
@@ -157,8 +171,9 @@ class Fit:
 
     def _sampler(self, square: float, branching: bool) -> Ensemble:
         """With the level as it is now. `square` is its mean square step."""
-        every = int(np.clip(2 ** round(math.log2(_MOBILITY / (square + 1e-9))), 1, _LONGEST))
-        layout = Layout([], LARGE, 1 if branching else every, branching)
+        layout = Layout(
+            [], LARGE, 1 if branching else _interval(square), branching, self.leaps.mirror
+        )
         lows = np.minimum(_STEEPER * self.goals.log_chances, 0) - 3 * _SPACING
         spacing = max(_SPACING, -lows.sum() / (layout.capacity - 2 * len(lows)))
         edges = [np.arange(-_SPACING / 2, low, -spacing)[::-1] for low in lows]
@@ -166,15 +181,16 @@ class Fit:
         return layout._replace(edges=edges).sampler(problem)
 
     def _guide_by_level(self, square: float) -> Run:
-        sampler = self._sampler(square, self.guided.sampler.lists)
+        sampler = self._sampler(square, self._branching)
         self._run = self._run or Run(sampler, _POPULATIONS, self.job)
         self._run.sampler = sampler
         return self._run
 
     async def _sample(self, square: float, with_guide: bool) -> None:
         own, looks = self._guide_by_level(square), []
+        interval = 1 if own.sampler.lists else _interval(square)
         for run in [own] + [self.guided] * with_guide:
-            await run.extend(_INTERVALS * run.sampler.stride)
+            await run.extend(_INTERVALS * (interval if run is own else run.sampler.stride))
             looks.append(await self._look(run, self.level))
         del own.records[:-1]
         self._fresh = looks[0][0]

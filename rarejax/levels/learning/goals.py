@@ -21,6 +21,7 @@ class Goals:
         routes = moves.guides.shape[-1]
         self._own_conditions = margins and routes > 1
         self._bars, self.log_chances = np.full(routes, -np.inf), np.zeros(routes)
+        self._lowest = np.full(routes, np.inf)  # of the guide, in the event
         self._raise(moves)
         # The particles themselves count here, since all of them may be about to leave.
         there = np.where(self.reached(moves)[:, 0], log_weights[:, None], -np.inf)
@@ -30,6 +31,11 @@ class Goals:
     def arrived(self) -> bool:
         """Whether the event has been seen."""
         return bool(np.isposinf(self._bars).any())
+
+    @property
+    def thresholds(self) -> np.ndarray:
+        """The value of each route's guide at which its goal begins, as far as has been seen."""
+        return np.minimum(self._bars, self._lowest)
 
     def reached(self, moves: Moves) -> np.ndarray:
         """For each state and successor, with the routes in the last axis."""
@@ -52,6 +58,8 @@ class Goals:
         return np.logaddexp.reduce(there.reshape(-1, there.shape[-1]), axis=0)
 
     def _raise(self, moves: Moves) -> np.ndarray:
+        inside = np.where(self._in_event(moves), moves.guides, np.inf)
+        self._lowest = np.fmin(self._lowest, inside.min(axis=(0, 1)))
         own = rows.at(moves, slice(None), 0)
         highest = np.sort(np.nan_to_num(own.guides, nan=-np.inf), axis=0)[-_HIGHEST]
         bars = np.where(self._in_event(own).any(axis=0), np.inf, highest)

@@ -14,7 +14,7 @@ from rarejax.core.stream import BELOW_ONE
 from rarejax.engine.branching import successor_count
 from rarejax.engine.job import Job
 from rarejax.engine.serving.kernels import apply
-from rarejax.levels.learning.network import LearnedLevel, log_chance, numbers
+from rarejax.levels.learning.network import LearnedLevel, log_chance
 from rarejax.markov import noise as noises
 from rarejax.markov.model import Model
 from rarejax.markov.problem import Problem
@@ -23,6 +23,7 @@ _MOST_LISTED = 256  # successors. Draws would miss the rare ones, so list them w
 _FEWEST_PAIRS, _MOST_PAIRS = 8, 32  # of mirrored draws: one for each entry of the noise
 _DESIGNS = 64  # sets of draws, which the states of a batch take in turn
 _FARTHEST = 4.0  # standard deviations of a shift, beyond which a slope is not trusted
+_LONGEST_LEAP = 6.0  # the same for a leap, whose draws must stay within the noise's 7.7
 _LEAST = 1e-30  # a uniform whose logarithm is finite
 
 
@@ -53,15 +54,11 @@ def _listed(model: Model) -> bool:
     return model.enumerable and successor_count(model) <= _MOST_LISTED
 
 
-def _entries(model: Model) -> int:
-    return sum(part.entries for part in noises.flatten(model.noise)[0])
-
-
 def child_count(model: Model) -> int:
     """How many successors a state has in `Moves`."""
     if _listed(model):
         return successor_count(model)
-    return 2 * int(np.clip(_entries(model) or _MOST_PAIRS, _FEWEST_PAIRS, _MOST_PAIRS))
+    return 2 * int(np.clip(noises.entries(model.noise) or _MOST_PAIRS, _FEWEST_PAIRS, _MOST_PAIRS))
 
 
 def _designs(model: Model, generator: np.random.Generator) -> np.ndarray:
@@ -69,7 +66,7 @@ def _designs(model: Model, generator: np.random.Generator) -> np.ndarray:
 
     The noise of plain draws grows with the slope of the level, so the fit would flatten it.
     """
-    entries, pairs = 0 if _listed(model) else _entries(model), child_count(model) // 2
+    entries, pairs = 0 if _listed(model) else noises.entries(model.noise), child_count(model) // 2
     scores = generator.standard_normal((_DESIGNS, pairs, entries))
     if 0 < entries <= pairs:
         left, _, right = np.linalg.svd(scores, full_matrices=False)
@@ -103,7 +100,7 @@ def _moves(problem: Problem, row: tuple[PyTree, Array, Array, Array]) -> Moves:
 
     def read(state: PyTree) -> tuple[Array, Array, Array]:
         guides = problem.coordinates(state) if problem.routed else problem.height(state)[None]
-        return numbers(state), guides.astype(float), problem.value(state) != 0
+        return rows.numbers(state), guides.astype(float), problem.value(state) != 0
 
     family = jax.tree.map(lambda x, y: jnp.concatenate([x[:, None], y], 1), states, children)
     return Moves(*jax.vmap(jax.vmap(read))(family), log_chances)
@@ -113,27 +110,74 @@ def _heights(level: LearnedLevel, numbers: Array) -> Array:
     return jax.vmap(log_chance, (0, None), -1)(level.params, level.scaling(numbers))
 
 
+def _slopes(scores: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """By entry, state and route, of values at the successors that the scores led to."""
+    with np.errstate(all="ignore"):
+        return np.einsum("esd,sdr->esr", scores, values) / scores.shape[-1]
+
+
+def _into_the_goal(scores: np.ndarray, guides: np.ndarray, bars: np.ndarray) -> np.ndarray:
+    """The shortest shift that takes a guide to its bar, if guides are linear in the scores.
+
+    It is zero for a state that gets there anyway, and infinite where no shift would do.
+    """
+    slopes = _slopes(scores, guides)
+    with np.errstate(all="ignore"):
+        shifts = slopes * np.maximum(bars - guides.mean(axis=1), 0) / (slopes**2).sum(axis=0)
+    shifts = np.where(np.isfinite(shifts), shifts, np.inf)
+    nearest = np.linalg.norm(shifts, axis=0).argmin(axis=-1)
+    return shifts[:, np.arange(len(nearest)), nearest]
+
+
+def _best_shifts(scores: np.ndarray, heights: np.ndarray, leaps: np.ndarray) -> np.ndarray:
+    """Along the slope of log h, or one of the `leaps` into the goal if that adds more to h."""
+    slopes = _slopes(scores, heights[..., None])[..., 0]
+    steepness, length = np.linalg.norm(slopes, axis=0), np.linalg.norm(leaps, axis=0)
+    by_slope = heights.mean(axis=-1) + steepness**2 / 2
+    by_leap = -(length**2) / 2 - np.log(2 + 2 * length)  # nearly the log of the normal tail
+    leaping = (by_leap > by_slope) & (length < _LONGEST_LEAP)
+    return np.where(leaping, leaps, slopes / np.maximum(steepness / _FARTHEST, 1))
+
+
+class _Draws:
+    """One set of draws for some states, which are in the first axis."""
+
+    def __init__(self, problem: Problem, states: PyTree, job: Job) -> None:
+        self.problem, self.states, self.job = problem, states, job
+        self._designs, self._size = _designs(problem.model, job.generator()), rows.count(states)
+        self.scores = self._designs[:, np.arange(self._size) % _DESIGNS]
+
+    async def moves(self, shifts: np.ndarray | None = None) -> Moves:
+        shifts = np.zeros(self.scores.shape[:2]) if shifts is None else shifts
+        row = self.states, self._designs, shifts, self.job.streams(1)[0]
+        work = self._size * child_count(self.problem.model)
+        moves = await apply(_moves, self.problem, row, work)
+        self.job.spend(work)
+        return moves
+
+
+async def guide_slopes(problem: Problem, states: PyTree, job: Job) -> tuple[np.ndarray, np.ndarray]:
+    """The problem's level by state and route, and its slope in each entry of the noise."""
+    draws = _Draws(problem, states, job)
+    guides = (await draws.moves()).guides
+    return guides[:, 0], _slopes(draws.scores, guides[:, 1:])
+
+
 async def expand(
-    problem: Problem, states: PyTree, job: Job, level: LearnedLevel | None = None
+    problem: Problem, states: PyTree, job: Job, aim: tuple[LearnedLevel, np.ndarray] | None = None
 ) -> Moves:
     """The moves from states that are in the first axis. The problem's level is the guide.
 
-    Most of the mean of h can come from draws that are far out. So with a `level`, the noise is
-    shifted along the slope that first draws show, and the chances carry the likelihood ratio.
+    Most of the mean of h can come from draws that are far out. So `aim` may give a level, and the
+    guide's values where the goal begins. First draws then show where to shift the noise to, and
+    the chances carry the likelihood ratio.
     """
-    designs, size = _designs(problem.model, job.generator()), rows.count(states)
-    entries, children = len(designs), child_count(problem.model)
-
-    async def shifted(shifts: np.ndarray) -> Moves:
-        row = states, designs, shifts, job.streams(1)[0]
-        moves = await apply(_moves, problem, row, size * children)
-        job.spend(size * children)
+    draws = _Draws(problem, states, job)
+    moves, (entries, _, children) = await draws.moves(), draws.scores.shape
+    if aim is None or not 0 < entries <= children // 2:
         return moves
-
-    moves = await shifted(np.zeros((entries, size)))
-    if level is None or not 0 < entries <= children // 2:
-        return moves
+    level, bars = aim
     own = await apply(_heights, level, moves.numbers, moves.in_event.size)
     best = np.take_along_axis(own, own[:, :1].argmax(axis=-1)[..., None], axis=-1)[:, 1:, 0]
-    slopes = (designs[:, np.arange(size) % _DESIGNS] * np.minimum(best, 0)).mean(axis=-1)
-    return await shifted(slopes / np.maximum(np.linalg.norm(slopes, axis=0) / _FARTHEST, 1))
+    leaps = _into_the_goal(draws.scores, moves.guides[:, 1:], bars)
+    return await draws.moves(_best_shifts(draws.scores, np.minimum(best, 0), leaps))

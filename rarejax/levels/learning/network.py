@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rarejax.core import rows
 from rarejax.core.pytree import PyTree, struct
 from rarejax.markov.problem import Routed
 from rarejax.policies import storage
@@ -51,11 +52,6 @@ def _params(hidden_bias: Any, hidden: Any, bias: Any, linear: Any, output: Any) 
         "linear": {"bias": bias, "kernel": linear},
         "output": {"kernel": output},
     }
-
-
-def numbers(state: PyTree) -> Array:
-    """All the numbers of one state, as a vector of floats."""
-    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(state)])
 
 
 class Scaling(NamedTuple):
@@ -121,7 +117,7 @@ class LearnedLevel(Routed):
 
     def routes(self, state: PyTree) -> Array:
         """The log chance of each route, such as the two sides of `a | b`."""
-        own = numbers(state)
+        own = rows.numbers(state)
         if len(own) != len(self.scaling.scale):
             raise ValueError(
                 f"this level was learned on states of {len(self.scaling.scale)} numbers, "

@@ -22,9 +22,7 @@ LENGTHS = np.array([0, 0.1, 0.3, 1.0], np.float32)
 USUAL_SQUARE = 0.5
 """The mean square step of log h in a queue, which the other numbers here were tuned on."""
 _ANCHOR = 0.1  # a miss of 1 counts as this residual in every state. At 0.03 some fits went flat
-_DISCOUNT = (
-    1e-3  # for each step, in mean squares. A larger one favours quick paths over likely ones
-)
+_DISCOUNT = 1e-3  # for each step, in mean squares. A larger one favours quick paths to likely ones
 _FLAT, _STEEP = 0.02, 4.0  # the divisor's limits: a larger one would reward a level for being steep
 _AT_GOAL = 0.05  # the least share of the loss for the few states from which the goal is one move
 _TURNS, _SOLVED = 100, 1e-4  # of conjugate gradients. LAPACK's threads stall on a busy machine

@@ -24,6 +24,8 @@ class Layout(NamedTuple):
     particles: int
     resample_every: int
     branching: bool
+    mirror: np.ndarray | None = None
+    """For branching on normal noise: see `two_draws`."""
     depths: list[np.ndarray] | None = None
     """Of each edge, which routes are compared by. None takes the edges to be evenly spaced."""
 
@@ -44,10 +46,11 @@ class Layout(NamedTuple):
         if problem.routed and len(self.edges) > 1:
             depths = self.depths or [1.0 + np.arange(len(own)) for own in self.edges]
         bins = Bins.build(self.edges, capacity, level_shape(problem)[1], depths)
-        branches = self.branching * (
-            2 if samples_jumps(problem.model) else branch_count(problem.model)
-        )
-        return Ensemble(problem, bins, loops.length(self.resample_every), self.particles, branches)
+        every = loops.length(self.resample_every)
+        if not self.branching:
+            return Ensemble(problem, bins, every, self.particles)
+        branches = 2 if samples_jumps(problem.model) else branch_count(problem.model)
+        return Ensemble(problem, bins, every, self.particles, branches, self.mirror)
 
 
 def affordable(particles: int, options: Options) -> int:
@@ -79,10 +82,8 @@ class Given:
             raise ValueError("branching resamples at every step, so leave resample_every out")
         if self.branching is not None or spaced:
             branching = bool(self.branching)
-        particles, edges = (
-            affordable(max(options.lanes, least), options),
-            [np.zeros(0)] * coordinates,
-        )
+        particles = affordable(max(options.lanes, least), options)
+        edges = [np.zeros(0)] * coordinates
         if self.bins is not None:
             edges = parse_edges(self.bins, coordinates)
             needed = _PER_BIN * count_bins(edges, problem.routed)

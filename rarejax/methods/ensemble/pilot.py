@@ -59,6 +59,8 @@ class Goal(NamedTuple):
     """A height at which the chain may be sent back. A climb that stalls above it is over."""
     span: tuple[float, ...] = ()
     """Two values of a level between which bins are needed even where the depth is flat."""
+    mirror: np.ndarray | None = None
+    """The layout's."""
 
 
 class Pilot:
@@ -67,17 +69,11 @@ class Pilot:
     def __init__(
         self, problem: Problem, options: Options, job: Job, given: Given, goal: Goal
     ) -> None:
-        self.problem, self.options, self.job, self.given, self.goal = (
-            problem,
-            options,
-            job,
-            given,
-            goal,
-        )
-        self.layout = given.first_layout(problem, options, goal.branching, goal.particles)
-        self.finished = given.bins is not None and bool(
-            given.resample_every or self.layout.branching
-        )
+        self.problem, self.options, self.job = problem, options, job
+        self.given, self.goal = given, goal
+        first = given.first_layout(problem, options, goal.branching, goal.particles)
+        self.layout = first._replace(mirror=goal.mirror)
+        self.finished = given.bins is not None and bool(given.resample_every or first.branching)
         self._floor = pilots.floor(options, job, _SHARE)
 
     async def climb(self) -> "Climb":

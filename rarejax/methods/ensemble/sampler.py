@@ -64,6 +64,8 @@ class Ensemble(Sampler):
     particles: int = static_field()
     branches: int = static_field(default=0)
     """The children of a particle at each step, when branching; otherwise 0."""
+    mirror: Any = None
+    """For `two_draws`."""
 
     weight = 1.0
 
@@ -147,7 +149,7 @@ class Ensemble(Sampler):
             children, shares, holding = all_jumps(model, states)
             chances = shares
         else:
-            children, shares, holding, stream = two_draws(model, states, stream, one)
+            children, shares, holding, stream = two_draws(model, states, stream, one, self.mirror)
         if self.lists:
             strayed = each(strayed) | ((chances > 0) & (chances < UNSEEN_JUMP))
         weights = normalise(shares * each(young.mantissa), each(young.exponent))
