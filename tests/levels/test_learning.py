@@ -105,6 +105,7 @@ def test_a_short_budget_is_told(key):
         ({"learn_level": True, "method": "mc"}, ValueError, "mc uses no level"),
         ({"learn_level": False, "level_from": "learned"}, ValueError, "contradicts"),
         ({"learn_level": True, "bins": [1, 2]}, ValueError, "known level"),
+        ({"learn_level": True, "branching": True, "resample_every": 3}, ValueError, "every step"),
         ({"level_from": "nowhere"}, ValueError, "level_from"),
         ({"level_from": "given", "level": None}, ValueError, "there is none"),
     ],
@@ -141,6 +142,13 @@ def test_a_hitting_question_on_a_pytree_with_continuous_noise(key, agrees):
 def test_an_event_that_is_reached_by_a_leap(drift, weights, agrees):
     case = networks.seven_sigma(drift, weights)
     agrees(case.run(level=None, max_steps=1.5e8), case.truth)
+
+
+@pytest.mark.slow
+def test_normal_noise_in_float64(agrees):
+    with jax.enable_x64(True):
+        case = networks.seven_sigma(0.7 * np.eye(3), np.ones(3))
+        agrees(case.run(learn_level=True), case.truth)
 
 
 @pytest.mark.slow

@@ -7,12 +7,12 @@ import numpy as np
 
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
-from rarejax.levels.learning.moves import guide_slopes
+from rarejax.levels.learning.moves import Draws, slopes_of
 from rarejax.levels.margins import Margins
 
 _LONG = 1.7  # standard deviations of the last step. On Gaussian chains, branching pays from there
-_ONE_WAY = 0.6  # the share of the slopes' squares that one direction must have, to be the way
-_ONE_ENTRY = 0.8  # the share of that direction's square at which it is as good as an entry
+_FAR = 7.0  # those of a trial leap, which is nearly as far as the noise goes
+_ONE_ENTRY = 0.9  # of the best leap's gain, at which one entry is nearly as good
 
 
 class Leaps(NamedTuple):
@@ -23,25 +23,41 @@ class Leaps(NamedTuple):
     """For `two_draws`, if all the entries of the noise add a little to the last step."""
 
 
-def _mirror(slopes: np.ndarray) -> np.ndarray | None:
-    """The one that takes the first entry to the direction of the columns, if they have one."""
-    squares, directions = np.linalg.eigh(slopes @ slopes.T)
-    way = directions[:, -1]
-    if squares[-1] <= _ONE_WAY * squares.sum() or (way**2).max() > _ONE_ENTRY:
-        return None
-    # Noise is symmetric, so either end of the entry will do.
-    normal = np.eye(len(way))[0] - way
-    return normal * np.sqrt(2 / (normal @ normal))
+async def _beats_every_entry(draws: Draws, way: np.ndarray, usual: np.ndarray) -> bool:
+    """Whether a leap this way adds more to each margin than one of any single entry.
+
+    A mirror leaves those to chance, so a route that needs one would go unseen.
+    """
+    entries, size, _ = draws.scores.shape
+
+    async def gain(ways: np.ndarray) -> np.ndarray:
+        both = [await draws.moves(sign * _FAR * ways) for sign in (1, -1)]
+        return np.max([(own.guides[:, 1:] - usual).mean(axis=1) for own in both], axis=0)
+
+    single = await gain(np.eye(entries)[:, np.arange(size) % entries])
+    best = await gain(np.repeat(way[:, None], size, axis=1))
+    return bool(entries <= size and best.any() and (single <= _ONE_ENTRY * best).all())
+
+
+def _mirror(way: np.ndarray) -> np.ndarray:
+    """The one that takes the largest entry there. It leaves alone those that have no part in it."""
+    largest = np.abs(way).argmax()
+    normal = way + np.sign(way[largest]) * np.eye(len(way))[largest]
+    return (normal * np.sqrt(2 / (normal @ normal))).astype(np.float32)
 
 
 async def read_leaps(run: Run, margins: Margins | None, size: int, job: Job) -> Leaps:
     """From so many usual states of a run. With no margins, be ready for leaps."""
     if margins is None:
         return Leaps(True)
-    problem = dataclasses.replace(run.sampler.problem, level=margins)
-    values, slopes = await guide_slopes(problem, run.typical(size), job)
-    slopes = np.nan_to_num(slopes.astype(float), posinf=0, neginf=0)
+    draws = Draws(dataclasses.replace(run.sampler.problem, level=margins), run.typical(size), job)
+    guides = (await draws.moves()).guides
+    now, after = guides[:, 0], guides[:, 1:]
+    slopes = np.nan_to_num(slopes_of(draws.scores, after).astype(float), posinf=0, neginf=0)
+    columns = slopes.reshape(len(slopes), -1)
+    way = np.linalg.eigh(columns @ columns.T)[1][:, -1]
     with np.errstate(all="ignore"):
         # The likeliest last step of a Gaussian process that is as far from the event.
-        last = -values.mean(axis=0) / values.var(axis=0) * np.sqrt((slopes**2).sum(0).mean(0))
-    return Leaps(not (last < _LONG).all(), _mirror(slopes.reshape(len(slopes), -1)))
+        last = -now.mean(axis=0) / now.var(axis=0) * np.sqrt((slopes**2).sum(axis=0).mean(axis=0))
+        spread = await _beats_every_entry(draws, way, after)
+    return Leaps(not (last < _LONG).all(), _mirror(way) if spread else None)

@@ -71,7 +71,7 @@ def _designs(model: Model, generator: np.random.Generator) -> np.ndarray:
     if 0 < entries <= pairs:
         left, _, right = np.linalg.svd(scores, full_matrices=False)
         scores = left @ right * np.sqrt(pairs)
-    return np.moveaxis(np.concatenate([scores, -scores], axis=1), -1, 0)
+    return np.moveaxis(np.concatenate([scores, -scores], axis=1), -1, 0).astype(np.float32)
 
 
 def _drawn(model: Model, states: PyTree, scores: Array, stream: Array) -> PyTree:
@@ -110,7 +110,7 @@ def _heights(level: LearnedLevel, numbers: Array) -> Array:
     return jax.vmap(log_chance, (0, None), -1)(level.params, level.scaling(numbers))
 
 
-def _slopes(scores: np.ndarray, values: np.ndarray) -> np.ndarray:
+def slopes_of(scores: np.ndarray, values: np.ndarray) -> np.ndarray:
     """By entry, state and route, of values at the successors that the scores led to."""
     with np.errstate(all="ignore"):
         return np.einsum("esd,sdr->esr", scores, values) / scores.shape[-1]
@@ -121,7 +121,7 @@ def _into_the_goal(scores: np.ndarray, guides: np.ndarray, bars: np.ndarray) -> 
 
     It is zero for a state that gets there anyway, and infinite where no shift would do.
     """
-    slopes = _slopes(scores, guides)
+    slopes = slopes_of(scores, guides)
     with np.errstate(all="ignore"):
         shifts = slopes * np.maximum(bars - guides.mean(axis=1), 0) / (slopes**2).sum(axis=0)
     shifts = np.where(np.isfinite(shifts), shifts, np.inf)
@@ -131,7 +131,7 @@ def _into_the_goal(scores: np.ndarray, guides: np.ndarray, bars: np.ndarray) -> 
 
 def _best_shifts(scores: np.ndarray, heights: np.ndarray, leaps: np.ndarray) -> np.ndarray:
     """Along the slope of log h, or one of the `leaps` into the goal if that adds more to h."""
-    slopes = _slopes(scores, heights[..., None])[..., 0]
+    slopes = slopes_of(scores, heights[..., None])[..., 0]
     steepness, length = np.linalg.norm(slopes, axis=0), np.linalg.norm(leaps, axis=0)
     by_slope = heights.mean(axis=-1) + steepness**2 / 2
     by_leap = -(length**2) / 2 - np.log(2 + 2 * length)  # nearly the log of the normal tail
@@ -139,7 +139,7 @@ def _best_shifts(scores: np.ndarray, heights: np.ndarray, leaps: np.ndarray) -> 
     return np.where(leaping, leaps, slopes / np.maximum(steepness / _FARTHEST, 1))
 
 
-class _Draws:
+class Draws:
     """One set of draws for some states, which are in the first axis."""
 
     def __init__(self, problem: Problem, states: PyTree, job: Job) -> None:
@@ -148,19 +148,13 @@ class _Draws:
         self.scores = self._designs[:, np.arange(self._size) % _DESIGNS]
 
     async def moves(self, shifts: np.ndarray | None = None) -> Moves:
+        """With the scores shifted so, by entry and state."""
         shifts = np.zeros(self.scores.shape[:2]) if shifts is None else shifts
-        row = self.states, self._designs, shifts, self.job.streams(1)[0]
+        row = self.states, self._designs, shifts.astype(np.float32), self.job.streams(1)[0]
         work = self._size * child_count(self.problem.model)
         moves = await apply(_moves, self.problem, row, work)
         self.job.spend(work)
         return moves
-
-
-async def guide_slopes(problem: Problem, states: PyTree, job: Job) -> tuple[np.ndarray, np.ndarray]:
-    """The problem's level by state and route, and its slope in each entry of the noise."""
-    draws = _Draws(problem, states, job)
-    guides = (await draws.moves()).guides
-    return guides[:, 0], _slopes(draws.scores, guides[:, 1:])
 
 
 async def expand(
@@ -172,7 +166,7 @@ async def expand(
     guide's values where the goal begins. First draws then show where to shift the noise to, and
     the chances carry the likelihood ratio.
     """
-    draws = _Draws(problem, states, job)
+    draws = Draws(problem, states, job)
     moves, (entries, _, children) = await draws.moves(), draws.scores.shape
     if aim is None or not 0 < entries <= children // 2:
         return moves

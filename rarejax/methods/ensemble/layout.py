@@ -68,6 +68,8 @@ class Given:
 
     def __post_init__(self) -> None:
         check_count(self, "resample_every")
+        if self.branching and (self.resample_every or 1) > 1:
+            raise ValueError("branching resamples at every step, so leave resample_every out")
 
     def first_layout(
         self, problem: Problem, options: Options, branching: bool = False, least: int = 0
@@ -78,8 +80,6 @@ class Given:
             raise ValueError(
                 "branching needs noise other than rj.noise.key(), whose draws are hidden"
             )
-        if self.branching and spaced:
-            raise ValueError("branching resamples at every step, so leave resample_every out")
         if self.branching is not None or spaced:
             branching = bool(self.branching)
         particles = affordable(max(options.lanes, least), options)
