@@ -54,8 +54,13 @@ class Candidate:
     def _lost(self) -> bool:
         before, wanted = self.climb.layout, self.pilot.layout
         if wanted.branching and not before.branching:
-            # Normal noise has no heavy tail. So the leaps come from something that the level hides.
-            return self.learnable and noise.is_normal(self.problem.model.noise)
+            # Normal noise has no heavy tail, so leaps hint at something that a margin hides.
+            # A user's level gets its trial all the same, since a good one is to cost nothing.
+            return (
+                self.level.source == "event"
+                and self.learnable
+                and noise.is_normal(self.problem.model.noise)
+            )
         return wanted.particles > LARGE and self.log == -math.inf
 
     @property

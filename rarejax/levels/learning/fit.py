@@ -89,7 +89,7 @@ class Fit:
             )
         self.begun = self.finished = False
         self.leaps = Leaps()
-        """`likely` is a guess at first, and later says whether the level calls for branching."""
+        """`likely` also becomes true if the level's own steps turn out to be long."""
         self._generator = self.job.generator()
         size = 2 ** int(math.log2(_MOVES / child_count(self.problem.model)))
         drawn = not self.problem.model.enumerable  # and then each look takes two passes
@@ -124,11 +124,11 @@ class Fit:
         return self.level
 
     def _settle_leaps(self, square: float) -> Callable[[], None]:
-        """If the guess was wrong, compile the kind of run that will follow the fit."""
-        guess, self.leaps = self.leaps.likely, self.leaps._replace(likely=bool(square > _LEAPS))
-        if guess == self.leaps.likely:
+        """Turn to branching if the level calls for it after all, and compile the run for that."""
+        if self.leaps.likely or square <= _LEAPS:
             return lambda: None
-        return self._compile(Run(self._sampler(square, not guess), _POPULATIONS, self.job))
+        self.leaps = self.leaps._replace(likely=True)
+        return self._compile(Run(self._sampler(square, branching=True), _POPULATIONS, self.job))
 
     async def _look(self, run: Run, level: LearnedLevel | None = None) -> Look:
         states, log_weights = run.particles()
