@@ -23,6 +23,7 @@ from rarejax.methods.options import LARGE, Options
 
 _LATE = 8  # segments of a pilot, which are its last two stages and half of its length
 _SCATTER, _SHALLOW = 2.5, 64.0  # of the populations' logs. Good levels have 1, up to such a depth
+_SCATTER_WITH_LEAPS = 0.9  # branching steadies a good level, and its steps are dear to waste
 _IDEAL = 4  # the least relative variance is so many squared depths over the depth's diffusion
 _STANDARD_ERRORS = 2.3  # in a half-width
 _RIPE, _LEAST_WORK = 3, 3e7  # ideal works, and steps, before which a run's spread says too little
@@ -56,12 +57,12 @@ class Candidate:
         if wanted.branching and not before.branching:
             # Normal noise has no heavy tail, so leaps hint at something that a margin hides.
             # A user's level gets its trial all the same, since a good one is to cost nothing.
-            return (
-                self.level.source == "event"
-                and self.learnable
-                and noise.is_normal(self.problem.model.noise)
-            )
+            return self.level.source == "event" and self.learnable and self._leaps
         return wanted.particles > LARGE and self.log == -math.inf
+
+    @property
+    def _leaps(self) -> bool:
+        return self.pilot.layout.branching and noise.is_normal(self.problem.model.noise)
 
     @property
     def learnable(self) -> bool:
@@ -98,7 +99,8 @@ class Candidate:
         """Whether the pilot alone speaks against the level."""
         if math.isinf(self.scatter):
             return True
-        return self.scatter > _SCATTER * max(-self.log / _SHALLOW, 1) ** 2
+        most = _SCATTER_WITH_LEAPS if self._leaps else _SCATTER
+        return self.scatter > most * max(-self.log / _SHALLOW, 1) ** 2
 
     async def misses_a_route(self, margins: Margins) -> bool:
         """Whether no particle of the pilot is in the event by one of its routes."""
