@@ -151,6 +151,7 @@ async def _pursue(driver: Driver, ensemble: WeightedEnsemble, attempt: Attempt) 
         cost = attempt.report.cost
         if not cost or cost.depth <= depth or driver.job.left < driver.job.used:
             break
+        # With no mirror, which was chosen for the event and may hide the way to the cost.
         goal = Goal(attempt.plan.settings.get("branching", False), depth := cost.depth, cost.least)
         # An event that was rare already keeps its own way, beside that to the cost.
         toward = (0.0,) * isinstance(attempt.method, WeightedEnsemble) + (cost.least,)

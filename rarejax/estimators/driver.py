@@ -157,6 +157,7 @@ class Driver:
     def begin(self, method: Method) -> None:
         """Note that a method has begun, and has no run to show yet."""
         self.method, self.latest = method, None
+        self._inspector.prepare()
 
     def level(self, toward: tuple[float, ...] = (0.0,), source: str | None = None) -> Level:
         """The level to start with. A found one leads `toward` the states that earn so much."""

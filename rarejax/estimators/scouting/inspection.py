@@ -1,6 +1,7 @@
 """Decide what to look at before a run is believed, and gather what is found."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -57,7 +58,7 @@ class Inspector:
     def __init__(self, problem: Problem, wide: Wide | None, job: Job, tolerance: float) -> None:
         self.problem, self.job, self.tolerance = problem, job, tolerance
         self._wide = wide
-        self._early = meanwhile(lambda: serve(self._equip())) if job.seat.alone else None
+        self._early: Callable[[], tuple[Listing | None, Party | None]] | None = None
         self._listed = False
         self._listing: Listing | None = None
         self._party: Party | None = None
@@ -71,8 +72,13 @@ class Inspector:
         usual = 4 * LEAST_WALK // walk.STRIDE * walk.cost(self.problem)
         return min(usual, self.job.limit // 20)
 
+    def prepare(self) -> None:
+        """Equip a lone question on a spare core, while its run compiles."""
+        if self._early is None and self.job.seat.alone:
+            self._early = meanwhile(lambda: serve(self._equip()))
+
     async def _equip(self) -> tuple[Listing | None, Party | None]:
-        """What the model alone decides. For a lone question it is done while the run compiles."""
+        """What the model alone decides."""
         if isinstance(self.problem.model, Restarted):
             return None, None
         listing = await Listing.of(self._wide, _ALWAYS_LISTED)

@@ -189,8 +189,9 @@ class Fit:
     async def _sample(self, square: float, with_guide: bool) -> None:
         own, looks = self._guide_by_level(square), []
         interval = 1 if own.sampler.lists else _interval(square)
-        for run in [own] + [self.guided] * with_guide:
-            await run.extend(_INTERVALS * (interval if run is own else run.sampler.stride))
+        runs = [(own, interval)] + [(self.guided, self.guided.sampler.stride)] * with_guide
+        for run, steps in runs:
+            await run.extend(_INTERVALS * steps)
             looks.append(await self._look(run, self.level))
         del own.records[:-1]
         self._fresh = looks[0][0]

@@ -59,5 +59,5 @@ async def read_leaps(run: Run, margins: Margins | None, size: int, job: Job) -> 
     with np.errstate(all="ignore"):
         # The likeliest last step of a Gaussian process that is as far from the event.
         last = -now.mean(axis=0) / now.var(axis=0) * np.sqrt((slopes**2).sum(axis=0).mean(axis=0))
-        spread = await _beats_every_entry(draws, way, after)
+        spread = len(way) > 1 and await _beats_every_entry(draws, way, after)
     return Leaps(not (last < _LONG).all(), _mirror(way) if spread else None)
