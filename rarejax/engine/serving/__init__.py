@@ -7,6 +7,6 @@ another row, so an answer does not depend on the company that it was computed in
 
 Read `server.py` first, and then `kernels.py`, which is the request for compiled code. `packing.py`
 turns its arguments into rows, which `cpu.py` or `accelerator.py` runs, as `hardware.py` says.
-`cores.py` gives each core a client of its own, and `shelf.py` keeps its programs for the command.
-`replicas.py` serves the learners, whose runs all take the same steps.
+`cores.py` gives each core a client of its own, `room.py` unloads its idle programs, and `shelf.py`
+keeps them for the command. `replicas.py` serves the learners, whose runs all take the same steps.
 """

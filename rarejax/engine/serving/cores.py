@@ -21,7 +21,7 @@ import numpy as np
 
 from rarejax.core.pytree import PyTree
 from rarejax.core.settings import ordinary_jax
-from rarejax.engine.serving import hardware, shelf
+from rarejax.engine.serving import hardware, room, shelf
 
 T = TypeVar("T")
 _local = threading.local()
@@ -143,29 +143,37 @@ class _Program:
     """One function at one signature, loaded into each core when it is first needed there."""
 
     def __init__(self, function: Callable[..., Any], structure: Any, signature: Any) -> None:
-        accelerated = hardware.accelerated()
+        self._function, self._structure = function, structure
+        self._accelerated = hardware.accelerated()
+        self._name = shelf.name_of(function, structure, signature)
+        self._saved = shelf.fetch(self._name)
+        self._building = threading.Lock()
+        self.last_used = time.monotonic()
+        self.unload()
+
+    def unload(self) -> None:
+        """JAX keeps code for as long as its function lives, so that is replaced too."""
+        function, structure, accelerated = self._function, self._structure, self._accelerated
 
         def flat(*leaves: Any) -> Any:
             with hardware.as_accelerator(accelerated):
                 return function(*structure.unflatten(leaves))
 
-        self._name = shelf.name_of(function, structure, signature)
         # So that JAX's cache misses where the shelf does. See `_compile` for why.
         self._flat, flat.__name__ = flat, self._name or "program"
-        self._saved = shelf.fetch(self._name)
         self._loaded: dict[int, Any] = {}
         self._common: Any = None
-        self._building = threading.Lock()
 
     def load(self, leaves: list[Any]) -> Callable[..., Any]:
-        core = getattr(_local, "core", 0)
-        if core not in self._loaded:
+        core, loaded, self.last_used = getattr(_local, "core", 0), self._loaded, time.monotonic()
+        if core not in loaded:
             with self._building:
-                if core not in self._loaded:
-                    self._loaded[core] = self._common or self._build(core, leaves)
-        return self._loaded[core]
+                if core not in loaded:
+                    loaded[core] = self._common or self._build(core, leaves)
+        return loaded[core]
 
     def _build(self, core: int, leaves: list[Any]) -> Any:
+        room.admit(self)
         # The model's own errors surface in the first trace.
         own_client = self._saved or not jax.jit(self._flat).trace(*leaves).jaxpr.effects
         if own_client and not any(isinstance(leaf, jax.Array) for leaf in leaves):
@@ -175,8 +183,8 @@ class _Program:
                     device = _device(core)
                 return self._compile(device, leaves)
         with hardware.host_arrays():
-            self._common = jax.jit(self._flat).lower(*leaves).compile()
-        return self._common
+            common = self._common = jax.jit(self._flat).lower(*leaves).compile()
+        return common
 
     def _compile(self, device: Any, leaves: list[Any]) -> Any:
         from jax.experimental import serialize_executable as saving

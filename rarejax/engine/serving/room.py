@@ -1,0 +1,58 @@
+"""Keep loaded programs within Linux's limit on the memory maps of a process.
+
+XLA maps each operation of a program by itself, on each core. One estimate takes 3,000 maps on two
+cores, the usual limit is 65,530, and beyond it the compiler ends the process with no message.
+"""
+
+import gc
+import threading
+import weakref
+from pathlib import Path
+from typing import Protocol
+
+_FULL = 0.7  # of the limit, which leaves room for the largest program and for the user's own
+_IN_USE = 6  # programs that take turns in a fit, and would be loaded again at once
+_lock = threading.Lock()
+
+
+class Tenant(Protocol):
+    """A program that can be loaded again when it is next needed."""
+
+    last_used: float
+
+    def unload(self) -> None:
+        """Let go of the code."""
+
+
+_tenants: "weakref.WeakSet[Tenant]" = weakref.WeakSet()
+
+
+def maps() -> int:
+    """How many this process has."""
+    return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+
+def most_maps() -> int:
+    """How many it may have."""
+    return int(Path("/proc/sys/vm/max_map_count").read_text())
+
+
+def _crowded() -> bool:
+    try:
+        return maps() > _FULL * most_maps()
+    except OSError:  # other systems have no such limit
+        return False
+
+
+def admit(newcomer: Tenant) -> None:
+    """Make room for a program's code, by unloading those that have been idle the longest."""
+    with _lock:
+        idle = sorted(set(_tenants) - {newcomer}, key=lambda own: own.last_used)[:-_IN_USE]
+        while idle and _crowded():
+            half = (len(idle) + 1) // 2
+            for tenant in idle[:half]:
+                tenant.unload()
+                _tenants.remove(tenant)
+            del idle[:half]
+            gc.collect()  # JAX's caches let go only when their keys are collected
+        _tenants.add(newcomer)
