@@ -11,16 +11,13 @@ QUICK = {
     "backlog_that_runs_away",
     "daily_cycle_on_a_clock",
     "death_by_a_rare_draw",
-    "endemic_until_extinct",
     "fork_at_the_start",
     "fourth_moment_from_a_far_start",
     "keyed_penalty",
     "large_float_count",
     "narrow_counter",
     "parities_with_their_own_pace",
-    "penalty_against_the_level",
     "tenths",
-    "trimers_by_floor_division",
 }
 
 
