@@ -6,8 +6,8 @@ PINS ?=
 PYTHON313 ?= python3.13
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: run test test-docs test-slow test-install test-newest lint figures benchmarks \
-	benchmarks-jax reference
+.PHONY: run test test-long test-docs test-slow test-install test-newest lint figures \
+	benchmarks benchmarks-jax reference
 
 run: $(VENV)/.base
 	$(BIN)/rarejax estimate mm1k --capacity 100
@@ -15,10 +15,13 @@ run: $(VENV)/.base
 test: $(VENV)/.dev
 	$(PYTEST)
 
+test-long: $(VENV)/.dev
+	$(PYTEST) -m "long and not slow"
+
 # Without the dev extra, in which gymnax holds JAX back.
 test-newest: $(VENV)/.base
 	$(BIN)/pip install -q pytest pytest-xdist hypothesis
-	$(PYTEST) tests/engine/serving tests/engine/test_resampling.py tests/methods
+	$(PYTEST) -m "not slow" tests/engine/serving tests/engine/test_resampling.py tests/methods
 
 test-docs: $(VENV)/.dev
 	$(BIN)/pytest -q --doctest-modules rarejax tests/manual -m "not slow or manual"

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import jax
+import pytest
 
 from rarejax.cli import main
 
@@ -14,6 +15,7 @@ model = rj.JumpProcess(0, [1, -1], rates, event=lambda x: x == 1)
 """
 
 
+@pytest.mark.long
 def test_the_command_keeps_what_it_compiled_and_serves_nothing_stale(tmp_path):
     folder, file = tmp_path / "cache", tmp_path / "queue.py"
     kept = lambda: {

@@ -19,6 +19,7 @@ def test_learn_three_states(cli, tmp_path):
 
 
 @pytest.mark.parametrize("task, error", [("random-mdp", 0.01), ("network", 0.25)])
+@pytest.mark.long
 def test_evaluate(task, error, cli, tmp_path):
     code, out, _ = cli(f"evaluate {task} --runs 16 --steps 2e4 --json --plot", tmp_path / "a.png")
     assert code == 0 and out["value"] == pytest.approx([out["reference"]] * 16, rel=error)

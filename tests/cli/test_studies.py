@@ -30,6 +30,7 @@ def test_compare(cli, tmp_path):
     assert ensemble["relative_rmse"] < 0.1 and 0 < ensemble["bias_stderr"] < 0.05
 
 
+@pytest.mark.long
 def test_benchmark(cli):
     code, found, _ = cli("benchmark --scale 0.002 --json")
     assert code == 0 and set(found["steps_per_second"]) == {"mc", "fv", "ensemble"}

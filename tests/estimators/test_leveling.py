@@ -12,6 +12,7 @@ EITHER = lambda x: (x > 6 * SPREAD) | (x < -6 * SPREAD)
 
 
 @pytest.mark.parametrize("level", [pytest.param(None, marks=pytest.mark.slow), lambda x: x])
+@pytest.mark.long
 def test_both_routes_are_sampled(level, key, agrees):
     result = rj.estimate(WALK, EITHER, level=level, key=key, rtol=0.1, method="ensemble")
     agrees(result, 2 * stats.norm.sf(6))

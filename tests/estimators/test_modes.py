@@ -8,6 +8,7 @@ from tests.truths import birth_death
 
 
 @pytest.mark.parametrize("start", [-1.0, pytest.param(1.0, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_tilted_wells_from_either_well(start, agrees):
     case = zoo.tilted_wells(start)
     result = case.run(method="ensemble")

@@ -109,6 +109,7 @@ def test_a_function_that_means_the_same_is_traced_once(key, monkeypatch):
     assert len(traces) < 10
 
 
+@pytest.mark.long
 def test_each_point_is_inspected_for_itself(key):
     """Of models with the same code, one has a trap, one is invalid, and one has more states."""
 

@@ -143,6 +143,7 @@ with as_accelerator("accelerator" in mode):
 """
 
 
+@pytest.mark.long
 def test_a_kill_four_devices_and_two_processes_change_no_number(tmp_path):
     (script := tmp_path / "script.py").write_text(SCRIPT)
     start = lambda name, *more: subprocess.Popen(

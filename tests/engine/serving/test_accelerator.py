@@ -54,6 +54,7 @@ def test_a_batch_takes_few_reads_and_the_cpus_steps(key):
     [(24, {"method": "ensemble"}), (12, {"method": "fv", "absorbed": 5, "resample_every": 3})],
     ids=["ensemble", "fv"],
 )
+@pytest.mark.long
 def test_the_other_methods_cover(capacity, options, key):
     queue = {"capacity": capacity, "rtol": 0.15, "particles": 128, "batch": 6}
     with as_accelerator():

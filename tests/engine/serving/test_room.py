@@ -1,3 +1,4 @@
+import gc
 import sys
 import weakref
 
@@ -9,6 +10,15 @@ from rarejax.engine.serving import room
 from rarejax.engine.serving.cores import compile_for_cores
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+
+
+@pytest.fixture(autouse=True)
+def small_heap():
+    """Each collection would otherwise go through all that the earlier tests left."""
+    gc.collect()
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 def test_many_programs_stay_within_the_limit_and_still_run(monkeypatch, compilations):

@@ -174,6 +174,7 @@ def test_bad_input(policy, decay, message, key):
         L.gpomdp(WORLD, policy, THETA, key=key, trace_decay=decay)
 
 
+@pytest.mark.long
 def test_the_puck_learns(key):
     world = rj.models.Puck()
     result = L.gpomdp(world, world.policy, world.initial_params, key=key, steps=2e6)

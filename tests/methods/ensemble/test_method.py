@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import rarejax as rj
 
@@ -12,6 +13,7 @@ def test_a_vector_level(key, agrees):
     )
 
 
+@pytest.mark.long
 def test_an_unlikely_draw_of_the_noise(key, agrees):
     chain = rj.Chain(0, lambda p, x, u: (u < 1e-10).astype(int), rj.noise.uniform())
     agrees(rj.estimate(chain, lambda x: x == 1, level=lambda x: x, key=key, rtol=0.1), 1e-10)
@@ -24,6 +26,7 @@ def test_settings_are_honoured(key):
     assert result.settings["bins"] == [list(range(1, 21))]
 
 
+@pytest.mark.long
 def test_levels_never_reached(key, doubted):
     queue = M.MM1K(capacity=10)
     doubted(
@@ -37,6 +40,7 @@ def test_levels_never_reached(key, doubted):
     )
 
 
+@pytest.mark.long
 def test_a_poor_level(key, agrees, doubted):
     """The budget is enough for a good level, so the warning has to blame the level."""
     tandem, options = M.Tandem(1, (2, 4), 20), {"key": key, "rtol": 0.5, "max_steps": 1e8}
