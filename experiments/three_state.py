@@ -64,7 +64,9 @@ def training() -> None:
     row(["learner", "steps of a run", "mean reward"], True)
     points = []
     for length in 2 ** np.arange(scale(8, 13)):
-        result = rj.learners.conjpomdp(*problem, gradient_steps=length, first_step=100.0, **shared)
+        result = rj.learners.conjpomdp(
+            *problem, gradient_steps=length, first_step=100.0, resolution=1e-4, **shared
+        )
         points.append((result.steps / 500, result.reward.mean(), result.reward.std()))
         row([f"CONJPOMDP, T = {length}", *map(float, points[-1][:2])])
     figure, (ax,) = panels(1, 1)

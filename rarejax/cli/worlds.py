@@ -12,6 +12,7 @@ WORLDS: dict[str, Any] = {
     "puck": models.Puck,
     "mountain": models.Mountain,
 }
+_PAPERS_RESOLUTION = 1e-4  # ε, in the units of these worlds' rewards, as their first steps are
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "three-state": {
         "gpomdp": {"trace_decay": 0.0, "steps": 1e6, "learning_rate": 0.5},
@@ -52,6 +53,8 @@ def train(name: str, method: str, world: Any = None, **options: Any) -> Training
     import optax
 
     world, options = world or WORLDS[name](), PRESETS[name][method] | options
+    if method == "conjpomdp":
+        options.setdefault("resolution", _PAPERS_RESOLUTION)
     if "learning_rate" in options and method != "conjpomdp":
         rate = checks.positive("learning_rate", options.pop("learning_rate"))
         options["optimizer"] = (optax.adam if method == "gpomdp" else optax.sgd)(rate)

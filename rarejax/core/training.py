@@ -37,6 +37,8 @@ class Training:
         history: see `History`.
         details: the learner's own arrays.
         interrupted: whether Ctrl-C ended the training.
+        reward_interval: the two ends of a 95% interval for each `reward`. They are equal where it
+            is exact, and NaN where there is no environment to simulate.
     """
 
     params: PyTree
@@ -49,6 +51,7 @@ class Training:
     history: History
     details: dict[str, Any]
     interrupted: bool = False
+    reward_interval: Any = None
 
     def __repr__(self) -> str:
         return (

@@ -11,7 +11,8 @@ from rarejax.core import checks
 from rarejax.core.pytree import PyTree
 from rarejax.core.settings import ordinary_jax
 from rarejax.importance.off_policy import Episodes, chances_along, ratios, supported
-from rarejax.learners.arguments import plain_params, traced_optimizer
+from rarejax.learners.arguments import plain_params
+from rarejax.learners.optimizers import traced_optimizer
 from rarejax.learners.policy_gradient import traces
 from rarejax.markov.env import Policy
 
@@ -42,7 +43,8 @@ def _ascend(
 
     def step(_: Array, carry: Any) -> Any:
         params, state = carry
-        updates, state = update(jax.grad(lambda own: -judge(own)[0])(params), state, params)
+        loss, gradient = jax.value_and_grad(lambda own: -judge(own)[0])(params)
+        updates, state = update(gradient, state, params, loss)
         added = lambda size: optax.tree.add_scale(params, size, updates)
         moved = lambda size: optax.tree.where(size > _SHORTEST, added(size), params)
         too_far = lambda size: ~(judge(moved(size))[1] <= bound) & (size > _SHORTEST)

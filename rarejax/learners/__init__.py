@@ -4,8 +4,8 @@ There is a folder for each paper: `policy_gradient` for ordinary rewards, `rare_
 whose costs are almost never seen, and `rare_failures` for values. Each learner is a jitted kernel
 under a host loop, and trains independent runs side by side.
 
-Read `log.py` first, which is that loop, with `arguments.py` and `score.py`. `paths.py` runs chains
-under a policy.
+Read `log.py` first, which is that loop, with `arguments.py`, `optimizers.py` and `score.py`.
+`paths.py` runs chains under a policy, and `guidance` finds the levels that rare costs need.
 """
 
 from rarejax.core.training import Evaluation, Gradient, Training
@@ -15,7 +15,7 @@ from rarejax.learners.policy_gradient.gradient import gpomdp_gradient
 from rarejax.learners.policy_gradient.olpomdp import olpomdp
 from rarejax.learners.policy_gradient.tuning import tune_gpomdp
 from rarejax.learners.rare_costs.fvrl import fvrl, fvrl_gradient
-from rarejax.learners.rare_costs.optimizers import keep_within, sign_steps
+from rarejax.learners.rare_costs.steps import keep_within, sign_steps
 from rarejax.learners.rare_failures.asa import asa
 from rarejax.learners.rare_failures.reasa import reasa, td
 from rarejax.learners.rare_failures.step_sizes import halving_schedule, harmonic_schedule

@@ -1,4 +1,4 @@
-"""The arguments that the learners share, checked: parameters, policy, optimiser and β."""
+"""The arguments that the learners share, checked: parameters, policy and β."""
 
 from typing import Any
 
@@ -10,7 +10,6 @@ from jax import Array
 from rarejax.core import checks, rows
 from rarejax.core.pytree import PyTree
 from rarejax.core.stream import as_key, streams
-from rarejax.core.tracing.traced import trace
 from rarejax.exact.tables import as_floats, check_env
 from rarejax.markov.env import ClosedLoop, Controlled, Policy
 from rarejax.markov.model import shaped, strong
@@ -51,23 +50,6 @@ def checked_loop(env: Controlled, policy: Policy, params: PyTree) -> ClosedLoop:
     if not checks.is_traced(valid) and not valid:
         raise ValueError(loop.fault(env.init))
     return loop
-
-
-def check_optimizer(optimizer: Any) -> None:
-    """Refuse what is not an optax optimiser."""
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"optimizer must come from optax, such as optax.adam(0.01), got {optimizer!r}"
-        )
-
-
-def traced_optimizer(optimizer: Any, params: PyTree) -> tuple[Any, Any]:
-    """Its `init` and its `update`, for one run's parameters."""
-    check_optimizer(optimizer)
-    params = shaped(params)
-    init = trace("the optimizer", optimizer.init, params)
-    state = jax.eval_shape(lambda params: init(params), params)
-    return init, trace("the optimizer", optimizer.update, params, state, params)
 
 
 def check_decay(trace_decay: Any, *, several: bool = False) -> Any:

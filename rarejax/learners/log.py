@@ -1,7 +1,7 @@
 """The host loop that the learners share, and its record of each run."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,16 @@ from rarejax.core import rows
 from rarejax.core.progress import Progress
 from rarejax.core.pytree import PyTree
 from rarejax.core.result import announce
-from rarejax.core.stream import streams
 from rarejax.core.training import History, Training
 from rarejax.learners.arguments import initial_params
-from rarejax.learners.score import scores
+from rarejax.learners.score import Scorer, Scores
 
-_SCORE = 1002  # tags the streams for the final score, apart from those of training
 _EVEN, _EARLY = 41, 30  # checkpoints: enough for a curve, and few enough to cost nothing
 INTERRUPTED = "training was interrupted, and this is what it had so far"
-_DRIFTS = "the final reward still drifts: the chain is not stable under this policy, or is slow"
+_WORSE = 0.05  # of the reward at the start. Less may be the jitter of a run that began at its best
+
+Doubts = Callable[[Scores], list[str]]
+"""A learner's own warnings, given its final scores."""
 
 
 def checkpoints(steps: int) -> np.ndarray:
@@ -63,25 +64,47 @@ class Log:
         self.params = params
         self._points.append(History(self.steps.copy(), params, reward + np.zeros(self.runs)))
 
+    def path(self) -> np.ndarray:
+        """The parameters by run, checkpoint and entry."""
+        return np.stack([rows.flatten(own.params) for own in self._points], axis=1)
+
     def finish(
-        self, method: str, env: Any, policy: Any, doubts: Iterable[str] = (), **details: Any
+        self, method: str, scorer: Scorer | None, doubts: Doubts = lambda _: [], **details: Any
     ) -> Training:
-        """Score the final parameters, unless there is no environment, and issue the warnings."""
-        history, drifts = rows.stack(self._points, axis=1), False
-        reward, sources = history.reward[:, -1], streams(self.key, self.runs, _SCORE)
+        """Score the final parameters, if there is a scorer, and issue the warnings."""
+        history, worse = rows.stack(self._points, axis=1), []
+        scores = Scores(history.reward[:, -1], np.full((self.runs, 2), np.nan), [])
         with Progress(False) as scoring:  # so that Ctrl-C does not lose the parameters
-            for latest in () if env is None else scores(env, policy, self.params, sources):
-                reward, drifts = latest
-                if self.interrupted or not drifts:
+            for latest in scorer.scores(self.params) if scorer else ():
+                scores = latest
+                if self.interrupted:
                     break
+            if scorer and not self.interrupted:
+                worse = self._losses(scorer, scores)
         interrupted = self.interrupted or scoring.interrupted
-        notes = [INTERRUPTED] * interrupted + list(doubts) + [_DRIFTS] * bool(drifts)
+        notes = [INTERRUPTED] * interrupted + doubts(scores) + scores.doubts + worse
         if failed := [f"run {run}: {reason}" for run, reason in enumerate(self.stopped) if reason]:
             notes.append(
                 f"{len(failed)} of {self.runs} runs were stopped ({'; '.join(failed[:3])}). "
                 "Use smaller steps, or check the rewards for overflow"
             )
         announce(notes)
-        outcome = self.params, reward, int(self.steps.sum()), method, self.stopped, notes
+        outcome = self.params, scores.reward, int(self.steps.sum()), method, self.stopped, notes
         seconds = time.perf_counter() - self._began
-        return Training(*outcome, seconds, history, details, interrupted)
+        return Training(*outcome, seconds, history, details, interrupted, scores.interval)
+
+    def _losses(self, scorer: Scorer, ends: Scores) -> list[str]:
+        """The warning for runs that ended clearly worse than they began."""
+        first = self._points[0].params
+        _, distinct, copies = np.unique(rows.flatten(first), True, True, axis=0)
+        for scores in scorer.scores(rows.at(first, distinct)):
+            starts = rows.at(scores[:2], copies.ravel())
+            worse = ends.interval[:, 1] < starts[1][:, 0] - _WORSE * np.abs(starts[0])
+            if not worse.any():  # a rare cost that is still unseen would make the start worse yet
+                return []
+        run = worse.argmax()
+        return [
+            f"{worse.sum()} of {self.runs} runs ended worse than they began: run {run} went from a "
+            f"reward of {starts[0][run]:.4g} to {ends.reward[run]:.4g}. Its steps were too long, "
+            "or its gradient was noisy or biased"
+        ]

@@ -1,30 +1,53 @@
-"""The average reward of trained parameters, for the report. No learner uses it to learn."""
+"""The average reward of a learner's parameters, with an interval, for the report.
+
+It is exact for a small finite model. Otherwise plain chains give it, unless scouts meet a cost that
+those are too few to rule out. Then the weighted ensemble is sent after that cost.
+"""
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from rarejax.core import rows
-from rarejax.core.pytree import PyTree
+from rarejax.core.pytree import PyTree, struct
+from rarejax.core.stream import as_key, streams
 from rarejax.engine import lockstep
 from rarejax.engine.serving.replicas import Replicas
+from rarejax.estimators.choice import read_request
+from rarejax.estimators.estimate import solve
 from rarejax.exact.control import average_rewards
+from rarejax.learners.guidance import scouts
+from rarejax.learners.guidance.advice import Adviser
+from rarejax.learners.guidance.guide import SPACING, Guide
 from rarejax.markov.env import ClosedLoop, Controlled, Policy
 from rarejax.markov.model import shaped
 from rarejax.markov.problem import pose
 
+_STREAMS = 1005, 1002  # tag those of a score that is learned from, and of one that is reported
 _MOST_STATES = 20_000  # which the exact solver takes a second or two over
 _CHAINS = 512  # enough lanes for full speed, and for the error of their mean
 _FIRST, _DOUBLINGS = 1200, 4  # steps of a stretch, and how often they may prove too few
 _CLEAR, _MATTERS = 4.0, 0.01  # a drift between stretches, in standard errors and as a share
+_QUANTILE = 1.965  # of Student's t for so many chains, at 95%
+_TOLERANCE, _MOST_STEPS = 0.05, 2e9  # of the ensemble: those of `estimate`, and under a minute
+_MOST_BINS = 100  # which leaves ten particles for each
+_DRIFTS = "the final reward still drifts: the chain is not stable under this policy, or is slow"
+
+
+class Scores(NamedTuple):
+    """With a row for each set of parameters."""
+
+    reward: np.ndarray
+    interval: np.ndarray
+    doubts: list[str]
 
 
 def _simulate(shared: Any, _: None, inputs: Any) -> tuple[None, Any]:
-    """The mean reward of a stretch after a burn-in, and whether the next stretch bears it out."""
+    """The mean reward of a stretch after a burn-in, its error, and whether the next one differs."""
     (env, policy, steps), (params, stream) = shared, inputs
     problem = pose(env.under(policy, params, with_reward=True), None)
 
@@ -35,20 +58,98 @@ def _simulate(shared: Any, _: None, inputs: Any) -> tuple[None, Any]:
     start = (lockstep.start(problem, _CHAINS), stream)
     means, each = lax.scan(stretch, start, length=3)[1]
     noise = _CLEAR * (each[2] - each[1]).std() / _CHAINS**0.5
-    return None, (means[1], abs(means[2] - means[1]) > jnp.maximum(noise, _MATTERS * abs(means[1])))
+    drifts = abs(means[2] - means[1]) > jnp.maximum(noise, _MATTERS * abs(means[1]))
+    return None, (means[1], each[1].std(ddof=1) / _CHAINS**0.5, drifts)
 
 
-def scores(env: Controlled, policy: Policy, batch: PyTree, sources: np.ndarray) -> Iterator[Any]:
-    """A reward for each row of `batch`, and whether any still drifts.
+@struct
+class _Level:
+    """A state that has just paid a rare cost has the top bin, wherever that left it."""
 
-    It is exact if the model is small and finite. Otherwise ever longer simulations follow.
+    guide: Guide
+    usual: Any
+    bar: Any
+
+    def __call__(self, state: PyTree) -> Array:
+        paid = jnp.abs(state[1] - self.usual) >= self.bar
+        return jnp.where(paid, self.guide.height + 2 * SPACING, self.guide.cost(state[0]))
+
+
+class Scorer:
+    """Scores for one environment and policy. An `adviser` that knows them already saves time.
+
+    A learner that learns from the scores turns `exact` off.
     """
-    if env.enumerable:
-        with contextlib.suppress(ValueError):  # too large, or with no single stationary law
-            yield average_rewards(env, policy, batch, _MOST_STATES), False
-            return
-    loop = ClosedLoop(env, policy, rows.at(batch, 0)).traced(shaped(env.init))
-    for doublings in range(_DOUBLINGS + 1):
-        shared = loop.env, loop.policy, np.int32(_FIRST << doublings)
-        rewards, drifting = Replicas(len(sources)).apply(_simulate, shared, (batch, sources))
-        yield rewards.astype(float), drifting.any()
+
+    def __init__(
+        self,
+        env: Controlled,
+        policy: Policy,
+        key: Array,
+        adviser: Adviser | None = None,
+        exact: bool = True,
+    ) -> None:
+        self._env, self._policy, self._key, self._adviser = env, policy, key, adviser
+        self._listed, self._drawn, self._tag = exact and env.enumerable, 0, _STREAMS[exact]
+        self.steps = 0
+        """The transitions computed for each row, on average."""
+
+    def scores(self, batch: PyTree) -> Iterator[Scores]:
+        """Ever better scores for the rows of `batch`. The first is quick, and the last is final."""
+        if self._listed:
+            with contextlib.suppress(ValueError):  # too large, or with no single stationary law
+                rewards = average_rewards(self._env, self._policy, batch, _MOST_STATES)
+                yield Scores(rewards, np.stack([rewards] * 2, axis=1), [])
+                return
+            self._listed = False
+        loop = ClosedLoop(self._env, self._policy, rows.at(batch, 0)).traced(shaped(self._env.init))
+        for doublings in range(_DOUBLINGS + 1):
+            yield (plain := self._plain(loop, batch, _FIRST << doublings))
+            if not plain.doubts:
+                break
+        for run in np.unique(np.argsort(plain.reward)[[0, -1]]):  # the others meet much the same
+            own = loop.at(rows.at(batch, run))
+            if len((report := scouts.send(own, self._streams(1)[0], whole_reward=True)).costs):
+                yield plain._replace(doubts=[_unseen(report)])
+                yield self._by_ensemble(loop, batch, report)
+                return
+
+    def final(self, batch: PyTree) -> Scores:
+        """The last of `scores`."""
+        return list(self.scores(batch))[-1]
+
+    def _streams(self, count: int) -> np.ndarray:
+        self._drawn += count
+        return streams(self._key, self._drawn, self._tag)[-count:]
+
+    def _plain(self, loop: ClosedLoop, batch: PyTree, steps: int) -> Scores:
+        shared, sources = (loop.env, loop.policy, np.int32(steps)), self._streams(rows.count(batch))
+        means, errors, drifts = Replicas(len(sources)).apply(_simulate, shared, (batch, sources))
+        self.steps += 3 * steps * _CHAINS
+        interval = means[:, None] + np.outer(errors, [-_QUANTILE, _QUANTILE])
+        return Scores(means.astype(float), interval, [_DRIFTS] * bool(drifts.any()))
+
+    def _by_ensemble(self, loop: ClosedLoop, batch: PyTree, report: scouts.Report) -> Scores:
+        self._adviser = self._adviser or Adviser(loop, None, self._key, None)
+        results, numbers = [], (np.float32(report.usual), np.float32(report.costs.min() / 2))
+        for run, advice in enumerate(self._adviser.about(batch)):
+            top = float(advice.guide.height) + SPACING
+            edges = np.linspace(0, top, min(int(top / SPACING), _MOST_BINS) + 2)[1:]
+            settings = {"bins": edges, "branching": advice.branching, "learn_level": False}
+            request = read_request("ensemble", rtol=_TOLERANCE, max_steps=_MOST_STEPS, **settings)
+            model = self._env.under(self._policy, rows.at(batch, run), with_reward=True)
+            problem = pose(model, None, _Level(advice.guide, *numbers))
+            results.append(solve(problem, as_key(self._streams(1)[0]), request))
+        self.steps += sum(own.steps for own in results) // len(results)
+        doubtful = [run for run, own in enumerate(results) if not own.converged]
+        doubts = [
+            f"the reward is uncertain in {len(doubtful)} of {len(results)} runs. For run {run}, "
+            f"`estimate` on `env.under(policy, params)` says: {results[run].warnings[0]}"
+            for run in doubtful[:1]
+        ]
+        values, intervals = zip(*((own.value, own.interval) for own in results), strict=True)
+        return Scores(np.array(values), np.array(intervals), doubts)
+
+
+def _unseen(report: scouts.Report) -> str:
+    return f"the reward comes from plain chains, which miss a rare cost of {report.costs.max():.3g}"

@@ -31,6 +31,25 @@ class _Flax:
         return jax.nn.softmax(self.module.apply(params, observation))
 
 
+def _from_nnx(module: Any) -> Policy:
+    from flax import errors, nnx
+
+    graph, _, *rest = nnx.split(module, nnx.Param, ...)
+    name = type(module).__name__
+
+    def policy(params: PyTree, seen: Any) -> Array:
+        try:
+            return jax.nn.softmax(nnx.merge(graph, params, *rest)(seen))
+        except errors.TraceContextError as error:
+            raise TypeError(
+                f"the NNX module {name} changes its own state when it is called, as Dropout and "
+                "BatchNorm do in training, so it cannot be traced as a policy. Call module.eval() "
+                "before from_flax, or leave those layers out"
+            ) from error
+
+    return policy
+
+
 def from_flax(module: Any) -> Policy:
     """The softmax of the logits that a flax module gives for one observation.
 
@@ -40,8 +59,7 @@ def from_flax(module: Any) -> Policy:
     from flax import linen, nnx
 
     if isinstance(module, nnx.Module):
-        graph, _, *rest = nnx.split(module, nnx.Param, ...)
-        return lambda params, seen: jax.nn.softmax(nnx.merge(graph, params, *rest)(seen))
+        return _from_nnx(module)
     if not isinstance(module, linen.Module):
         raise TypeError(f"module must be a flax module, got {type(module).__name__}")
     try:

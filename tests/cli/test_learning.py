@@ -22,7 +22,8 @@ def test_learn_three_states(cli, tmp_path):
 @pytest.mark.long
 def test_evaluate(task, error, cli, tmp_path):
     code, out, _ = cli(f"evaluate {task} --runs 16 --steps 2e4 --json --plot", tmp_path / "a.png")
-    assert code == 0 and out["value"] == pytest.approx([out["reference"]] * 16, rel=error)
+    assert out["value"] == pytest.approx([out["reference"]] * 16, rel=error)
+    assert code == (task == "network") == any("still drifts" in own for own in out["warnings"])
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,9 @@ from rarejax.learners.arguments import check_decay, checked_loop
 from rarejax.learners.log import Log
 from rarejax.learners.paths import Paths
 from rarejax.learners.policy_gradient import traces
-from rarejax.learners.policy_gradient.search import Search
+from rarejax.learners.policy_gradient.search import FIRST_STEP, RESOLUTION, Search
 from rarejax.learners.policy_gradient.serving import serve
+from rarejax.learners.score import Scorer
 from rarejax.markov.env import ClosedLoop, Controlled, Policy
 
 _MIXING = 4096  # steps that each chain keeps, to mix in
@@ -37,8 +38,8 @@ def conjugate_ascent(
     key: Array,
     runs: int = 1,
     gradient_steps: int = 1000,
-    first_step: float = 1.0,
-    resolution: float = 1e-4,
+    first_step: float = FIRST_STEP,
+    resolution: float = RESOLUTION,
     penalty: float = 0.0,
     search_share: float = 0.1,
     iterations: int = 100,
@@ -73,7 +74,7 @@ def conjugate_ascent(
         return rows.stack(replies)
 
     details = serve(log, search, oracle, checks.positive("steps", steps), progress)
-    return log.finish("conjpomdp", None, None, **details)
+    return log.finish("conjpomdp", None, **details)
 
 
 @struct
@@ -113,8 +114,8 @@ def conjpomdp(
     trace_decay: float = 0.95,
     gradient_steps: int = 100_000,
     chains: int | None = None,
-    first_step: float = 1.0,
-    resolution: float = 1e-4,
+    first_step: float = FIRST_STEP,
+    resolution: float = RESOLUTION,
     penalty: float = 0.0,
     search_share: float = 0.1,
     iterations: int = 100,
@@ -124,15 +125,19 @@ def conjpomdp(
     """Ascend the average reward by conjugate gradients and line searches on GPOMDP's estimates.
 
     A run ends at `iterations`, at `steps` transitions, or when the gradient's squared norm is below
-    `resolution`. `details` has each run's `iterations`, last `gradient_steps` and `penalty`.
+    `resolution`. `details["ended"]` names that limit for each run, or is "interrupted" or "failed".
+    `details` also has each run's `iterations`, last `gradient_steps` and `penalty`. With
+    `first_step` and `resolution` left out, the scale of the rewards makes no difference.
 
     Args:
         gradient_steps: T, the transitions of one estimate over all chains. It doubles when a
             direction proves to be noise.
         chains: paths in lockstep; by default 1 below T = 32,768 and 128 from 524,288, else 8.
             An accelerator takes one for each 4,096 transitions, until it is full.
-        first_step: s₀, the multiple of the direction that a line search tries first.
-        resolution: ε, the size below which a slope or a squared gradient counts as zero.
+        first_step: s₀, the multiple of the direction that a line search tries first. Left out, it
+            is 1 over the size of the first gradient.
+        resolution: ε, the size below which a slope or a squared gradient counts as zero. Left out,
+            it is 1e-4 of the largest squared gradient so far.
         penalty: γ in the penalty γ‖θ‖². It falls tenfold after ten iterations that gain under 10%.
         search_share: the share of T that an estimate within a line search starts with.
         baseline: take the recent mean reward off each reward.
@@ -156,4 +161,6 @@ def conjpomdp(
         inputs = groups.spread((batch, each, sources, main), 1)
         return groups.gather(groups.replicas.apply(_estimate, estimator, inputs), 1)
 
-    return log.finish("conjpomdp", env, policy, **serve(log, search, oracle, steps, progress))
+    return log.finish(
+        "conjpomdp", Scorer(env, policy, key), **serve(log, search, oracle, steps, progress)
+    )

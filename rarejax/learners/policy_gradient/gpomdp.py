@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,16 +19,19 @@ from rarejax.learners.log import Log
 from rarejax.learners.paths import Paths, roll_out
 from rarejax.learners.policy_gradient import traces
 from rarejax.learners.policy_gradient.optimizing import Learner, train
+from rarejax.learners.score import Scorer
 from rarejax.markov.env import Controlled, Policy
 
 _CHECKPOINTS = 50  # enough for a curve, and few enough to cost nothing
 _RATE, _LAST_SHARE = 0.05, 0.05  # Adam's suits a softmax's weights, and falls to average out noise
-_BATCH = 6  # times 1/(1 - β): a trace then loses a sixth of its weight at the start of a batch
+_BATCH = 6  # times 1/(1 - β): most of a trace then comes from the batch's own parameters
 
 
 def _start(learner: Learner, _: None, inputs: Any) -> tuple[Any, tuple[()]]:
     params, stream = inputs
-    return (params, learner.init(params), Paths.start(learner.loop.env, learner.chains, stream)), ()
+    trace = jax.tree.map(lambda own: jnp.zeros((learner.chains, *own.shape), own.dtype), params)
+    paths = Paths.start(learner.loop.env, learner.chains, stream)
+    return (params, learner.init(params), paths, trace), ()
 
 
 @struct
@@ -39,12 +43,13 @@ class _Batches:
 
 def _ascend(batches: _Batches, state: Any, updates: Array) -> tuple[Any, Any]:
     def one(_: Array, carry: Any) -> Any:
-        ((params, optimizer, paths), total), learner = carry, batches.learner
+        ((params, optimizer, paths, trace), total), learner = carry, batches.learner
         loop = learner.loop.at(params)
         paths, rollout = roll_out(loop, paths, batches.steps)
         mean = rollout.rewards.mean()
-        gradient = traces.backward(loop, rollout, learner.decay, batches.baseline * mean)
-        return (*learner.ascend(gradient, optimizer, params), paths), total + mean
+        baseline = batches.baseline * mean
+        gradient, trace = traces.backward(loop, rollout, trace, learner.decay, baseline)
+        return (*learner.ascend(gradient, optimizer, params, mean), paths, trace), total + mean
 
     state, total = lax.fori_loop(np.int32(0), updates, one, (state, jnp.zeros(())))
     return state, (state[0], total / updates)
@@ -76,9 +81,9 @@ def gpomdp(
         runs: independent runs, trained side by side.
         steps: the most transitions of each run, over all its chains.
         trace_decay: β in [0, 1). 1/(1 - β) should cover the delay from an action to its reward.
-        optimizer: any optax optimiser, which is given minus the gradient. By default Adam, at a
-            rate that falls from 0.05.
-        chains: paths in lockstep, which go on from one batch to the next.
+        optimizer: any optax optimiser, which is given minus the gradient, and minus the batch's
+            mean reward as `value`. By default Adam, at a rate that falls from 0.05.
+        chains: paths in lockstep, which go on from one batch to the next with their traces.
         batch_steps: the steps of each chain for one update; by default 6/(1 - β), and at least 16.
         baseline: take the batch's mean reward off each reward.
         progress: show a progress bar on stderr.
@@ -110,4 +115,4 @@ def gpomdp(
         return *replicas.apply(_ascend, batches, counts.astype(np.int32)), counts * chains * length
 
     train(log, advance, np.unique(np.linspace(0, updates, _CHECKPOINTS + 1).astype(int)), progress)
-    return log.finish("gpomdp", env, policy)
+    return log.finish("gpomdp", Scorer(env, policy, key))

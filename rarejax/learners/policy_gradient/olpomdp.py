@@ -18,6 +18,7 @@ from rarejax.learners.log import Log, checkpoints
 from rarejax.learners.paths import Paths, draw_actions, move
 from rarejax.learners.policy_gradient import traces
 from rarejax.learners.policy_gradient.optimizing import Learner, train
+from rarejax.learners.score import Scorer
 from rarejax.markov.env import Controlled, Policy
 
 
@@ -38,7 +39,7 @@ def _online(learner: Learner, state: Any, steps: Array) -> tuple[Any, Any]:
         states, rewards = move(loop, states, actions, noise[0])
         z = traces.next_trace(z, traces.scores(loop, seen, actions, -1), learner.decay)
         gradient = jax.tree.map(lambda own: rewards * own, z)
-        params, optimizer = jax.vmap(learner.ascend, -1, -1)(gradient, optimizer, params)
+        params, optimizer = jax.vmap(learner.ascend, -1, -1)(gradient, optimizer, params, rewards)
         return params, optimizer, z, states, mean + (rewards - mean) / (step + 1)
 
     *own, paths = state
@@ -73,4 +74,4 @@ def olpomdp(
     groups.replicas.apply(_start, learner, (groups.spread(log.params), streams(key, groups.count)))
     advance = lambda count: (*groups.advance(_online, learner, count), count)
     train(log, advance, checkpoints(steps), progress)
-    return log.finish("olpomdp", env, policy)
+    return log.finish("olpomdp", Scorer(env, policy, key))

@@ -7,8 +7,8 @@ import numpy as np
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree, function_field, static_field, struct
-from rarejax.learners.arguments import traced_optimizer
 from rarejax.learners.log import Log, follow
+from rarejax.learners.optimizers import traced_optimizer
 from rarejax.markov.env import ClosedLoop
 
 
@@ -28,11 +28,13 @@ class Learner:
         """For parameters like those of `loop`."""
         return Learner(loop.at(None), *traced_optimizer(optimizer, loop.params), decay, chains)
 
-    def ascend(self, gradient: PyTree, state: Any, params: PyTree) -> tuple[PyTree, Any]:
+    def ascend(
+        self, gradient: PyTree, state: Any, params: PyTree, reward: Any
+    ) -> tuple[PyTree, Any]:
         """θ ← θ + γΔ (algorithm 4), or what the optimiser makes of Δ. Optax descends."""
         import optax
 
-        updates, state = self.update(optax.tree.scale(-1, gradient), state, params)
+        updates, state = self.update(optax.tree.scale(-1, gradient), state, params, -reward)
         return optax.apply_updates(params, updates), state
 
 

@@ -17,9 +17,16 @@ from rarejax.core import checks
 _MOST_TRIALS = 24  # doublings or halvings of a step, which span seven orders of magnitude
 _MOST_RETREATS = 6  # halvings of a step that overshot, after which next to nothing is left of it
 _DROP = 0.2  # of the objective's size, beyond which a step counts as an overshoot
-_LEAST_PENALTY = 1e-6  # which no longer moves the maximum
+_LEAST_PENALTY = 1e-5  # of the first, which no longer moves the maximum
 _PATIENCE, _GAIN, _RELAXED = 10, 0.1, 10  # iterations, their least gain, γ's fall: section 5.2.3
 _MOST_DOUBLINGS = 4  # of an estimate, before its sign overrules the direction: section 5.1.3
+
+
+class Relative(float):
+    """A default that is measured against the gradients. A user's is in the rewards' units."""
+
+
+FIRST_STEP, RESOLUTION = Relative(1.0), Relative(1e-4)
 
 
 class Request(NamedTuple):
@@ -49,25 +56,40 @@ class Search:
     params: Any = None
     reward: float = math.nan
     done: int = 0
+    ended: str = "steps"
+    """Which limit ended it. A search that is left unfinished has run out of steps."""
     _draw: int = 0
+    _largest: float = 0.0
 
     def __post_init__(self) -> None:
         checks.fields(self, checks.count, "gradient_steps", "iterations")
-        checks.fields(self, checks.positive, "first_step", "search_share")
-        checks.fields(self, checks.rate, "resolution", "penalty")
+        checks.fields(self, checks.positive, "search_share")
+        checks.fields(self, checks.rate, "penalty")
+        for name, check in (("first_step", checks.positive), ("resolution", checks.rate)):
+            if not isinstance(getattr(self, name), Relative):
+                checks.fields(self, check, name)
+
+    @property
+    def _zero(self) -> float:
+        """ε, the size below which a slope or a squared gradient counts as zero."""
+        return self.resolution * (self._largest if isinstance(self.resolution, Relative) else 1)
 
     def run(self) -> Generator[Request, Reply, None]:
         """Algorithm 2: h ← Δ + h (Δ - g)·Δ / g·g, where Δ is the new gradient and g the old."""
         raw, self.reward = yield self._main(self.params)
         direction = old = self._penalised(raw, self.params)
-        mark = self.reward
+        mark, least_penalty = self.reward, _LEAST_PENALTY * self.penalty
         while self.done < self.iterations:
-            if old @ old < self.resolution or not old.any():
-                if self.penalty < _LEAST_PENALTY:
+            self._largest = max(self._largest, old @ old)
+            if old @ old < self._zero or not old.any():
+                if self.penalty <= least_penalty:
+                    self.ended = "resolution"
                     return
                 self.penalty /= _RELAXED
                 direction = old = self._penalised(raw, self.params)
                 continue
+            if isinstance(self.first_step, Relative):
+                self.first_step = self.first_step / math.sqrt(direction @ direction)
             target = yield from self._line_search(direction)
             raw, retreated = yield from self._step_to(target, raw)
             self.done += 1
@@ -77,6 +99,7 @@ class Search:
             new = self._penalised(raw, self.params)
             direction = new + direction * ((new - old) @ new) / (old @ old)
             direction, old = new if retreated or direction @ new < 0 else direction, new
+        self.ended = "iterations"
 
     def _main(self, params: np.ndarray) -> Request:
         self._draw += 1
@@ -121,7 +144,7 @@ class Search:
         for _ in range(_MOST_TRIALS):
             size = points[-1][0] * (0.5 if back else 2)
             points.append((size, (yield from slope(size))))
-            if points[-1][1] > -self.resolution if back else points[-1][1] <= self.resolution:
+            if points[-1][1] > -self._zero if back else points[-1][1] <= self._zero:
                 break
         (low, rising), (high, falling) = sorted(points[-2:])
         share = rising / (rising - falling) if rising > 0 > falling else 0.5

@@ -15,15 +15,27 @@ from rarejax.learners.policy_gradient.search import Request, Search
 
 Oracle = Callable[[PyTree, np.ndarray, np.ndarray, np.ndarray], tuple[PyTree, Any]]
 """From each run's parameters, steps, stream and `main` flag to its gradient and its reward."""
+_IDLE = {
+    "resolution": "the first gradient was 0, or its square was below resolution. Leave resolution "
+    "out, or start where the policy is not yet certain",
+    "steps": "steps ran out in the first line search. Raise steps, or lower gradient_steps",
+}
 
 
 def serve(log: Log, search: Search, oracle: Oracle, budget: float, progress: bool) -> Any:
-    """Do a `search` in each run, within a `budget` of steps. Returns how each ended."""
+    """Do a `search` in each run, within a `budget` of steps. Returns what `finish` takes."""
     searches = [dataclasses.replace(search, params=flat) for flat in rows.flatten(log.params)]
     log.interrupted = follow(_rounds(log, searches, oracle, budget), search.iterations, progress)
     _record(log, searches)
     fields = {"iterations": "done", "gradient_steps": "gradient_steps", "penalty": "penalty"}
-    return {k: np.array([getattr(own, field) for own in searches]) for k, field in fields.items()}
+    details = {k: np.array([getattr(own, name) for own in searches]) for k, name in fields.items()}
+    unfinished = "interrupted" if log.interrupted else "steps"
+    ended = [unfinished if own.ended == "steps" else own.ended for own in searches]
+    details["ended"] = np.where(log.active, ended, "failed")
+    idle = details["ended"][details["iterations"] == 0]
+    counts = {why: np.sum(idle == limit) for limit, why in _IDLE.items()}
+    doubts = [f"{n} of {log.runs} runs took no step: {why}" for why, n in counts.items() if n]
+    return {"doubts": lambda _: doubts, **details}
 
 
 def _record(log: Log, searches: list[Search]) -> None:

@@ -3,7 +3,7 @@
 With ψ = ∇ log π(a | y) and the trace z ← βz + ψ, the mean of reward × z estimates the gradient of
 the average reward. The decay β trades bias for variance. Forward, the traces take constant memory.
 Backward, the same sum is the gradient of Σ log π(aₜ) × (β-discounted later reward), which needs the
-path but only one pass of reverse differentiation for all chains together.
+path but differentiates a whole stretch of it at once. Both carry z from one stretch to the next.
 """
 
 from typing import Any, NamedTuple
@@ -101,23 +101,29 @@ def later_rewards(rewards: Array, decay: Any) -> Array:
     return lax.scan(add, jnp.zeros_like(rewards[0]), rewards, reverse=True)[1]
 
 
-def backward(loop: ClosedLoop, rollout: Rollout, decay: Any, baseline: Any) -> PyTree:
-    """GPOMDP's mean of reward × z over a rollout, with `baseline` taken off each reward."""
+def backward(
+    loop: ClosedLoop, rollout: Rollout, trace: PyTree, decay: Any, baseline: Any
+) -> tuple[PyTree, PyTree]:
+    """GPOMDP's mean of reward × z over a rollout, with `baseline` taken off each reward.
+
+    `trace` is z before the rollout, with a row for each chain. Also returns it as it is after.
+    """
     chex.assert_equal_shape([rollout.actions, rollout.rewards])
-    weights = later_rewards(rollout.rewards - baseline, decay) / rollout.rewards.size
-
-    def add(total: PyTree, own: Any) -> tuple[PyTree, None]:
-        def objective(params: PyTree) -> Array:
-            one = lambda seen, action: log_chance(loop.policy(params, seen), action)
-            return (jax.vmap(one, -1)(*own[:2]) * own[2]).sum()
-
-        return jax.tree.map(jnp.add, total, jax.grad(objective)(loop.params)), None
-
     steps, chains = rollout.rewards.shape
+    later = later_rewards(rollout.rewards - baseline, decay) / rollout.rewards.size
+    faded = decay ** jnp.arange(steps - 1, -1, -1.0)
+
+    def one(own: Any) -> tuple[PyTree, PyTree]:
+        (seen, actions, later), trace = own
+        each = lambda params: jax.vmap(
+            lambda seen, action: log_chance(loop.policy(params, seen), action), -1
+        )(seen, actions)
+        pull = jax.vjp(each, loop.params)[1]
+        gradient = jax.tree.map(lambda z, new: decay * later[0] * z + new, trace, *pull(later))
+        return gradient, jax.tree.map(lambda z, new: decay**steps * z + new, trace, *pull(faded))
+
     lanes = hardware.FULL if hardware.accelerated() else _IN_CACHE
-    together = max(n for n in range(1, max(lanes // chains, 1) + 1) if steps % n == 0)
-    group = lambda x: jnp.moveaxis(x.reshape(-1, together, *x.shape[1:]), 1, -2).reshape(
-        -1, *x.shape[1:-1], together * chains
-    )
-    zeros = jax.tree.map(jnp.zeros_like, loop.params)
-    return lax.scan(add, zeros, jax.tree.map(group, (*rollout[:2], weights)))[0]
+    together = max(n for n in range(1, max(lanes // steps, 1) + 1) if chains % n == 0)
+    paths = jax.tree.map(lambda x: jnp.swapaxes(x, 0, -1), (*rollout[:2], later))
+    gradients, trace = lax.map(one, (paths, trace), batch_size=together)
+    return jax.tree.map(lambda own: own.sum(axis=0), gradients), trace

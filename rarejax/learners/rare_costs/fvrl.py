@@ -12,11 +12,13 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.result import announce
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.training import Gradient, Training
-from rarejax.learners.arguments import check_optimizer
 from rarejax.learners.log import Log, follow
+from rarejax.learners.optimizers import uses_value, with_value
 from rarejax.learners.rare_costs.meter import Meter
-from rarejax.learners.rare_costs.optimizers import keep_within, sign_steps
+from rarejax.learners.rare_costs.outcome import lopsided, unsettled
 from rarejax.learners.rare_costs.settings import Settings
+from rarejax.learners.rare_costs.steps import Retreat, usual_steps
+from rarejax.learners.score import Scorer, Scores
 from rarejax.markov.env import Controlled, Policy
 
 
@@ -35,7 +37,7 @@ def fvrl_gradient(
         raise ValueError(
             "the gradient is not finite: check the rewards and the policy for NaN or overflow"
         )
-    announce(meter.doubts(meter.runs))
+    announce(meter.doubts(meter.runs) + lopsided(flat))
     size = np.maximum(np.abs(flat).max(axis=0), 1e-300)
     stderr = size * (flat / size).std(axis=0, ddof=1) / np.sqrt(meter.runs)
     parts = flat.mean(axis=0), np.where(meter.no_signal.all(), np.inf, stderr)
@@ -88,19 +90,19 @@ def fvrl(
     """
     import optax
 
-    iterations = checks.count("iterations", iterations)
+    log, iterations = Log(params, key, runs), checks.count("iterations", iterations)
     if optimizer is None:
-        bounds = getattr(env, "bounds", getattr(policy, "bounds", (-np.inf, np.inf)))
-        optimizer = optax.chain(sign_steps(settle_after=iterations // 2), keep_within(*bounds))
-    check_optimizer(optimizer)
-    log = Log(params, key, runs)
+        bounds = getattr(env, "bounds", getattr(policy, "bounds", None))
+        optimizer = usual_steps(log.first, iterations, bounds)
+    descend, valued = with_value(optimizer, log.first), uses_value(optimizer, log.first)
     meter = Meter(env, policy, log, Settings(**settings))
+    simulator = Scorer(env, policy, key, meter.adviser, exact=False)
     gradients: list[np.ndarray] = []
 
     @jax.jit
     @jax.vmap
-    def update(gradient: PyTree, state: Any, params: PyTree) -> Any:
-        updates, state = optimizer.update(optax.tree.scale(-1, gradient), state, params)
+    def update(gradient: PyTree, state: Any, params: PyTree, reward: Any) -> Any:
+        updates, state = descend(optax.tree.scale(-1, gradient), state, params, -reward)
         return optax.apply_updates(params, updates), state
 
     def rounds() -> Iterator[int]:
@@ -109,16 +111,25 @@ def fvrl(
         while len(gradients) < iterations and log.active.any():
             flat = meter.gradient(log.params, log.active)
             gradients.append(np.where(log.active[:, None], flat, 0))
-            log.steps = meter.work.copy()
+            reward = simulator.final(log.params).reward if valued else np.full(log.runs, np.nan)
+            log.steps, gradient = meter.work + simulator.steps, rows.unflatten(flat, log.first)
             with jax.enable_x64(True):
-                new = jax.device_get(update(rows.unflatten(flat, log.first), state, log.params))
+                new = jax.device_get(update(gradient, state, log.params, reward))
             log.stop(~rows.finite((flat, new[0])), "the gradient was not finite")
             params, state = rows.where(log.active & flat.any(axis=1), new, (log.params, state))
-            log.record(params)
+            log.record(
+                params if meter.plan.estimator == "mc" else back(log.params, params, flat), reward
+            )
             yield 1
 
+    back = Retreat(log.params)
     log.interrupted = follow(rounds(), iterations, progress)
     flat = np.stack(gradients, axis=1) if gradients else np.zeros((log.runs, 0, 0))
+
+    def doubts(scores: Scores) -> list[str]:
+        own = [] if log.interrupted else unsettled(flat, log.path(), scores)
+        return meter.doubts(log.runs * len(gradients)) + own
+
     counts = {"no_signal": meter.no_signal, "unmet": meter.unmet, "estimator": meter.plan.estimator}
-    doubts = meter.doubts(log.runs * len(gradients))
-    return log.finish("fvrl", env, policy, doubts, gradient=flat, **counts)
+    scorer = Scorer(env, policy, key, meter.adviser)
+    return log.finish("fvrl", scorer, doubts, gradient=flat, split=meter.splits, **counts)

@@ -17,6 +17,8 @@ from rarejax.markov.env import Controlled, Policy, seen_shapes
 from rarejax.markov.model import shaped
 from rarejax.methods.ensemble.bins import Bins, parse_edges
 
+STEPS, PAIRS = 1024, 2048
+"""Of the paper's estimator. A guided one has them chosen from its advice."""
 _PER_BIN, _MOST_BINS = 8, 128  # a level from 0 to 1 seldom has more distinct values than that
 _ABSORBED = 0.5  # the paper's J/K
 _LEAST_STEPS = 8  # so that each phase of Fleming-Viot has some
@@ -30,10 +32,16 @@ class Settings:
     level: Any = None
     absorbed: Any = None
     bins: Any = None
-    steps: int = 1024
+    steps: int | None = None
     particles: int = 1024
-    pairs: int = 2048
-    horizon: int = 4096
+    pairs: int | None = None
+    horizon: int | None = None
+
+    @property
+    def sets_the_level(self) -> bool:
+        """Whether the user's choices rest on the level that was given, or on the policy's own."""
+        given = (self.level, self.absorbed, self.bins)
+        return self.estimator in ("fv", "mc") or any(own is not None for own in given)
 
 
 def plan(
@@ -49,11 +57,6 @@ def plan(
             estimator = method if estimator == "auto" else estimator
             if estimator != method:
                 raise ValueError(f"{name} is an option of estimator {method}, not of {estimator}")
-    if level is None and estimator != "mc" and not callable(given.absorbed):
-        raise ValueError(
-            "give level(params, observation), which grows from 0 in the common states to 1 where "
-            'the policy has its gradient, or use estimator="mc"'
-        )
     groups, size = 1, len(ravel_pytree(params)[0])
     if level is not None:
         seen = seen_shapes(loop.env, state)
@@ -74,7 +77,10 @@ def plan(
     else:
         absorbed = checks.real("absorbed", absorbed)
     bins = Bins.build(edges, max(cells, count), whole=False)
-    steps = np.int32(checks.count("steps", given.steps, least=_LEAST_STEPS))
-    first, pairs = "fv" if estimator == "auto" else estimator, checks.count("pairs", given.pairs)
+    steps = np.int32(
+        checks.count("steps", STEPS if given.steps is None else given.steps, least=_LEAST_STEPS)
+    )
+    first = "fv" if estimator == "auto" else estimator
+    pairs = checks.count("pairs", PAIRS if given.pairs is None else given.pairs)
     own = RareGradient(loop.at(None), level, absorbed, bins, steps, first, groups, particles, pairs)
     return own, estimator == "auto"

@@ -13,6 +13,7 @@ from rarejax.core.training import Evaluation
 from rarejax.engine.serving.cores import compile_seconds
 from rarejax.engine.serving.replicas import Groups
 from rarejax.learners.log import INTERRUPTED, checkpoints, follow
+from rarejax.learners.rare_failures.doubts import doubts
 
 _WILD = 1e6  # times the median run's values, which no weighted step explains
 _FAULTS = {
@@ -30,6 +31,10 @@ class Readout(NamedTuple):
     proposals: Any
     fault: Any
     """0, or 1 for an ε outside [0, 1], or 2 for an observation outside the table."""
+    visits: Any = None
+    """To each state of a table."""
+    rare_steps: Any = None
+    """Those that were taken, and those that the true chances would give."""
 
 
 def check_floor(min_chance: Any) -> float:
@@ -77,6 +82,8 @@ def evaluate(
             f"{wild.sum()} of {groups.runs} runs diverged, such as run {wild.argmax()}: "
             "use a smaller step_size or trace_decay"
         )
+    elif not interrupted:
+        notes += doubts(method, marks, values, last.visits, last.rare_steps)
     announce(notes)
     value, weights = np.where(wild, np.nan, values[:, -1]), last.weights.astype(float)
     steps = int(marks[-1]) * groups.count * groups.lanes

@@ -13,13 +13,12 @@ from rarejax.core.training import Evaluation
 from rarejax.engine.serving.replicas import Groups
 from rarejax.learners.arguments import checked_loop, plain_params
 from rarejax.learners.rare_failures.evaluation import check_floor, evaluate
-from rarejax.learners.rare_failures.step_sizes import check_step_size, for_table
+from rarejax.learners.rare_failures.step_sizes import by_visits, check_step_size
 from rarejax.learners.rare_failures.weighted_td import WeightedTD
 from rarejax.markov.env import Policy, seen_shapes
 from rarejax.markov.model import shaped
 from rarejax.markov.rare import RareControlled, check_discount, own_policy
 
-_SCHEDULE = 50, 250  # α starts at 0.2, and falls slowly enough to forget the start at γλ near 1
 _PACKED = 64  # runs in a call with features, whose vectors are longer than a table's
 
 
@@ -44,6 +43,9 @@ def reasa(
 ) -> Evaluation:
     """Learn a policy's value by TD(λ), sampling rare steps at a chance ε̂ that is learned too.
 
+    It warns when the runs disagree, still drift, leave states of a table unvisited, or saw too few
+    rare steps.
+
     Args:
         env: a `RareEnv`, or one of `rj.models` with rare steps. If it has its own `policy`,
             `discount`, `features` or `episode_steps`, those are the defaults.
@@ -54,8 +56,8 @@ def reasa(
         runs: independent runs, in lockstep.
         discount: γ.
         trace_decay: λ.
-        step_size: α, as a number or an optax schedule of the step. For a table, by default
-            50/(250 + t), stretched for more than 11 states.
+        step_size: α, as a number or an optax schedule of the step. For a table, by default it
+            falls from 0.2 with the visits to each state, and more slowly the nearer γ is to 1.
         features: `features(observation)` for linear values (algorithm 2). Without it, the values
             are a table of `env.num_states` (algorithm 1).
         episode_steps: go back to the initial state after this many steps.
@@ -83,7 +85,8 @@ def reasa(
         raise ValueError("give features, a function of the observation, or the env's num_states")
     if step_size is None and not table:
         raise ValueError("with features, give step_size: a number or an optax schedule")
-    step_size = for_table(*_SCHEDULE, table) if step_size is None else step_size
+    discount = check_discount(discount, env)
+    trace_decay = checks.real("trace_decay", trace_decay, least=0, most=1)
     kind, fixed = proposal or ("features" if table else "constant"), 0.5
     if not isinstance(proposal, str | None):
         kind, fixed = "fixed", checks.real("proposal", proposal)
@@ -99,15 +102,16 @@ def reasa(
     kernel = WeightedTD(
         loop,
         trace("features", features, seen_shapes(loop.env, shaped(env.init))),
-        check_discount(discount, env),
-        checks.real("trace_decay", trace_decay, least=0, most=1),
-        check_step_size(step_size),
+        discount,
+        trace_decay,
+        check_step_size(by_visits(discount, trace_decay) if step_size is None else step_size),
         check_floor(min_chance),
         fixed,
         np.int32(checks.count("episode_steps", length)),
         kind,
         table,
         bool(trajectory_weight),
+        step_size is None,
         groups.lanes,
     )
     return evaluate("td" if kind == "true" else "reasa", kernel, groups, key, steps, progress)

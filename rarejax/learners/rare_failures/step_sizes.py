@@ -13,6 +13,8 @@ from rarejax.core.tracing.traced import trace
 from rarejax.markov.model import shaped
 
 _PAPERS_STATES = 11  # the table that the default schedules were chosen on
+_FIRST = 0.2  # α at a state's first visit
+_FORGETTING = 2.5  # the first error falls as this power of the visits, well ahead of the noise
 
 
 @struct
@@ -47,6 +49,15 @@ def for_table(scale: float, delay: float, states: int) -> Callable[[Any], Any]:
     """A harmonic schedule, slowed for a table in which each state is visited more seldom."""
     stretch = max(states / _PAPERS_STATES, 1)
     return harmonic_schedule(scale * stretch, delay * stretch)
+
+
+def by_visits(discount: float, trace_decay: float) -> Callable[[Any], Any]:
+    """A harmonic schedule of the visits to one state.
+
+    An update removes the share α (1 - γ) / (1 - γλ) of an error that all states have in common.
+    """
+    scale = _FORGETTING * (1 - discount * trace_decay) / (1 - discount)
+    return harmonic_schedule(scale, scale / _FIRST)
 
 
 def check_step_size(step_size: Any) -> Any:

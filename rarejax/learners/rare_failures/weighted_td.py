@@ -3,9 +3,17 @@
 A rare step is taken with probability ε̂ in place of ε, and the weight w = ε/ε̂, or (1 - ε)/(1 - ε̂)
 for a normal one, undoes that:
 
-    e ← e + φ(s),    Δ = w (r + γ V(s′)) - V(s),    θ ← θ + α e Δ,    e ← γ λ w e.
+    e ← e + φ(s),    Δ = w (r + γ V(s′)) - V(s),    θ ← θ + α e Δ,    e ← min(γ λ w, 1) e.
+
+The paper has no minimum, and its trace grows on every normal step once ε̂ > 1 - γλ. Δ has mean 0 at
+the true values whatever the trace, so the minimum adds no bias to a table. A learned ε̂ is kept
+below that bound too: a high one would seldom let the chain get to the states that a failure resets.
 
 ε̂ = |T| / (|T| + |U|) follows the shares of the value that come from rare and from normal steps.
+There the weighted target is the same for both kinds of step. Where ε̂ is held away from that share,
+or T and U differ in sign, a table restores this with a baseline b: w (r + γ V(s′) - b) + b has the
+same mean. Without it a normal step's weight alone adds far more noise than γ near 1 can bear.
+
 A table is the case of one-hot features, so algorithms 1 and 2 are one kernel, and plain TD(λ) is
 the case ε̂ = ε. Each lane is an independent run.
 """
@@ -27,6 +35,8 @@ from rarejax.markov.model import strong
 
 HOLD = 5
 """ε̂ stays at 1/2 until both kinds of step were seen this often. Earlier, T or U may still be 0."""
+_APART = 0.5  # the two weights. Nearer ones add little noise, and would need a large baseline
+_LEAST_CEILING = 0.2  # of ε̂, which leaves it room to work when γλ is near 1
 
 
 class Shares(NamedTuple):
@@ -35,12 +45,20 @@ class Shares(NamedTuple):
     fits: Array
     counts: Array
 
-    def propose(self, features: Array, chance: Array, floor: Any) -> Array:
+    def propose(self, features: Array, chance: Array, floor: Any, ceiling: Any) -> Array:
         """ε̂ (step h)."""
         normal, rare = jnp.abs(total(self.fits * features)) * jnp.stack([1 - chance, chance])
-        known = total((jnp.minimum(*self.counts) >= HOLD) * jnp.abs(features)) > 0
-        best = jnp.clip(rare / (rare + normal), floor, 1 - floor)
-        return jnp.where(known & (rare + normal > 0), best, 0.5)
+        best = jnp.where(self._known(features) & (rare + normal > 0), rare / (rare + normal), 0.5)
+        return jnp.clip(jnp.minimum(best, jnp.maximum(ceiling, chance)), floor, 1 - floor)
+
+    def _known(self, features: Array) -> Array:
+        return total((jnp.minimum(*self.counts) >= HOLD) * jnp.abs(features)) > 0
+
+    def baseline(self, features: Array, weights: Array) -> Array:
+        """The b at which w (target - b) has one mean for both kinds of step."""
+        weighted, gap = weights * total(self.fits * features), weights[0] - weights[1]
+        usable = self._known(features) & (gap > _APART)
+        return jnp.where(usable, (weighted[0] - weighted[1]) / gap, 0)
 
     def update(self, features: Array, rare: Array, target: Array) -> "Shares":
         """Step g. For one-hot features, each fit is a mean that weighs the n-th target by n.
@@ -64,6 +82,10 @@ class Learning(NamedTuple):
     trace: Array
     trajectory: Array
     shares: Any
+    visits: Any
+    """For a table, the steps from each state."""
+    rare_steps: Array
+    """How many were taken, and how many the true chances would lead one to expect."""
     fault: Array
     clock: Array
     stream: Array
@@ -85,6 +107,8 @@ class WeightedTD:
     """ "true", "fixed", "constant" or "features"."""
     table: int = static_field()
     trajectory_weight: bool = static_field()
+    by_visits: bool = static_field()
+    """Whether the schedule counts the visits to each state of a table, and not the steps."""
     lanes: int = static_field()
 
     def _features(self, states: PyTree) -> Array:
@@ -99,7 +123,8 @@ class WeightedTD:
     def _propose(self, shares: Any, features: Array, chance: Array) -> Array:
         if self.proposal == "true":
             return chance
-        own = shares.propose(self._guide(features), chance, self.floor) if shares else self.fixed
+        limits = self.floor, jnp.maximum(1 - self.discount * self.trace_decay, _LEAST_CEILING)
+        own = shares.propose(self._guide(features), chance, *limits) if shares else self.fixed
         return jnp.where((chance > 0) & (chance < 1), own, chance)
 
     def _initial(self) -> PyTree:
@@ -112,7 +137,9 @@ class WeightedTD:
         empty = jnp.stack([self._guide(zeros) * 0] * 2)
         shares = Shares(empty, empty) if self.proposal in ("constant", "features") else None
         ones, fault, clock = jnp.ones(self.lanes), jnp.zeros(self.lanes, np.int32), jnp.int32(0)
-        return Learning(self._initial(), features, zeros, zeros, ones, shares, fault, clock, stream)
+        counts = zeros if self.table else None, jnp.zeros((2, self.lanes))
+        learned = zeros, zeros, ones, shares
+        return Learning(self._initial(), features, *learned, *counts, fault, clock, stream)
 
     def advance(self, state: Learning, steps: Array) -> tuple[Learning, Readout]:
         """Take `steps` steps, starting again at the end of each episode."""
@@ -138,8 +165,8 @@ class WeightedTD:
             ones = jnp.eye(self.table)[:, :, None] + 0 * features
             chances = jax.vmap(env.chance)(jnp.arange(self.table))[:, None] + 0 * features
             each = jax.vmap(self._propose, (None, 0, 0))(state.shares, ones, chances)
-        value = (state.weights * features).sum(axis=0)
-        return state, Readout(value, proposal, state.weights, each, state.fault)
+        value, counts = (state.weights * features).sum(axis=0), (state.visits, state.rare_steps)
+        return state, Readout(value, proposal, state.weights, each, state.fault, *counts)
 
     def _step(self, old: Learning, noise: PyTree, _: Array) -> Learning:
         """One step of algorithm 2, by the four rules at the head of this file."""
@@ -154,18 +181,27 @@ class WeightedTD:
         observe = lambda: self._features(states)
         features = lockstep.apart(observe, always) if self.features else observe()
 
-        weight = jnp.where(rare, chance, 1 - chance) / jnp.where(rare, proposal, 1 - proposal)
+        both = jnp.stack([(1 - chance) / (1 - proposal), chance / proposal])
+        weight = jnp.where(rare, both[1], both[0])
+        baseline = (
+            old.shares.baseline(old.features, both)
+            if self.table and self.proposal == "features"
+            else 0
+        )
         target = reward + self.discount * total(old.weights * features)
-        error = weight * target - total(old.weights * old.features)
+        error = weight * (target - baseline) + baseline - total(old.weights * old.features)
         trace = old.trace + old.trajectory * old.features
         fault = jnp.where((chance >= 0) & (chance <= 1), old.fault, 1)
+        rate = step_size_at(self.step_size, old.visits if self.by_visits else old.clock)
         return old._replace(
             states=states,
             features=features,
-            weights=old.weights + step_size_at(self.step_size, old.clock) * error * trace,
-            trace=self.discount * self.trace_decay * weight * trace,
+            weights=old.weights + rate * error * trace,
+            trace=jnp.minimum(self.discount * self.trace_decay * weight, 1) * trace,
             trajectory=old.trajectory * weight if self.trajectory_weight else old.trajectory,
             shares=old.shares and old.shares.update(self._guide(old.features), rare, target),
+            visits=old.visits + old.features if self.table else None,
+            rare_steps=old.rare_steps + jnp.stack([rare, chance]),
             fault=jnp.where(total(old.features) > 0, fault, 2) if self.table else fault,
             clock=old.clock + 1,
         )

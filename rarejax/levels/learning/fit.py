@@ -39,7 +39,7 @@ _AVERAGED = 4  # the last of so many parts of the rounds gives the weights, as t
 _POPULATIONS = 2  # one for each of two cores
 _INTERVALS = 24  # between two steps of the fit, which renew the particles near the top
 _MOBILITY, _LONGEST = 1.5, 16  # the square of the change of log h in an interval, and its steps
-_STEEPER = 1.2  # the anchor over the log chance. Below 1.05 a long line of queues lost the event
+STEEPER = 1.2  # the anchor over the log chance. Below 1.05 a long line of queues lost the event
 _MOVES, _FEWEST, _MOST = 2**15, 256, 1024  # a look has about so many moves, and so many states
 _KEPT, _GUIDED = 32, 4  # looks that the older half of a batch comes from; rounds for a guided one
 _COMMON = 128  # states, which give the mean of log h to a tenth of its spread
@@ -108,7 +108,7 @@ class Fit:
             await self._sample(squares[-1].max(), with_guide=len(history) % _GUIDED == 1)
             least = squares[min(len(squares) - 1, 1)] / _FLATTER
             square = np.clip(np.maximum(squares[-1], least), 1e-6, newton.USUAL_SQUARE)
-            moves, anchors = self._batch(), _STEEPER * self.goals.log_chances
+            moves, anchors = self._batch(), STEEPER * self.goals.log_chances
             step = await self._step(moves, self.goals.reached(moves), anchors, damping, square)
             damping = np.clip(damping * _DAMPINGS[step.length], _LEAST_DAMPING, _MOST_DAMPING)
             history.append(step.params)
@@ -174,7 +174,7 @@ class Fit:
         layout = Layout(
             [], LARGE, 1 if branching else _interval(square), branching, self.leaps.mirror
         )
-        lows = np.minimum(_STEEPER * self.goals.log_chances, 0) - 3 * _SPACING
+        lows = np.minimum(STEEPER * self.goals.log_chances, 0) - 3 * _SPACING
         spacing = max(_SPACING, -lows.sum() / (layout.capacity - 2 * len(lows)))
         edges = [np.arange(-_SPACING / 2, low, -spacing)[::-1] for low in lows]
         problem = dataclasses.replace(self.problem, level=self.level)

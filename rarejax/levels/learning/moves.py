@@ -38,7 +38,7 @@ class Moves(NamedTuple):
     """Of the successors alone."""
 
 
-class _Scores(NamedTuple):
+class Scores(NamedTuple):
     """Stands in for a `UniformBlock`, with draws that are given as normal scores."""
 
     scores: Array
@@ -80,7 +80,7 @@ def _drawn(model: Model, states: PyTree, scores: Array, stream: Array) -> PyTree
     blocks, first = noises.draw(model.noise, stream, 1, size * draws)[1], 0
     for i, part in enumerate(noises.flatten(model.noise)[0]):
         if part.entries:  # a key hides its draws, and stays random
-            blocks[i] = _Scores(scores[first : (first := first + part.entries)].ravel())
+            blocks[i] = Scores(scores[first : (first := first + part.entries)].ravel())
     by_state = lambda x: jnp.moveaxis(x, -1, 0).reshape(size, draws, *x.shape[:-1])
     noise = jax.tree.map(by_state, noises.read(model.noise, blocks, 0, size * draws))
     step = jax.vmap(model.transition, (None, 0), axis_size=draws)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,6 +21,7 @@ from rarejax.engine.branching import (
     two_jumps,
 )
 from rarejax.engine.lockstep import over_lanes, take
+from rarejax.engine.reservoir import Reservoir
 from rarejax.engine.segment import Segment, Tally, close
 from rarejax.markov.problem import Problem
 from rarejax.methods.contract import Sampler
@@ -118,6 +120,9 @@ class Ensemble(Sampler):
         states = take(old.states, young.parents)
         if self.branches:
             new, time = self._branch(states, young, take(old.strayed, young.parents), stream)
+            parents = jax.tree.map(lambda x: jnp.concatenate([x] * self.branches, -1), states)
+            earned, weight = Reservoir(parents, new.gain), Scaled(new.mantissa, new.exponent)
+            tally = tally.collect(earned, weight, new.stream)
         else:
             states, earned, time, stream = lockstep.walk(
                 self.problem, states, stream, self.resample_every, block=_BLOCK

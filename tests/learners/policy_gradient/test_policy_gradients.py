@@ -7,6 +7,7 @@ import pytest
 from flax import nnx
 
 import rarejax as rj
+from rarejax.core import rows
 from rarejax.learners.paths import Paths, roll_out
 from rarejax.learners.policy_gradient import traces
 from rarejax.markov.env import ClosedLoop
@@ -51,18 +52,18 @@ def test_the_sign_change_in_call_admission(key):
     )
 
 
-def test_the_backward_form_equals_the_forward_one():
-    loop, paths = (
-        ClosedLoop(WORLD, WORLD.policy, jnp.asarray(THETA)),
-        Paths.start(WORLD, 8, jnp.ones(3, np.uint32)),
-    )
-    sums = jax.jit(
-        lambda: traces.forward(loop, traces.Forward.start(loop, paths, 1), jnp.array([0.9]), 0, 48)[
-            1
-        ]
-    )()
-    backward = jax.jit(lambda: traces.backward(loop, roll_out(loop, paths, 48)[1], 0.9, 0))()
-    np.testing.assert_allclose(backward, sums[0].mean(axis=-1) / 48, rtol=1e-4)
+@pytest.mark.parametrize("batches", [1, 12])
+def test_the_backward_form_equals_the_forward_one(batches):
+    loop = ClosedLoop(WORLD, WORLD.policy, jnp.asarray(THETA))
+    paths, trace, total = Paths.start(WORLD, 8, jnp.ones(3, np.uint32)), np.zeros((8, 2, 2)), 0
+    start = traces.Forward.start(loop, paths, 1)
+    end, sums, _ = jax.jit(lambda: traces.forward(loop, start, jnp.array([0.9]), 0, 48))()
+    rollout = jax.jit(lambda: roll_out(loop, paths, 48)[1])()
+    for steps in np.split(np.arange(48), batches):
+        gradient, trace = jax.jit(traces.backward)(loop, rows.at(rollout, steps), trace, 0.9, 0)
+        total += gradient / batches
+    np.testing.assert_allclose(total, sums[0].mean(axis=-1) / 48, rtol=1e-4)
+    np.testing.assert_allclose(np.moveaxis(trace, 0, -1), end.traces[0], atol=1e-5)
 
 
 def test_a_saturated_policy_gives_no_nan(key):

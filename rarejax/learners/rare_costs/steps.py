@@ -1,16 +1,20 @@
-"""Optax transforms for thresholds. Like all of optax, they descend the gradient they are given."""
+"""FVRL's steps, which do not depend on the size of a gradient. Like all of optax, they descend."""
 
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from rarejax.core import checks
+from rarejax.core import checks, rows
 from rarejax.core.pytree import PyTree
 
 _LONGER, _SHORTER = 1.3, 0.5  # their product is below 1, so steps shrink where the sign is noise
 _SETTLING, _SETTLED = 2 / 3, 30  # the floor's fall at each update, until float32 loses the step
+_BY_SIGN = 16  # parameters. With more, a step of 1 in each would change the policy out of knowledge
+_RATE, _LAST_SHARE = 0.1, 0.05  # of Adam, for a network that has some tens of steps to learn in
+_MOMENTUM = 0.7  # less than Adam's usual, since each gradient is a good one and they are few
 
 
 def sign_steps(
@@ -64,3 +68,36 @@ def keep_within(low: float = 0.1, high: float = math.inf) -> Any:
         raise ValueError(f"low must be below high, got {low} and {high}")
     shorten = lambda update, old: jnp.clip(update, low - old, high - old)
     return optax.stateless(lambda updates, params: jax.tree.map(shorten, updates, params))
+
+
+def usual_steps(params: PyTree, iterations: int, bounds: tuple[float, float] | None) -> Any:
+    """`sign_steps` for a policy with few parameters, and Adam on directions for a network."""
+    import optax
+
+    def direction(gradient: PyTree, _: PyTree) -> PyTree:
+        largest = jnp.abs(rows.numbers(gradient)).max()
+        own = optax.tree.scale(1 / jnp.where(largest > 0, largest, 1), gradient)
+        return optax.tree.scale(1 / jnp.maximum(optax.tree.norm(own), 1), own)
+
+    if bounds or optax.tree.size(params) <= _BY_SIGN:
+        limits = bounds or (-math.inf, math.inf)
+        return optax.chain(sign_steps(settle_after=iterations // 2), keep_within(*limits))
+    rate = optax.cosine_decay_schedule(_RATE, iterations, _LAST_SHARE)
+    return optax.chain(optax.stateless(direction), optax.adam(rate, b1=_MOMENTUM))
+
+
+class Retreat:
+    """Take a parameter halfway back when its gradient has vanished.
+
+    A threshold that steps past the last state has none, and would stay there for ever.
+    """
+
+    def __init__(self, batch: PyTree) -> None:
+        self._felt = rows.flatten(batch)
+
+    def __call__(self, old: PyTree, new: PyTree, gradient: np.ndarray) -> PyTree:
+        """The next parameters, from those that the flat gradient belongs to and the optimiser's."""
+        self._felt = np.where(gradient != 0, rows.flatten(old), self._felt)
+        stuck = (gradient == 0) & (rows.flatten(new) == rows.flatten(old))
+        own = np.where(stuck, (rows.flatten(old) + self._felt) / 2, rows.flatten(new))
+        return rows.unflatten(own, rows.at(old, 0))

@@ -1,0 +1,103 @@
+"""Guidance for each run's parameters: from a chart while one holds the problem, or else learned."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from rarejax.core import rows
+from rarejax.core.pytree import PyTree
+from rarejax.core.stream import streams
+from rarejax.engine.influence import influential_numbers
+from rarejax.learners.guidance import scouts
+from rarejax.learners.guidance.chart import Chart
+from rarejax.learners.guidance.learned import Learned
+from rarejax.learners.guidance.reading import Reading
+from rarejax.markov.env import ClosedLoop
+from rarejax.markov.model import shaped
+from rarejax.markov.problem import pose
+
+Advice = Reading | Learned
+
+_STREAM = 1004  # tags the streams of scouts and fits, apart from those of training
+_FIRST_CELLS, _MORE = 512, 4  # which hold most textbook problems; the growth of one that is short
+_CELLS_IN_A_STRIDE = (3.0, 1.5, 1.0)  # with one, two or more floats in the state
+_NEGLIGIBLE = 1e-3  # of the decisions and of the costs, which may lie off the chart
+_SURE = 1e-12  # the chance of leaving a chart that could still grow. Scouts may have missed a cost
+
+
+def relevant_numbers(loop: ClosedLoop) -> np.ndarray:
+    """For each number of the state, whether it can ever affect a reward. A tally cannot."""
+    rewarded = loop.env.under(loop.policy, loop.params, with_reward=True)
+    return influential_numbers(pose(rewarded, None))[:-1]
+
+
+class Adviser:
+    """`loop` has one run's parameters. `level` is the policy's own, or None. See `Reading` too."""
+
+    def __init__(self, loop: ClosedLoop, level: Any, key: Array, horizon: int | None) -> None:
+        self._loop, self._level, self._key, self._horizon = loop, level, key, horizon
+        self._cells, self._draws, self._steps = _FIRST_CELLS, 0, 0
+        self._learned: Learned | None = None
+        self.relevant = relevant_numbers(loop)
+        self._chart = Chart(loop, self.relevant * self._density(), level)
+
+    @property
+    def steps(self) -> int:
+        """The transitions computed so far."""
+        return self._steps + self._chart.work
+
+    def about(self, batch: PyTree) -> list[Advice]:
+        """For each row of parameters. A level that is learned serves them all."""
+        _, firsts, copies = np.unique(rows.flatten(batch), True, True, axis=0)
+        readings: list[Reading] = []
+        while not self._learned and len(readings) < len(firsts):
+            if not (reading := self._read(rows.at(batch, firsts[len(readings)]))):
+                break
+            readings.append(reading)
+        if len(readings) == len(firsts):
+            return [readings[own] for own in copies.ravel()]
+        loop = self._loop.at(rows.at(batch, 0))
+        report = scouts.send(loop, self._stream())
+        self._learned = Learned(loop, self._level, report, self._stream(), self._learned)
+        self._steps += self._learned.steps
+        return [self._learned] * rows.count(batch)
+
+    def _stream(self) -> np.ndarray:
+        self._draws += 1
+        return streams(self._key, self._draws, _STREAM)[-1]
+
+    def _scout(self, params: PyTree) -> scouts.Report:
+        report = scouts.send(self._loop.at(params), self._stream())
+        self._steps += report.steps
+        return report
+
+    def _density(self) -> np.ndarray:
+        """The cells in a unit of each number."""
+        leaves = jax.tree.leaves(shaped(self._loop.init))
+        floats = np.concatenate([np.full(x.size, x.dtype.kind == "f") for x in leaves])
+        if not (count := (floats & self.relevant).sum()):
+            return np.ones(len(floats))
+        strides = self._scout(self._loop.params).strides
+        cells = _CELLS_IN_A_STRIDE[min(count, len(_CELLS_IN_A_STRIDE)) - 1]
+        return np.where(floats, cells / np.where(strides > 0, strides, 1), 1)
+
+    def _read(self, params: PyTree) -> Reading | None:
+        """From a chart that has grown as far as these parameters need, if it can."""
+        while True:
+            whole = self._chart.grow(params, self._cells)
+            reading = Reading(self._chart, params, self._horizon)
+            full = self._cells >= self._chart.limit
+            if whole or ((full or reading.leak < _SURE) and self._holds(reading, params)):
+                return reading
+            if full:
+                return None
+            self._cells *= _MORE
+
+    def _holds(self, reading: Reading, params: PyTree) -> bool:
+        """Whether nothing that matters lies off the chart."""
+        if reading.leak >= _NEGLIGIBLE * reading.rarest:
+            return False
+        largest = self._scout(params).costs.max(initial=0)
+        return reading.leak * largest <= _NEGLIGIBLE * reading.mean_cost

@@ -1,0 +1,164 @@
+"""Guidance for a problem that is too large for a chart: a level is learned toward its rare costs.
+
+The scouts say how large those costs are, and their states give the hint that the fit starts from.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rarejax.core import rows
+from rarejax.core.progress import Progress
+from rarejax.core.pytree import PyTree, struct
+from rarejax.core.stream import as_key
+from rarejax.engine.serving.server import Seat, serve
+from rarejax.estimators import leveling
+from rarejax.estimators.choice import read_request
+from rarejax.estimators.estimate import new_driver
+from rarejax.learners.guidance.guide import SPACING, Guide
+from rarejax.learners.guidance.scouts import Report
+from rarejax.learners.guidance.sensitivity import columns
+from rarejax.levels.learning.fit import STEEPER, Fit
+from rarejax.markov.env import ClosedLoop
+from rarejax.markov.model import Model, shaped, strong
+from rarejax.markov.problem import Problem
+from rarejax.methods.options import ROUGH
+
+_MOST_STEPS = 5e8  # of a fit, which needs 1e7 to 1e8
+_SETTLE, _LASTS = 2048, 16  # steps of burn-in, as for the paper's estimator; estimates for a fit
+_TILT = 0.25  # of a common state. The climb to a cost has several times the weight of its foot
+_NOT_LEARNED = (
+    "scouts met a cost of {:.3g} that plain simulation does not see, and no level toward it could "
+    "be learned, so the result may leave it out"
+)
+
+
+@struct
+class _Paying(Model):
+    """A closed loop whose state also says whether the last reward was a rare cost."""
+
+    rewarded: Any
+    usual: Any
+    bar: Any
+
+    @property
+    def init(self) -> PyTree:
+        return self.rewarded.init[0], False
+
+    @property
+    def noise(self) -> PyTree:
+        return self.rewarded.noise
+
+    @property
+    def enumerable(self) -> bool:
+        return self.rewarded.enumerable
+
+    def event(self, state: PyTree) -> Array:
+        """Whether it was."""
+        return state[1]
+
+    def _marked(self, moved: PyTree, *rest: Array) -> Any:
+        return (moved[0], jnp.abs(moved[1] - self.usual) >= self.bar), *rest
+
+    def transition(self, state: PyTree, noise: PyTree) -> tuple[PyTree, Array]:
+        return self._marked(*self.rewarded.transition((state[0], jnp.zeros(())), noise))
+
+    def successors(self, state: PyTree) -> tuple[PyTree, Array, Array]:
+        return self._marked(*self.rewarded.successors((state[0], jnp.zeros(()))))
+
+    def fault(self, state: PyTree) -> str:
+        return self.rewarded.fault(state)
+
+
+@struct
+class _Hint:
+    """Fisher's direction from the common states to the costly ones."""
+
+    direction: Any
+    top: Any
+
+    @staticmethod
+    def of(report: Report) -> "_Hint":
+        centres = [np.median(own, axis=0) for own in (report.common, report.costly)]
+        spread = report.common.var(axis=0) + report.costly.var(axis=0) + report.strides**2 / 4
+        direction = np.nan_to_num((centres[1] - centres[0]) / np.where(spread > 0, spread, np.inf))
+        direction /= np.abs(direction * report.strides).max() or 1
+        return _Hint(direction, (report.costly @ direction).max() + 1)
+
+    def __call__(self, state: PyTree) -> Array:
+        return jnp.where(state[1], self.top, (rows.numbers(state[0]) * self.direction).sum())
+
+
+@struct
+class _Cost:
+    """A learned level, measured from the common states. Without one it is 0."""
+
+    level: Any
+    floor: Any
+
+    def __call__(self, state: PyTree) -> Array:
+        if self.level is None:
+            return jnp.zeros(())
+        own = jnp.minimum(self.level((state, False)), 0) - self.floor
+        return jnp.maximum(own / STEEPER, 0)
+
+
+@struct
+class _Focus:
+    """The lower half is for states that are nearer to the cost than to the policy's decisions."""
+
+    cost: _Cost
+    height: Any
+    env: Any
+    level: Any
+
+    def __call__(self, params: PyTree, state: PyTree) -> Array:
+        to_cost = jnp.round(self.cost(state) / SPACING) * SPACING / (self.height + SPACING)
+        if self.level is None:
+            return to_cost
+        gap = lambda own: jnp.abs(self.level(params, self.env.observation(own)) - 1).min()
+        to_decision = jnp.maximum(1 - gap(state) / jnp.maximum(gap(strong(self.env.init)), 1), 0)
+        return jnp.where(to_cost > to_decision, to_cost, 1 + to_decision) / 2
+
+
+class Learned:
+    """It has the attributes of a `Reading`. `level` is the policy's own, or None."""
+
+    settle, span, lasts = _SETTLE, None, _LASTS
+
+    def __init__(
+        self, loop: ClosedLoop, level: Any, report: Report, stream: Any, old: "Learned | None"
+    ) -> None:
+        self.steps = report.steps
+        self.branching, self.level_serves = False, level is not None
+        self.pairs_needed = math.inf if len(report.costs) else 0.0
+        self.doubts: list[str] = []
+        self._level, cost, height = None, _Cost(None, 0.0), 0.0
+        if len(report.costs):
+            bar = float(np.median(report.costs)) / 2
+            rewarded = loop.env.under(loop.policy, loop.params, with_reward=True)
+            model = _Paying(rewarded, np.float32(report.usual), np.float32(bar))
+            fit = self._fit(model, old and old._level or _Hint.of(report), stream)
+            self.doubts = [_NOT_LEARNED.format(2 * bar)] * (not fit.goals.arrived)
+            self._level, self.branching = fit.level, fit.guided.sampler.branches > 0
+            self.branching |= fit.leaps.likely
+            common = rows.unflatten(report.common, shaped(loop.init)), np.zeros(len(report.common))
+            floor = min(float(np.median(rows.each(fit.level, common))), 0)
+            cost, height = _Cost(fit.level, np.float32(floor)), -floor / STEEPER
+        count = sum(np.size(leaf) for leaf in jax.tree.leaves(loop.params))
+        focus = _Focus(cost, np.float32(height), loop.env, level)
+        numbers = np.ones(columns(count), np.float32), np.float32(math.log(_TILT))
+        self.guide = Guide(cost, np.float32(height), focus, *numbers)
+
+    def _fit(self, model: _Paying, hint: Any, stream: Any) -> Fit:
+        request, seat = read_request("ensemble", rtol=ROUGH, max_steps=_MOST_STEPS), Seat()
+        problem = Problem(model, model.event, hint).traced()
+        driver = new_driver(problem, as_key(stream), request, Progress(False), seat)
+        fit = serve(leveling.learned(driver), seat)
+        serve(fit.until(0), seat)
+        self.steps += driver.job.used
+        return fit

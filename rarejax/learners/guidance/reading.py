@@ -1,0 +1,289 @@
+"""What a chart says about one policy.
+
+Every sum here is of positive terms, or is only compared with its own size, so tiny chances keep
+their digits. The chain is iterated and never solved, since a chart of four dimensions would fill a
+factorisation.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rarejax.core.pytree import PyTree, struct
+from rarejax.learners.guidance.cells import CellTable
+from rarejax.learners.guidance.chart import Chart
+from rarejax.learners.guidance.guide import SPACING, Guide
+
+_FIRST, _LONGEST = 32, 2**15  # steps of the first window of the law, and of the last
+_MOST_PRODUCTS = 2**31  # of an edge and a number in one pass, which take a few seconds
+_CALL, _AN_ESTIMATE = 5000, 10**8  # products that take as long as a call, and as a gradient
+_GROWS, _SETTLED = 1.1, 0.01  # between two windows: the most that a cell gains, and that all move
+_RARE = 0.01  # the chance in a step below which a size of cost is rare
+_CUT = 1e-3  # of the gradient's size, which a horizon may leave out
+_TOP = 1e-4  # of the cost, which may lie above the highest bin
+_LEAP, _UNLIKELY, _BY_LEAPS = 30.0, 0.01, 0.01  # a leap's gain, its chance, and their share
+_WIDEST = 1e12  # between the scales of two parameters, which float32 has to hold
+_LEVEL_CELLS, _EFFICIENT = 128, 0.05  # of a policy's level, and the share of a bin that must count
+_TINY = 1e-300
+_SLOW = (
+    "the chain is too slow to forget its start within the steps that were taken, so the result may "
+    "belong to that start: begin from a common state, or use a coarser step"
+)
+
+
+def taper(step: Any, span: Any) -> Any:
+    """The weight of a step's reward. A smooth end averages out the swings of a periodic chain."""
+    late = ((step / span - 0.25) / 0.75).clip(0, 1)
+    return 1 - late * late * (3 - 2 * late)
+
+
+@struct
+class _ByState:
+    table: CellTable
+
+    def __call__(self, params: PyTree, state: PyTree) -> Any:
+        return self.table(state)
+
+
+class _Aftermath(NamedTuple):
+    """How the future differs between the actions of a decision."""
+
+    visits: np.ndarray
+    """For each edge, the size of the difference in how often it is taken."""
+    span: int | None
+
+
+class Reading:
+    """A chart under one set of parameters.
+
+    Coupled copies may run for `horizon` steps. It is None if only the reward is wanted.
+    """
+
+    def __init__(self, chart: Chart, params: PyTree, horizon: int | None) -> None:
+        from scipy import sparse
+
+        self._chart, self._horizon, self._decisions = chart, horizon or 0, chart.decide(params)
+        self._edges, self._size = chart.edges, len(chart.opened)
+        self._opened = chart.opened.copy()
+        sources, actions, targets, chances, _ = self._edges
+        self._chances = chances * self._decisions.chances[sources, actions]
+        starts = np.searchsorted(sources, np.arange(self._size + 1))
+        matrix = sparse.csr_array((self._chances, targets, starts), (self._size,) * 2, copy=True)
+        matrix.sum_duplicates()
+        self._back, self._forth = matrix, matrix.T.tocsr()
+        self.products = 0
+        self._windows, self.doubts = self._laws()
+        self._law = self._windows[-1]
+        self._flows = self._law[sources] * self._chances
+
+    @property
+    def leak(self) -> float:
+        """The chance in a step of leaving the chart."""
+        return float(self._law[~self._opened].sum())
+
+    @property
+    def lasts(self) -> int:
+        """The estimates that it has to serve, for it to cost less than they do."""
+        return 1 + self.products // _AN_ESTIMATE
+
+    @property
+    def mean_cost(self) -> float:
+        """The mean distance of a reward from the usual one."""
+        return float(self._flows @ self._excess)
+
+    @property
+    def rarest(self) -> float:
+        """The smaller of the chances of a decision and of the costs. It is 0 if one is missing."""
+        decides = self._law @ self._decisions.sensitivities.any(axis=(1, 2))
+        paid = self._flows * self._excess
+        return min(
+            decides if self._horizon else 1, paid.sum() ** 2 / max(paid @ self._excess, _TINY)
+        )
+
+    def _step(self, matrix: Any, vector: np.ndarray) -> np.ndarray:
+        self.products += matrix.nnz + _CALL
+        return matrix @ vector
+
+    def _by_cell(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._edges.sources, values, self._size)
+
+    def _laws(self) -> tuple[list[np.ndarray], list[str]]:
+        """The mean law over windows that double, until two agree."""
+        law, length = np.eye(1, self._size)[0], _FIRST
+        windows: list[np.ndarray] = []
+        while length <= _LONGEST and self.products < _MOST_PRODUCTS:
+            mean = np.zeros(self._size)
+            for weight in np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2:
+                law = self._step(self._forth, law)
+                mean += weight * law
+            if not mean.any():  # all of it has left the chart
+                return windows or [np.where(self._opened, 0.0, 1.0)], []
+            windows.append(mean / mean.sum())
+            law, length = law / max(law.sum(), _TINY), 2 * length
+            if len(windows) > 1 and (windows[-1] <= _GROWS * windows[-2] + _TINY).all():
+                return windows, []
+        moved = np.abs(windows[-1] - windows[-2]).sum() if len(windows) > 1 else 0
+        return windows, [_SLOW] * bool(moved > _SETTLED)
+
+    @functools.cached_property
+    def settle(self) -> int:
+        """The steps in which the chain forgets its start."""
+        costs = self._by_cell(self._chances * self._excess)
+        uses = np.stack([np.ones(self._size), costs, self._sensitivities.sum(axis=1)])
+        near = lambda own: uses @ np.abs(own - self._law) <= _SETTLED * (uses @ self._law)
+        first = next(i for i, own in enumerate(self._windows) if near(own).all())
+        return _FIRST * (2 ** (first + 1) - 1)
+
+    @functools.cached_property
+    def _usual(self) -> float:
+        """The reward that costs are measured from."""
+        return _quantile(self._edges.rewards, self._flows, 0.5)
+
+    @functools.cached_property
+    def _excess(self) -> np.ndarray:
+        own = np.abs(self._edges.rewards - self._usual)
+        return np.where(own > 1e-9 * abs(self._usual), own, 0)  # merged edges differ by rounding
+
+    @functools.cached_property
+    def _scales(self) -> np.ndarray:
+        masses = self._law @ self._decisions.sensitivities.sum(axis=1)
+        return np.minimum(max(masses.max(), _TINY) / np.maximum(masses, _TINY), _WIDEST)
+
+    @functools.cached_property
+    def _sensitivities(self) -> np.ndarray:
+        return self._decisions.sensitivities @ self._scales
+
+    @functools.cached_property
+    def _aftermath(self) -> _Aftermath:
+        sources, actions, targets, chances, rewards = self._edges
+        best = self._decisions.chances.argmax(axis=1)[:, None]
+        order = np.sign(np.arange(self._sensitivities.shape[1]) - best)
+        signed = self._law[:, None] * self._sensitivities * order
+        signed -= (order == 0) * signed.sum(axis=1, keepdims=True)
+        first = signed[sources, actions] * chances / max(np.abs(signed).sum(), _TINY)
+        earned = self._by_cell(self._chances * (rewards - self._usual))
+        uses = np.stack([np.ones(self._size), self._by_cell(self._chances * self._excess)])
+        gap, visits = np.bincount(targets, first, self._size), np.zeros(self._size)
+        gains, span = [first @ (rewards - self._usual)], None
+        for length in (_FIRST << turn for turn in range(self._horizon.bit_length())):
+            while len(gains) < length:
+                gains.append(gap @ earned)
+                visits += np.abs(gap)
+                gap = self._step(self._forth, gap)
+            over = (length * uses @ np.abs(gap) <= _CUT * (uses @ visits)).all()
+            span = _enough(np.array(gains), over)
+            if span or length > self._horizon or self.products > 2 * _MOST_PRODUCTS:
+                break
+        return _Aftermath(np.abs(first) + visits[sources] * self._chances, span)
+
+    @property
+    def span(self) -> int | None:
+        """The steps that the effect of a decision lasts, or None if that is beyond the horizon."""
+        return self._aftermath.span
+
+    @property
+    def pairs_needed(self) -> float:
+        """The plain coupled copies that give the difference of Q to within its own size."""
+        paid = self._aftermath.visits * self._excess
+        return paid @ self._excess / max(paid.sum() ** 2, _TINY)
+
+    def _ahead(self, values: np.ndarray) -> np.ndarray:
+        """The sum of a value of the cells over the steps to come."""
+        total, steps = values, max(self.settle, (self.span or 0) // 2)
+        for _ in range(min(steps, _MOST_PRODUCTS // max(self._back.nnz, 1))):
+            total = values + self._step(self._back, total)
+        return total
+
+    @functools.cached_property
+    def _rare_costs(self) -> np.ndarray:
+        """For each edge. A decade of costs that adds little is raised, so that none hides it."""
+        decades = np.unique(np.floor(np.log10(self._excess + _TINY)), return_inverse=True)[1]
+        chances, sums = (np.bincount(decades, self._flows * x) for x in (1, self._excess))
+        sums = np.where(chances < _RARE, sums, 0)
+        raised = np.sqrt(sums.sum() / np.maximum(sums, _TINY))
+        return self._excess * np.where(sums > 0, raised, 0)[decades]
+
+    @functools.cached_property
+    def _costs_ahead(self) -> np.ndarray:
+        return self._ahead(self._by_cell(self._chances * self._rare_costs))
+
+    def _floor(self, ahead: np.ndarray) -> float:
+        """What lies ahead of the common states."""
+        return max(_quantile(ahead, self._law, 0.5), 0.01 * self._law @ ahead, _TINY)
+
+    def _level(self, ahead: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """The logarithm, from the common states up to where nearly all `shares` lie below."""
+        level = np.log(np.maximum(ahead, _TINY)) - math.log(self._floor(ahead))
+        return np.clip(level, 0, max(_quantile(level, shares, 1 - _TOP), 0))
+
+    @functools.cached_property
+    def _cost_level(self) -> np.ndarray:
+        """`Guide.cost` of each cell."""
+        paid = [own * self._rare_costs for own in (self._flows, self._aftermath.visits)]
+        shares = [self._by_cell(own) / max(own.sum(), _TINY) for own in paid]
+        return self._level(self._costs_ahead, shares[0] + shares[1])
+
+    @functools.cached_property
+    def _log_tilt(self) -> float:
+        starts, top = self._law * self._sensitivities.sum(axis=1), self._cost_level.max()
+        tilted = starts @ np.exp(self._cost_level - top)
+        return math.log(max(starts.sum(), _TINY) / max(tilted, _TINY)) - top
+
+    @functools.cached_property
+    def _starts(self) -> np.ndarray:
+        return self._sensitivities.sum(axis=1) * (1 + np.exp(self._cost_level + self._log_tilt))
+
+    @functools.cached_property
+    def _starts_ahead(self) -> np.ndarray:
+        return self._ahead(self._starts)
+
+    @functools.cached_property
+    def guide(self) -> Guide:
+        """For the kernels."""
+        level = self._level(self._starts_ahead, self._law * self._starts)
+        focus = np.round(level / SPACING) / max(np.round(level.max() / SPACING), 1)
+        cost, height = self._chart.table(self._cost_level), np.float32(self._cost_level.max())
+        numbers = self._scales.astype(np.float32), np.float32(self._log_tilt)
+        return Guide(cost, height, _ByState(self._chart.table(focus)), *numbers)
+
+    def _leaps(self, ahead: np.ndarray, own: Any, total: float) -> bool:
+        """Whether unlikely edges, each of which gains much, bring a fair part of the total."""
+        gains = own + ahead[self._edges.targets]
+        leaps = (gains > _LEAP * ahead[self._edges.sources]) & (self._chances < _UNLIKELY)
+        return bool(self._flows[leaps] @ gains[leaps] > _BY_LEAPS * total)
+
+    @functools.cached_property
+    def branching(self) -> bool:
+        """Whether single unlikely draws matter."""
+        to_costs = self._leaps(self._costs_ahead, self._rare_costs, self._flows @ self._rare_costs)
+        return to_costs or self._leaps(self._starts_ahead, 0, self._law @ self._starts)
+
+    @property
+    def level_serves(self) -> bool:
+        """Most states lie below the decisions, and those on one level are about as near."""
+        levels, decides = self._decisions.levels, self._sensitivities.sum(axis=1)
+        if levels is None or self._law @ (levels <= 1).all(axis=1) < 0.5:
+            return False
+        ahead = self._ahead(decides)
+        bins = np.unique(np.round(levels * _LEVEL_CELLS), axis=0, return_inverse=True)[1].ravel()
+        mass, mean, square = (np.bincount(bins, self._law * ahead**k) for k in range(3))
+        even = (mean**2 >= _EFFICIENT * mass * square)[mean > _RARE * mean.max()].all()
+        return even and not self._leaps(ahead, 0, self._law @ decides)
+
+
+def _quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
+    order = np.argsort(values)
+    running = np.cumsum(weights[order])
+    return float(values[order][np.searchsorted(running, share * running[-1])])
+
+
+def _enough(gains: np.ndarray, over: bool) -> int | None:
+    """The shortest span whose tapered sum of the gains agrees with those of all longer ones."""
+    steps = np.arange(len(gains))
+    spans = np.geomspace(_FIRST // 2, len(gains) * (4 if over else 1), 24).astype(int)
+    sums = np.array([gains @ taper(steps, span) for span in spans])
+    wrong = np.abs(sums - sums[-1]) > _CUT * np.abs(np.cumsum(gains)).max()
+    span = int(spans[np.flatnonzero(wrong).max(initial=-1) + 1])
+    return span if over or (2 * span <= len(gains) and gains.any()) else None
