@@ -22,7 +22,7 @@ Advice = Reading | Learned
 
 _STREAM = 1004  # tags the streams of scouts and fits, apart from those of training
 _FIRST_CELLS, _MORE = 512, 4  # which hold most textbook problems; the growth of one that is short
-_CELLS_IN_A_STRIDE = (3.0, 1.5, 1.0)  # with one, two or more floats in the state
+_CELLS_IN_A_STRIDE = (3.0, 1.5, 1.0)  # with one, two or three real numbers. No chart holds more
 _NEGLIGIBLE = 1e-3  # of the decisions and of the costs, which may lie off the chart
 _SURE = 1e-12  # the chance of leaving a chart that could still grow. Scouts may have missed a cost
 
@@ -41,21 +41,23 @@ class Adviser:
         self._cells, self._draws, self._steps = _FIRST_CELLS, 0, 0
         self._learned: Learned | None = None
         self.relevant = relevant_numbers(loop)
-        self._chart = Chart(loop, self.relevant * self._density(), level)
+        density = self._density()
+        self._chart = None if density is None else Chart(loop, self.relevant * density, level)
 
     @property
     def steps(self) -> int:
         """The transitions computed so far."""
-        return self._steps + self._chart.work
+        return self._steps + (self._chart.work if self._chart else 0)
 
     def about(self, batch: PyTree) -> list[Advice]:
         """For each row of parameters. A level that is learned serves them all."""
         _, firsts, copies = np.unique(rows.flatten(batch), True, True, axis=0)
         readings: list[Reading] = []
-        while not self._learned and len(readings) < len(firsts):
-            if not (reading := self._read(rows.at(batch, firsts[len(readings)]))):
-                break
-            readings.append(reading)
+        while self._chart and len(readings) < len(firsts):
+            if reading := self._read(self._chart, rows.at(batch, firsts[len(readings)])):
+                readings.append(reading)
+            else:
+                self._steps, self._chart = self.steps, None
         if len(readings) == len(firsts):
             return [readings[own] for own in copies.ravel()]
         loop = self._loop.at(rows.at(batch, 0))
@@ -73,22 +75,26 @@ class Adviser:
         self._steps += report.steps
         return report
 
-    def _density(self) -> np.ndarray:
-        """The cells in a unit of each number."""
+    def _density(self) -> np.ndarray | None:
+        """The cells in a unit of each number, or None if too many of them are real."""
         leaves = jax.tree.leaves(shaped(self._loop.init))
-        floats = np.concatenate([np.full(x.size, x.dtype.kind == "f") for x in leaves])
-        if not (count := (floats & self.relevant).sum()):
-            return np.ones(len(floats))
-        strides = self._scout(self._loop.params).strides
-        cells = _CELLS_IN_A_STRIDE[min(count, len(_CELLS_IN_A_STRIDE)) - 1]
-        return np.where(floats, cells / np.where(strides > 0, strides, 1), 1)
+        real = self.relevant & np.concatenate(
+            [np.full(x.size, x.dtype.kind == "f") for x in leaves]
+        )
+        if not real.any():
+            return np.ones(len(real))
+        report = self._scout(self._loop.params)
+        counts = (report.common % 1 == 0).all(axis=0) & (report.strides >= 1)
+        if (count := (real := real & ~counts).sum()) > len(_CELLS_IN_A_STRIDE):
+            return None
+        strides = np.where(report.strides > 0, report.strides, 1)
+        return np.where(real, _CELLS_IN_A_STRIDE[count - 1] / strides, 1)
 
-    def _read(self, params: PyTree) -> Reading | None:
+    def _read(self, chart: Chart, params: PyTree) -> Reading | None:
         """From a chart that has grown as far as these parameters need, if it can."""
         while True:
-            whole = self._chart.grow(params, self._cells)
-            reading = Reading(self._chart, params, self._horizon)
-            full = self._cells >= self._chart.limit
+            whole = chart.grow(params, self._cells)
+            reading, full = Reading(chart, params, self._horizon), self._cells >= chart.limit
             if whole or ((full or reading.leak < _SURE) and self._holds(reading, params)):
                 return reading
             if full:

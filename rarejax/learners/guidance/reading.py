@@ -27,7 +27,7 @@ _LEAP, _UNLIKELY, _BY_LEAPS = 30.0, 0.01, 0.01  # a leap's gain, its chance, and
 _WIDEST = 1e12  # between the scales of two parameters, which float32 has to hold
 _LEVEL_CELLS, _EFFICIENT = 128, 0.05  # of a policy's level, and the share of a bin that must count
 _TINY = 1e-300
-_SLOW = (
+SLOW = (
     "the chain is too slow to forget its start within the steps that were taken, so the result may "
     "belong to that start: begin from a common state, or use a coarser step"
 )
@@ -125,7 +125,7 @@ class Reading:
             if len(windows) > 1 and (windows[-1] <= _GROWS * windows[-2] + _TINY).all():
                 return windows, []
         moved = np.abs(windows[-1] - windows[-2]).sum() if len(windows) > 1 else 0
-        return windows, [_SLOW] * bool(moved > _SETTLED)
+        return windows, [SLOW] * bool(moved > _SETTLED)
 
     @functools.cached_property
     def settle(self) -> int:

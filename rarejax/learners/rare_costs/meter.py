@@ -15,13 +15,16 @@ from rarejax.core.stream import streams
 from rarejax.engine import loops
 from rarejax.engine.serving.replicas import Replicas
 from rarejax.learners.guidance.advice import Advice, Adviser
+from rarejax.learners.guidance.reading import SLOW
 from rarejax.learners.log import Log
 from rarejax.learners.rare_costs import gradient as kernel
 from rarejax.learners.rare_costs import settings
+from rarejax.learners.rare_costs.outcome import drifts
 from rarejax.learners.rare_costs.splitting import INTERVAL
 from rarejax.markov.env import Controlled, Policy
 
 _BURN_IN = 2  # estimates that are thrown away, one to leave the start and one to reach the gradient
+_LONGEST_BURN_IN = 2**14  # steps, beyond which one that still drifts is not doubled
 _COLLAPSE = 10  # a fall in log E[s] that no step of the parameters explains
 _MOST_LOST = 0.04  # of the runs: one in 25 without a signal is past Fleming-Viot's depth
 _MOST_LATE = 0.1  # of E[s] just before the horizon, when a third or so may lie beyond it
@@ -140,8 +143,15 @@ class Meter:
         self.replicas.apply(kernel.start, plan, (self._order(batch, none, none), sources))
         # A random length leaves each run at a phase of its own, if the chain is periodic.
         self._run(batch, np.random.default_rng(sources[0, 0, 0]).random(self.runs), none)
-        for _ in range(max(-(-self._settle // int(plan.steps)), _BURN_IN)):
-            self._run(batch, np.ones(self.runs), none)
+        masses: list[np.ndarray] = []
+        wanted = max(-(-self._settle // int(plan.steps)), _BURN_IN)
+        while len(masses) < wanted:
+            masses.append(self._run(batch, np.ones(self.runs), none).log_mass)
+            if len(masses) == wanted and drifts(masses[(wanted - 1) // 2], masses[-1]):
+                if wanted * int(plan.steps) < _LONGEST_BURN_IN:
+                    wanted *= 2
+                else:
+                    self._notes[SLOW] = None
 
     def _order(self, batch: PyTree, steps: np.ndarray, spans: np.ndarray) -> kernel.Order:
         return kernel.Order(batch, self._guides, steps.astype(np.int32), spans.astype(np.int32))

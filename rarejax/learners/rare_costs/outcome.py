@@ -5,8 +5,18 @@ import numpy as np
 from rarejax.learners.score import Scores
 
 _LEAST_RUNS, _LOPSIDED = 32, 0.6  # one of 32 normal runs has so much of the variance once in 1e5
+_CLEAR, _DRIFT = 3.0, 0.02  # a change in burn-in: standard errors, and a share beyond those
 _LAST = 4  # the last of so many parts of a run shows whether it still gains
 _GAINS, _APART = 0.02, 0.05  # of the reward: in that part, and between two runs
+
+
+def drifts(early: np.ndarray, late: np.ndarray) -> bool:
+    """Whether two estimates of log E[s] by run and group clearly differ, if there are enough."""
+    if len(late) < _LEAST_RUNS or not np.isfinite(top := np.maximum(early, late).max(axis=0)).all():
+        return False
+    early, late = np.exp(early - top), np.exp(late - top)
+    noise = _CLEAR * (late - early).std(axis=0) / np.sqrt(len(late))
+    return bool((abs((late - early).mean(axis=0)) > noise + _DRIFT * late.mean(axis=0)).any())
 
 
 def lopsided(gradients: np.ndarray) -> list[str]:
