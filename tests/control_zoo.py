@@ -189,6 +189,8 @@ class Truth:
 
     def best(self):
         if self.case.policy is threshold:
-            return max(map(self.reward, range(max(self.case.sizes))))
+            whole = max(range(max(self.case.sizes)), key=self.reward)
+            return max(map(self.reward, whole + np.linspace(-1, 1, 21)))
         cost = lambda params: np.log(-self.reward(params.reshape(np.shape(self.case.probe))))
-        return -np.exp(optimize.minimize(cost, self.case.probe, method="Nelder-Mead").fun)
+        starts = [scale * np.array(self.case.probe) for scale in (1, 10)]
+        return -np.exp(min(optimize.minimize(cost, x, method="Nelder-Mead").fun for x in starts))

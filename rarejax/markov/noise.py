@@ -106,6 +106,27 @@ class _Categorical(Noise):
 
 
 @struct
+class _Ranked(_Categorical):
+    """The weights rise, and `order` has the outcome of each."""
+
+    order: Any
+
+    def _transform(self, uniform: Array) -> Array:
+        ranks = _Categorical._transform(self, uniform)
+        return jax.vmap(choice.select, (None, 0))(self.order, ranks)
+
+    def outcomes(self) -> tuple[Array, Array]:
+        return self.order, _Categorical.outcomes(self)[1]
+
+
+@struct
+class _TwoSided(Noise):
+    def _values(self, block: Any, step: Any, width: int) -> Array:
+        uniform, coin = block.signed(step, width)
+        return jnp.where(coin, uniform / 2, jnp.minimum(1 - uniform / 2, stream.BELOW_ONE))
+
+
+@struct
 class _Integers(Noise):
     count: int = static_field()
 
@@ -192,6 +213,20 @@ def key() -> Noise:
 def flatten(noise: PyTree) -> tuple[list[Noise], Any]:
     """The parts of a declaration, and its structure."""
     return jax.tree.flatten(noise, is_leaf=lambda node: isinstance(node, Noise))
+
+
+def rarest_first(noise: PyTree) -> PyTree:
+    """The same law, in a form in which both ends of a uniform, and the least likely outcomes of a
+    categorical, come from uniforms near 0. Branching on two draws looks there."""
+
+    def part(own: Noise) -> Noise:
+        if type(own) is _Categorical:
+            order = jnp.argsort(jnp.asarray(own.weights)).astype(np.int32)
+            return _Ranked(own.shape, jnp.asarray(own.weights)[order], order)
+        return _TwoSided(own.shape) if type(own) is Noise else own
+
+    parts, structure = flatten(noise)
+    return structure.unflatten(map(part, parts))
 
 
 def check(noise: PyTree) -> None:

@@ -98,6 +98,15 @@ def _gradients(name: str, env: Any, given: WorldFlags, **common: Any) -> Trainin
     return train(name, given.method, env, **options, **common)
 
 
+def _line(result: Training, run: int) -> str:
+    low, high = result.reward_interval[run]
+    line = f"run {run:<3} reward {result.reward[run]:.6g}"
+    line += f" ± {(high - low) / 2:.2g}" * bool(high > low)
+    return line + (
+        f"  ended by {result.details['ended'][run]}" if "ended" in result.details else ""
+    )
+
+
 def run(arguments: Sequence[str]) -> int:
     """Parse, train and print."""
     name = flags.pick("learn", arguments, QUEUES | WORLDS, files=False)
@@ -106,11 +115,13 @@ def run(arguments: Sequence[str]) -> int:
     env, common = build(**parameters), given.arguments("runs")
     result = _thresholds(env, given, **common) if queue else _gradients(name, env, given, **common)
 
-    fields = output.fields(result, "reward", "steps", "stopped", "warnings", "seconds")
+    fields = output.fields(
+        result, "reward", "reward_interval", "steps", "stopped", "warnings", "seconds"
+    )
     params = result.params if queue else rows.flatten(result.params)
     fields |= {"method": given.method, "params": params}
     fields |= {own: value for own, value in result.details.items() if own != "gradient"}
-    lines = [f"run {run:<3} reward {reward:.6g}" for run, reward in enumerate(result.reward)]
+    lines = [_line(result, run) for run in range(len(result.reward))]
     if queue:
         fields["threshold"] = np.round(result.params).astype(int) + 1
         lines = [

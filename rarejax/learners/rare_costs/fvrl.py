@@ -58,10 +58,14 @@ def fvrl(
     progress: bool = False,
     **settings: Any,
 ) -> Training:
-    """Learn a policy whose gradient lives in rare states, such as an admission threshold.
+    """Learn a policy whose costs or decisions are rare, such as a stock level or an admission rule.
 
-    An iteration that sees no such state leaves the parameters alone. `details` counts those as
-    `no_signal`, and the coupled pairs that never met as `unmet`. It also holds each `gradient`.
+    It finds both by itself, from the reward and the policy. It warns when a run ends worse than it
+    began or is still improving, and when runs disagree.
+
+    `details` holds each `gradient`, the last `estimator`, and whether the copies were `split`. It
+    counts the iterations that saw no decision as `no_signal`, and the coupled pairs that never met
+    as `unmet`. A parameter whose gradient vanishes goes halfway back to where it last had one.
 
     Args:
         env: an `Env`, or a controlled model of `rj.models`.
@@ -70,16 +74,19 @@ def fvrl(
         key: a JAX key.
         runs: independent runs, trained side by side.
         iterations: the gradient steps of each.
-        optimizer: any optax optimiser. It is given the gradient of the cost, in float64. The
-            default is `sign_steps`, within the `bounds` of the environment or of the policy.
+        optimizer: any optax optimiser. It is given the gradient of the cost, in float64, and a
+            simulated cost as `value` if it reads that. The default is `sign_steps`, within the
+            `bounds` of the environment or of the policy, or Adam for over 16 parameters.
         progress: show a progress bar on stderr.
-        **settings: `estimator` is "fv", "ensemble", "mc", or "auto" for Fleming-Viot until it loses
-            the signal and then the ensemble. `level(params, observation)` grows from 0 in
-            common states to 1 where the gradient is, as one number or one for each parameter;
-            `rj.policies.threshold` brings x/K. `absorbed` bounds the level in Fleming-Viot's set
-            (0.5, the paper's J/K), or is a function of params and state. `bins` are edges on the
-            level. Each estimate runs `particles` (1024) for `steps` (1024), whatever the estimator,
-            and then `pairs` (2048) of coupled copies for up to `horizon` (4096) steps.
+        **settings: `estimator` samples the decisions. It is "fv", "ensemble", "mc", or "auto" for
+            Fleming-Viot while that suffices and then the ensemble. `level(params, observation)`
+            replaces the level that is found. It grows from 0 in common states to 1 where the
+            gradient is, as one number or one for each parameter; `rj.policies.threshold` brings
+            x/K. `absorbed` bounds the level in Fleming-Viot's set (0.5, the paper's J/K), or is a
+            function of params and state. `bins` are edges on the level. Each estimate runs
+            `particles` (1024) for `steps` (1024), and then `pairs` (2048) of coupled copies for up
+            to `horizon` (4096) steps. Where the copies are split toward a rare cost, as all
+            estimators but "mc" do when there is one, the last three follow the problem.
 
     Example:
         >>> import jax, rarejax as rj

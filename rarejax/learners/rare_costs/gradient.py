@@ -29,6 +29,7 @@ from rarejax.learners.guidance.guide import Guide
 from rarejax.learners.guidance.sensitivity import likeliest, sensitivities, sensitivity_to
 from rarejax.learners.rare_costs.coupling import couple
 from rarejax.learners.rare_costs.splitting import Splitter
+from rarejax.markov import noise as noises
 from rarejax.markov.env import ClosedLoop, pick_action
 from rarejax.markov.problem import Problem, scalar
 from rarejax.methods.ensemble.sampler import Ensemble
@@ -71,7 +72,13 @@ class Signal(NamedTuple):
 class _Drawn(ClosedLoop):
     """An ensemble branches on two draws of its noise, which costs less than all its outcomes."""
 
+    own_noise: PyTree
+
     enumerable = False
+
+    @property
+    def noise(self) -> PyTree:
+        return self.own_noise, noises.uniform()
 
 
 @struct
@@ -110,9 +117,9 @@ class RareGradient:
 
     def focus(self, order: Order, group: Array) -> "_Focus":
         """One group's part of an order."""
-        return _Focus(
-            self, _Drawn(self.loop.env, self.loop.policy, order.params), order.guide, group
-        )
+        env = self.loop.env
+        noise = noises.rarest_first(env.noise) if self.branching else env.noise
+        return _Focus(self, _Drawn(env, self.loop.policy, order.params, noise), order.guide, group)
 
     @property
     def first_phase(self) -> Any:

@@ -64,7 +64,8 @@ def reasa(
         proposal: how ε̂ is found. "features" learns it for each state of a table, where it is the
             default, or as a function of the features. "constant" learns one for all states, the
             default with features. A number holds it there, and "true" holds it at ε.
-        min_chance: δ. A learned ε̂ stays within [δ, 1 - δ].
+        min_chance: δ. A learned ε̂ stays within [δ, 1 - δ], and below the largest of 1 - γλ, 0.2
+            and ε.
         trajectory_weight: also correct for which states are visited, as algorithm 2 prints it.
             That weight degenerates over long episodes.
         progress: show a progress bar on stderr.
