@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree, struct
+from rarejax.core.result import Estimate
 from rarejax.core.stream import as_key, streams
 from rarejax.engine import lockstep
 from rarejax.engine.serving.replicas import Replicas
@@ -21,19 +22,21 @@ from rarejax.estimators.choice import read_request
 from rarejax.estimators.estimate import solve
 from rarejax.exact.control import average_rewards
 from rarejax.learners.guidance import scouts
-from rarejax.learners.guidance.advice import Adviser
+from rarejax.learners.guidance.advice import Advice, Adviser
 from rarejax.learners.guidance.guide import SPACING, Guide
 from rarejax.markov.env import ClosedLoop, Controlled, Policy
 from rarejax.markov.model import shaped
 from rarejax.markov.problem import pose
 
 _STREAMS = 1005, 1002  # tag those of a score that is learned from, and of one that is reported
-_MOST_STATES = 20_000  # which the exact solver takes a second or two over
+_MOST_STATES = 20_000  # which the exact solver takes seconds over
 _CHAINS = 512  # enough lanes for full speed, and for the error of their mean
 _FIRST, _DOUBLINGS = 1200, 4  # steps of a stretch, and how often they may prove too few
 _CLEAR, _MATTERS = 4.0, 0.01  # a drift between stretches, in standard errors and as a share
+_FEW = 20  # chains. If so few have half of the variance, a stretch is short against some spell
 _QUANTILE = 1.965  # of Student's t for so many chains, at 95%
 _TOLERANCE, _MOST_STEPS = 0.05, 2e9  # of the ensemble: those of `estimate`, and under a minute
+_NEGLIGIBLE = 1e-3  # of an interval's width, which leaves room for a chart to be far out
 _MOST_BINS = 100  # which leaves ten particles for each
 _DRIFTS = "the final reward still drifts: the chain is not stable under this policy, or is slow"
 
@@ -47,19 +50,15 @@ class Scores(NamedTuple):
 
 
 def _simulate(shared: Any, _: None, inputs: Any) -> tuple[None, Any]:
-    """The mean reward of a stretch after a burn-in, its error, and whether the next one differs."""
+    """Each chain's mean reward in a stretch after a burn-in, and in the next stretch."""
     (env, policy, steps), (params, stream) = shared, inputs
     problem = pose(env.under(policy, params, with_reward=True), None)
 
     def stretch(carry: Any, _: None) -> Any:
         states, gain, time, stream = lockstep.walk(problem, carry[0], carry[1], steps)
-        return (states, stream), (gain.weight.sum() / time.sum(), gain.weight / time)
+        return (states, stream), gain.weight / time
 
-    start = (lockstep.start(problem, _CHAINS), stream)
-    means, each = lax.scan(stretch, start, length=3)[1]
-    noise = _CLEAR * (each[2] - each[1]).std() / _CHAINS**0.5
-    drifts = abs(means[2] - means[1]) > jnp.maximum(noise, _MATTERS * abs(means[1]))
-    return None, (means[1], each[1].std(ddof=1) / _CHAINS**0.5, drifts)
+    return None, lax.scan(stretch, (lockstep.start(problem, _CHAINS), stream), length=3)[1][1:]
 
 
 @struct
@@ -67,11 +66,10 @@ class _Level:
     """A state that has just paid a rare cost has the top bin, wherever that left it."""
 
     guide: Guide
-    usual: Any
     bar: Any
 
     def __call__(self, state: PyTree) -> Array:
-        paid = jnp.abs(state[1] - self.usual) >= self.bar
+        paid = jnp.abs(state[1]) >= self.bar
         return jnp.where(paid, self.guide.height + 2 * SPACING, self.guide.cost(state[0]))
 
 
@@ -104,14 +102,15 @@ class Scorer:
             self._listed = False
         loop = ClosedLoop(self._env, self._policy, rows.at(batch, 0)).traced(shaped(self._env.init))
         for doublings in range(_DOUBLINGS + 1):
-            yield (plain := self._plain(loop, batch, _FIRST << doublings))
-            if not plain.doubts:
+            plain, short = self._plain(loop, batch, _FIRST << doublings)
+            yield plain
+            if not short:
                 break
         for run in np.unique(np.argsort(plain.reward)[[0, -1]]):  # the others meet much the same
             own = loop.at(rows.at(batch, run))
             if len((report := scouts.send(own, self._streams(1)[0], whole_reward=True)).costs):
                 yield plain._replace(doubts=[_unseen(report)])
-                yield self._by_ensemble(loop, batch, report)
+                yield self._by_ensemble(loop, batch, report, plain)
                 return
 
     def final(self, batch: PyTree) -> Scores:
@@ -122,33 +121,46 @@ class Scorer:
         self._drawn += count
         return streams(self._key, self._drawn, self._tag)[-count:]
 
-    def _plain(self, loop: ClosedLoop, batch: PyTree, steps: int) -> Scores:
+    def _plain(self, loop: ClosedLoop, batch: PyTree, steps: int) -> tuple[Scores, bool]:
+        """Also says whether the stretches should be longer."""
         shared, sources = (loop.env, loop.policy, np.int32(steps)), self._streams(rows.count(batch))
-        means, errors, drifts = Replicas(len(sources)).apply(_simulate, shared, (batch, sources))
+        each = Replicas(len(sources)).apply(_simulate, shared, (batch, sources)).astype(float)
         self.steps += 3 * steps * _CHAINS
-        interval = means[:, None] + np.outer(errors, [-_QUANTILE, _QUANTILE])
-        return Scores(means.astype(float), interval, [_DRIFTS] * bool(drifts.any()))
+        own, change = each[:, 0], each[:, 1] - each[:, 0]
+        means, noise = own.mean(axis=1), _CLEAR * change.std(axis=1) / _CHAINS**0.5
+        drifts = (abs(change.mean(axis=1)) > np.maximum(noise, _MATTERS * abs(means))).any()
+        squares = np.sort((own - means[:, None]) ** 2, axis=1)
+        lumpy = (2 * squares[:, -_FEW:].sum(axis=1) > squares.sum(axis=1)).any()
+        errors = np.outer(own.std(axis=1, ddof=1) / _CHAINS**0.5, [-_QUANTILE, _QUANTILE])
+        return Scores(means, means[:, None] + errors, [_DRIFTS] * bool(drifts)), drifts or lumpy
 
-    def _by_ensemble(self, loop: ClosedLoop, batch: PyTree, report: scouts.Report) -> Scores:
+    def _by_ensemble(
+        self, loop: ClosedLoop, batch: PyTree, report: scouts.Report, plain: Scores
+    ) -> Scores:
+        """`plain`, with new scores for the runs in which the rare cost may matter."""
         self._adviser = self._adviser or Adviser(loop, None, self._key, None)
-        results, numbers = [], (np.float32(report.usual), np.float32(report.costs.min() / 2))
+        reward, interval, bar = plain.reward.copy(), plain.interval.copy(), report.costs.min() / 2
+        doubts, results = plain.doubts, {}
         for run, advice in enumerate(self._adviser.about(batch)):
-            top = float(advice.guide.height) + SPACING
-            edges = np.linspace(0, top, min(int(top / SPACING), _MOST_BINS) + 2)[1:]
-            settings = {"bins": edges, "branching": advice.branching, "learn_level": False}
-            request = read_request("ensemble", rtol=_TOLERANCE, max_steps=_MOST_STEPS, **settings)
-            model = self._env.under(self._policy, rows.at(batch, run), with_reward=True)
-            problem = pose(model, None, _Level(advice.guide, *numbers))
-            results.append(solve(problem, as_key(self._streams(1)[0]), request))
-        self.steps += sum(own.steps for own in results) // len(results)
-        doubtful = [run for run, own in enumerate(results) if not own.converged]
-        doubts = [
-            f"the reward is uncertain in {len(doubtful)} of {len(results)} runs. For run {run}, "
-            f"`estimate` on `env.under(policy, params)` says: {results[run].warnings[0]}"
-            for run in doubtful[:1]
-        ]
-        values, intervals = zip(*((own.value, own.interval) for own in results), strict=True)
-        return Scores(np.array(values), np.array(intervals), doubts)
+            if advice.paid_beyond(bar) > _NEGLIGIBLE * np.ptp(plain.interval[run]):
+                results[run] = own = self._estimate(rows.at(batch, run), advice, bar)
+                reward[run], interval[run] = own.value, own.interval
+                self.steps += own.steps // len(reward)
+        if doubtful := [run for run, own in results.items() if not own.converged]:
+            doubts = doubts + [
+                f"the reward is uncertain in {len(doubtful)} of {len(reward)} runs. For run "
+                f"{doubtful[0]}, `estimate` says: {results[doubtful[0]].warnings[0]}"
+            ]
+        return Scores(reward, interval, doubts)
+
+    def _estimate(self, params: PyTree, advice: Advice, bar: float) -> Estimate:
+        top = float(advice.guide.height) + SPACING
+        edges = np.linspace(0, top, min(int(top / SPACING), _MOST_BINS) + 2)[1:]
+        settings = {"bins": edges, "branching": advice.branching, "learn_level": False}
+        request = read_request("ensemble", rtol=_TOLERANCE, max_steps=_MOST_STEPS, **settings)
+        model = self._env.under(self._policy, params, with_reward=True)
+        problem = pose(model, None, _Level(advice.guide, np.float32(bar)))
+        return solve(problem, as_key(self._streams(1)[0]), request)
 
 
 def _unseen(report: scouts.Report) -> str:

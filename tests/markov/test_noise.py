@@ -10,7 +10,9 @@ from scipy import stats
 import rarejax as rj
 from rarejax.core import choice, stream
 from rarejax.core.student import t_quantile
+from rarejax.engine.branching import Row
 from rarejax.markov import noise
+from rarejax.markov import noise as noises
 
 words = st.integers(0, 2**32 - 1)
 
@@ -76,3 +78,17 @@ def test_t_quantile(freedom, confidence):
     assert t_quantile(freedom, confidence) == pytest.approx(
         stats.t.ppf(0.5 + confidence / 2, freedom), 1e-4
     )
+
+
+def test_rarest_first_keeps_the_law():
+    noise = rj.noise.categorical([5, 0.01, 2]), rj.noise.uniform()
+    ranked, lanes = noises.rarest_first(noise), 200_000
+    kind, u = noises.read(
+        ranked, noises.draw(ranked, jnp.ones(3, np.uint32), 1, lanes)[1], 0, lanes
+    )
+    assert np.bincount(kind) / lanes == pytest.approx(np.array([5, 0.01, 2]) / 7.01, rel=0.2, abs=0)
+    assert abs((kind == 2).mean() - 2 / 7.01) < 0.004
+    assert np.quantile(u, [0.01, 0.3, 0.6, 0.99]) == pytest.approx(
+        [0.01, 0.3, 0.6, 0.99], abs=0.004
+    )
+    assert ranked[0].read(Row(jnp.array([1e-3]), None), 0, 1) == 1

@@ -23,7 +23,7 @@ _MOVES_AT_ONCE, _STATES_AT_ONCE = 2**12, 2**10  # which take about as long as th
 _MOST_MOVES = 2**24  # which take a few seconds
 _STEP, _BAND = 0.05, 3.0  # the depth that any step adds, and the depths that are opened together
 _DEEPEST = 400.0  # a chance of 1e-174, at which an endless line of states is cut off
-_PER_DECADE = 3  # rewards within such a part of a decade share an edge
+_PER_DECADE = 3  # edges, by how far a reward is from the median of its action
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -77,6 +77,10 @@ def _decide(loop: ClosedLoop, level: Any, states: PyTree) -> Decisions:
 
 def _keys(hashes: np.ndarray) -> np.ndarray:
     return hashes[..., 0].astype(np.uint64) << np.uint64(32) | hashes[..., 1]
+
+
+def _finite(rewards: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(rewards.astype(float), posinf=_LARGEST, neginf=-_LARGEST)
 
 
 def _joined(*parts: PyTree) -> PyTree:
@@ -163,7 +167,8 @@ class Chart:
         self.work += len(parts) * self._batch * self._fan
         chances = np.tile(parts[0][3].astype(float), len(cells) * self._loop.env.num_actions)
         possible = np.flatnonzero(chances > 0)
-        states, hashes, rewards = rows.at(_joined(*(own[:3] for own in parts)), possible)
+        moves = _joined(*(own[:3] for own in parts))
+        states, hashes, rewards = rows.at(moves, possible)
 
         keys, firsts, inverse = np.unique(_keys(hashes), return_index=True, return_inverse=True)
         known = len(self._cells)
@@ -172,10 +177,11 @@ class Chart:
         self.opened = np.append(self.opened, np.zeros(len(self._cells) - known, bool))
         self.opened[cells], self._index = True, None
 
-        rewards = np.nan_to_num(rewards.astype(float), posinf=_LARGEST, neginf=-_LARGEST)
-        sizes = (_PER_DECADE * np.log10(np.abs(rewards) + 1e-40)).astype(int) % 256
         choices, targets = possible // self._letters, index[inverse]
-        labels = (choices * len(self._cells) + targets) * 512 + sizes + 256 * (rewards < 0)
+        rewards = _finite(rewards)
+        gaps = rewards - np.median(_finite(moves[2]).reshape(-1, self._letters), axis=1)[choices]
+        sizes = (_PER_DECADE * np.log10(np.abs(gaps) + 1e-40)).astype(int) % 256
+        labels = (choices * len(self._cells) + targets) * 512 + sizes + 256 * (gaps < 0)
         _, firsts, inverse = np.unique(labels, return_index=True, return_inverse=True)
         merged = np.bincount(inverse, chances[possible])
         means = np.bincount(inverse, chances[possible] * rewards) / merged

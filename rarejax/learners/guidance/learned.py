@@ -31,6 +31,11 @@ from rarejax.methods.options import ROUGH
 _MOST_STEPS = 5e8  # of a fit, which needs 1e7 to 1e8
 _SETTLE, _LASTS = 2048, 16  # steps of burn-in, as for the paper's estimator; estimates for a fit
 _TILT = 0.25  # of a common state. The climb to a cost has several times the weight of its foot
+_ASTRAY = 0.1  # of the costly states, which may look as common as the top tenth of the common ones
+_ROUTES = (
+    "the rare cost is met in several directions of a large state, or by the noise alone, and the "
+    "level follows one direction. The result may leave the others out: compare several keys"
+)
 _NOT_LEARNED = (
     "scouts met a cost of {:.3g} that plain simulation does not see, and no level toward it could "
     "be learned, so the result may leave it out"
@@ -89,6 +94,11 @@ class _Hint:
         direction /= np.abs(direction * report.strides).max() or 1
         return _Hint(direction, (report.costly @ direction).max() + 1)
 
+    def misses(self, report: Report) -> bool:
+        """Whether many of the costly states lie in other directions."""
+        common = np.quantile(report.common @ self.direction, 1 - _ASTRAY)
+        return bool((report.costly @ self.direction < common).mean() > _ASTRAY)
+
     def __call__(self, state: PyTree) -> Array:
         return jnp.where(state[1], self.top, (rows.numbers(state[0]) * self.direction).sum())
 
@@ -144,6 +154,7 @@ class Learned:
             model = _Paying(rewarded, np.float32(report.usual), np.float32(bar))
             fit = self._fit(model, old and old._level or _Hint.of(report), stream)
             self.doubts = [_NOT_LEARNED.format(2 * bar)] * (not fit.goals.arrived)
+            self.doubts += [_ROUTES] * _Hint.of(report).misses(report)
             self._level, self.branching = fit.level, fit.guided.sampler.branches > 0
             self.branching |= fit.leaps.likely
             common = rows.unflatten(report.common, shaped(loop.init)), np.zeros(len(report.common))
@@ -153,6 +164,10 @@ class Learned:
         focus = _Focus(cost, np.float32(height), loop.env, level)
         numbers = np.ones(columns(count), np.float32), np.float32(math.log(_TILT))
         self.guide = Guide(cost, np.float32(height), focus, *numbers)
+
+    def paid_beyond(self, size: float) -> float:
+        """As much as can be, since a fit is too rough to rule a cost out."""
+        return math.inf
 
     def _fit(self, model: _Paying, hint: Any, stream: Any) -> Fit:
         request, seat = read_request("ensemble", rtol=ROUGH, max_steps=_MOST_STEPS), Seat()

@@ -21,9 +21,11 @@ _MOST_PRODUCTS = 2**31  # of an edge and a number in one pass, which take a few 
 _CALL, _AN_ESTIMATE = 5000, 10**8  # products that take as long as a call, and as a gradient
 _GROWS, _SETTLED = 1.1, 0.01  # between two windows: the most that a cell gains, and that all move
 _RARE = 0.01  # the chance in a step below which a size of cost is rare
-_CUT = 1e-3  # of the gradient's size, which a horizon may leave out
+CUT = 1e-3  # of the gradient's size, which a horizon may leave out
+_SWINGS = 256  # steps, before which an effect that lives on may have rewards still to come
 _TOP = 1e-4  # of the cost, which may lie above the highest bin
 _LEAP, _UNLIKELY, _BY_LEAPS = 30.0, 0.01, 0.01  # a leap's gain, its chance, and their share
+_SPELL = 10.0  # times the usual spread of the values, beyond which a state's own value is a level
 _WIDEST = 1e12  # between the scales of two parameters, which float32 has to hold
 _LEVEL_CELLS, _EFFICIENT = 128, 0.05  # of a policy's level, and the share of a bin that must count
 _TINY = 1e-300
@@ -92,6 +94,11 @@ class Reading:
     def mean_cost(self) -> float:
         """The mean distance of a reward from the usual one."""
         return float(self._flows @ self._excess)
+
+    def paid_beyond(self, size: float) -> float:
+        """The mean in a step of the rewards that are larger than this."""
+        sizes = np.abs(self._edges.rewards)
+        return float(self._flows @ np.where(sizes > size, sizes, 0))
 
     @property
     def rarest(self) -> float:
@@ -162,21 +169,25 @@ class Reading:
         order = np.sign(np.arange(self._sensitivities.shape[1]) - best)
         signed = self._law[:, None] * self._sensitivities * order
         signed -= (order == 0) * signed.sum(axis=1, keepdims=True)
+        # Mirror images of a decision cancel in the plain sum, so a second has random factors.
+        factors = np.random.default_rng(0).uniform(-1, 1, self._size)[sources]
         first = signed[sources, actions] * chances / max(np.abs(signed).sum(), _TINY)
+        first = np.stack([first, first * factors], axis=1)
         earned = self._by_cell(self._chances * (rewards - self._usual))
         uses = np.stack([np.ones(self._size), self._by_cell(self._chances * self._excess)])
-        gap, visits = np.bincount(targets, first, self._size), np.zeros(self._size)
-        gains, span = [first @ (rewards - self._usual)], None
+        gap = np.stack([np.bincount(targets, own, self._size) for own in first.T], axis=1)
+        gains, visits, span = [(rewards - self._usual) @ first], np.zeros(gap.shape), None
         for length in (_FIRST << turn for turn in range(self._horizon.bit_length())):
             while len(gains) < length:
-                gains.append(gap @ earned)
+                gains.append(earned @ gap)
                 visits += np.abs(gap)
                 gap = self._step(self._forth, gap)
-            over = (length * uses @ np.abs(gap) <= _CUT * (uses @ visits)).all()
-            span = _enough(np.array(gains), over)
+            over = (length * uses @ np.abs(gap) <= CUT * (uses @ visits)).all()
+            if over or length >= max(2 * self.settle, _SWINGS):
+                span = _enough(np.array(gains).T, over)
             if span or length > self._horizon or self.products > 2 * _MOST_PRODUCTS:
                 break
-        return _Aftermath(np.abs(first) + visits[sources] * self._chances, span)
+        return _Aftermath(np.abs(first[:, 0]) + visits.max(axis=1)[sources] * self._chances, span)
 
     @property
     def span(self) -> int | None:
@@ -186,8 +197,19 @@ class Reading:
     @property
     def pairs_needed(self) -> float:
         """The plain coupled copies that give the difference of Q to within its own size."""
-        paid = self._aftermath.visits * self._excess
-        return paid @ self._excess / max(paid.sum() ** 2, _TINY)
+        visits, sizes = self._aftermath.visits, (self._excess, self._surprises)
+        return max(visits @ own**2 / max((visits @ own) ** 2, _TINY) for own in sizes)
+
+    @functools.cached_property
+    def _values(self) -> np.ndarray:
+        """How much more than from a common state is earned from each, in the steps to come."""
+        own = self._ahead(self._by_cell(self._chances * (self._edges.rewards - self._usual)))
+        return np.where(self._opened, own - _quantile(own, self._law, 0.5), 0)
+
+    @functools.cached_property
+    def _surprises(self) -> np.ndarray:
+        """For each edge, how far it moves that. A long spell of a small cost shows only here."""
+        return np.abs(self._values[self._edges.targets] - self._values[self._edges.sources])
 
     def _ahead(self, values: np.ndarray) -> np.ndarray:
         """The sum of a value of the cells over the steps to come."""
@@ -223,7 +245,13 @@ class Reading:
         """`Guide.cost` of each cell."""
         paid = [own * self._rare_costs for own in (self._flows, self._aftermath.visits)]
         shares = [self._by_cell(own) / max(own.sum(), _TINY) for own in paid]
-        return self._level(self._costs_ahead, shares[0] + shares[1])
+        spells = self._by_cell(self._aftermath.visits + self._flows) * np.abs(self._values)
+        usual = _SPELL * max(
+            _quantile(np.abs(self._values), self._law, 0.75), self.mean_cost, _TINY
+        )
+        ahead = np.maximum(self._costs_ahead / self._floor(self._costs_ahead), 1)
+        ahead = np.maximum(ahead, np.abs(self._values) / usual)
+        return self._level(ahead, shares[0] + shares[1] + spells / max(spells.sum(), _TINY))
 
     @functools.cached_property
     def _log_tilt(self) -> float:
@@ -258,7 +286,13 @@ class Reading:
     def branching(self) -> bool:
         """Whether single unlikely draws matter."""
         to_costs = self._leaps(self._costs_ahead, self._rare_costs, self._flows @ self._rare_costs)
-        return to_costs or self._leaps(self._starts_ahead, 0, self._law @ self._starts)
+        squares = self._flows * self._surprises**2
+        to_spells = squares[self._chances < _UNLIKELY**2].sum() > squares.sum() / 2
+        return (
+            to_costs
+            or bool(to_spells)
+            or self._leaps(self._starts_ahead, 0, self._law @ self._starts)
+        )
 
     @property
     def level_serves(self) -> bool:
@@ -280,10 +314,10 @@ def _quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
 
 
 def _enough(gains: np.ndarray, over: bool) -> int | None:
-    """The shortest span whose tapered sum of the gains agrees with those of all longer ones."""
-    steps = np.arange(len(gains))
-    spans = np.geomspace(_FIRST // 2, len(gains) * (4 if over else 1), 24).astype(int)
+    """The shortest span whose tapered sums of rows of gains agree with those of all longer ones."""
+    steps = np.arange(gains.shape[1])
+    spans = np.geomspace(_FIRST // 2, len(steps) * (4 if over else 1), 24).astype(int)
     sums = np.array([gains @ taper(steps, span) for span in spans])
-    wrong = np.abs(sums - sums[-1]) > _CUT * np.abs(np.cumsum(gains)).max()
+    wrong = (np.abs(sums - sums[-1]) > CUT * np.abs(np.cumsum(gains, axis=1)).max(1)).any(axis=1)
     span = int(spans[np.flatnonzero(wrong).max(initial=-1) + 1])
-    return span if over or (2 * span <= len(gains) and gains.any()) else None
+    return span if over or (2 * span <= len(steps) and gains.any()) else None

@@ -23,6 +23,7 @@ _STEPS = 1024  # in which a scout with a fair drift gets some hundreds of steps 
 _OWN = 64  # the most letters of a scout. Few make a strong drift, and many let a long line flow
 _DARING = 0.1  # a power of the policy's chances, so that unlikely actions are tried too
 _RULED_OUT = 300.0  # mean costs. Unless it is larger, a cost that adds 1% shows in 1e5 steps
+_UNSEEN = 10.0  # times the largest cost of the plain chains. One that they never saw may last long
 
 
 class Report(NamedTuple):
@@ -46,6 +47,8 @@ class _Lane(NamedTuple):
     reward: Any
     paid: Any
     """The sum of the distances from the usual reward, over the second half of the steps."""
+    most: Any
+    """The largest of them."""
     moved: Any
     moves: Any
     costly: Any
@@ -66,7 +69,8 @@ def _walk(loop: ClosedLoop, given: Any, picks: Array, stream: Array, usual: Any,
         first = (old.cost == 0) & (size > bar) & jnp.isfinite(size)
         found = lockstep.where(first, (numbers, size), (old.costly, old.cost))
         moved = old.moved + jnp.nan_to_num(change), old.moves + (change > 0)
-        return _Lane(state, reward, old.paid + late * size, *moved, *found)
+        paid = old.paid + late * size, jnp.maximum(old.most, late * size)
+        return _Lane(state, reward, *paid, *moved, *found)
 
     def body(lanes: _Lane, uniforms: Array, step: Array) -> _Lane:
         late = step >= _STEPS // 2
@@ -74,7 +78,7 @@ def _walk(loop: ClosedLoop, given: Any, picks: Array, stream: Array, usual: Any,
 
     start, zero = strong(loop.init), jnp.zeros(())
     zeros = jnp.zeros_like(rows.numbers(start))
-    lane = _Lane(start, zero, zero, zeros, zeros, zeros, zero)
+    lane = _Lane(start, zero, zero, zero, zeros, zeros, zeros, zero)
     lanes = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, _LANES)), lane)
     end = lockstep.run_steps(body, lanes, stream, noises.uniform(2), lanes=_LANES, steps=_STEPS)[0]
     return end._replace(state=jax.vmap(rows.numbers, -1, -1)(end.state))
@@ -91,8 +95,9 @@ def send(loop: ClosedLoop, stream: np.ndarray, *, whole_reward: bool = False) ->
     given, plain = (design(loop.env.noise), picks, stream), slice(_PLAIN)
     walk = lambda *numbers: on_a_core(_walk, loop, *given, *map(np.float32, numbers))
     usual = 0.0 if whole_reward else float(np.sort(walk(0, np.inf).reward[plain])[_PLAIN // 2])
-    mean_cost = walk(usual, np.inf).paid[plain].mean(dtype=float) / (_STEPS // 2)
-    end = walk(usual, _RULED_OUT * mean_cost)
+    seen = walk(usual, np.inf)
+    mean_cost = seen.paid[plain].mean(dtype=float) / (_STEPS // 2)
+    end = walk(usual, min(_RULED_OUT * mean_cost, _UNSEEN * float(seen.most[plain].max())))
 
     stride = lambda own: end.moved[:, own].sum(1, float) / np.maximum(end.moves[:, own].sum(1), 1)
     strides = np.where(end.moves[:, plain].any(axis=1), stride(plain), stride(slice(None)))

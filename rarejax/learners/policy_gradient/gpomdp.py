@@ -24,6 +24,7 @@ from rarejax.markov.env import Controlled, Policy
 
 _CHECKPOINTS = 50  # enough for a curve, and few enough to cost nothing
 _RATE, _LAST_SHARE = 0.05, 0.05  # Adam's suits a softmax's weights, and falls to average out noise
+_EPSILON = 1e-18  # Adam's, as small as float32 can square, so that small rewards count too
 _BATCH = 6  # times 1/(1 - β): most of a trace then comes from the batch's own parameters
 
 
@@ -104,7 +105,9 @@ def gpomdp(
     length = checks.count("batch_steps", usual if batch_steps is None else batch_steps)
     updates = checks.count("steps", steps, least=chains * length, most=2**62) // (chains * length)
     if optimizer is None:
-        optimizer = optax.adam(optax.cosine_decay_schedule(_RATE, updates, _LAST_SHARE))
+        optimizer = optax.adam(
+            optax.cosine_decay_schedule(_RATE, updates, _LAST_SHARE), eps=_EPSILON
+        )
     log = Log(params, key, runs)
     learner = Learner.of(checked_loop(env, policy, log.first), optimizer, decay, chains)
     replicas, batches = Replicas(log.runs), _Batches(learner, 1.0 * baseline, length)

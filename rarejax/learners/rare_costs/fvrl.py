@@ -12,6 +12,7 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.result import announce
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.training import Gradient, Training
+from rarejax.learners.guidance.reading import CUT
 from rarejax.learners.log import Log, follow
 from rarejax.learners.optimizers import uses_value, with_value
 from rarejax.learners.rare_costs.meter import Meter
@@ -31,7 +32,7 @@ def fvrl_gradient(
     The settings are those of `fvrl`.
     """
     log = Log(params, key, checks.count("runs", runs, least=2))
-    meter = Meter(env, policy, log, Settings(**settings))
+    meter = Meter(env, policy, log, Settings.read(settings))
     flat = meter.gradient(log.params, log.active)
     if not np.isfinite(flat).all():
         raise ValueError(
@@ -40,6 +41,7 @@ def fvrl_gradient(
     announce(meter.doubts(meter.runs) + lopsided(flat))
     size = np.maximum(np.abs(flat).max(axis=0), 1e-300)
     stderr = size * (flat / size).std(axis=0, ddof=1) / np.sqrt(meter.runs)
+    stderr = np.hypot(stderr, meter.splits * CUT * flat.mean(axis=0))  # what the span leaves out
     parts = flat.mean(axis=0), np.where(meter.no_signal.all(), np.inf, stderr)
     value, stderr = (rows.unflatten(x, log.first) for x in parts)
     return Gradient(value, stderr, np.nan, int(meter.work.sum()))
@@ -102,7 +104,7 @@ def fvrl(
         bounds = getattr(env, "bounds", getattr(policy, "bounds", None))
         optimizer = usual_steps(log.first, iterations, bounds)
     descend, valued = with_value(optimizer, log.first), uses_value(optimizer, log.first)
-    meter = Meter(env, policy, log, Settings(**settings))
+    meter = Meter(env, policy, log, Settings.read(settings))
     simulator = Scorer(env, policy, key, meter.adviser, exact=False)
     gradients: list[np.ndarray] = []
 

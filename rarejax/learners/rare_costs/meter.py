@@ -14,6 +14,7 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.stream import streams
 from rarejax.engine import loops
 from rarejax.engine.serving.replicas import Replicas
+from rarejax.estimators.scouting.grain import has_key
 from rarejax.learners.guidance.advice import Advice, Adviser
 from rarejax.learners.guidance.reading import SLOW
 from rarejax.learners.log import Log
@@ -41,6 +42,10 @@ _PAIR_STEPS, _MOST_DOUBLINGS = (
 )  # pairs are doubled while their spans add up to so many steps
 _BRANCHING = 4  # a step of two children takes as long as so many plain ones
 _CHECKS = 4  # estimates between two checks of the paper's estimator, and runs in the first check
+_KEYED = (
+    "rj.noise.key() hides its draws, so a cost that comes from one unlikely draw cannot be looked "
+    "for. If there is such a cost, declare that draw with another kind of rj.noise"
+)
 _UNSPLIT = (
     'the costs after a decision are too rare for the plain copies of estimator="mc", so the '
     "gradient may leave them out: use the default estimator"
@@ -62,7 +67,7 @@ class Meter:
         self._guides: Any = None
         self._spans = np.zeros(self.runs, np.int32)
         """Where a chart has timed a decision's effect; else 0."""
-        self._notes: dict[str, None] = {}
+        self._notes: dict[str, None] = {_KEYED: None} if has_key(loop) else {}
         self._consult(log.params)
         self._start(log.params)
 

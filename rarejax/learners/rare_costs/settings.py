@@ -37,6 +37,14 @@ class Settings:
     pairs: int | None = None
     horizon: int | None = None
 
+    @staticmethod
+    def read(given: dict[str, Any]) -> "Settings":
+        """Refuse a name that is not one of them."""
+        known = [field.name for field in dataclasses.fields(Settings)]
+        if unknown := [name for name in given if name not in known]:
+            raise TypeError(f"unknown argument {unknown[0]!r}; the settings are {', '.join(known)}")
+        return Settings(**given)
+
     @property
     def sets_the_level(self) -> bool:
         """Whether the user's choices rest on the level that was given, or on the policy's own."""

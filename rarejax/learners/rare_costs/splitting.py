@@ -135,7 +135,7 @@ class Splitter:
     def _ahead(self, population: _Population) -> Array:
         """The logarithms of the weight that is left, and of the cost that lies ahead of it."""
         logs, levels = population.weights.log(), over_lanes(self._level)(population.pairs)
-        return jax.nn.logsumexp(jnp.stack([logs, logs + levels]), axis=1)
+        return jax.nn.logsumexp(jnp.stack([logs, logs + levels]), axis=1).astype(float)
 
     def _resample(self, old: _Population, uniform: Array) -> tuple[Array, Scaled]:
         """The parents, and weights with the same total as before."""

@@ -137,6 +137,23 @@ def test_conjugate_ascent_solves_a_quadratic_in_as_many_steps_as_it_has_dimensio
     assert result.params[0] == pytest.approx(1) and result.details["iterations"] == 3
 
 
+def test_the_scale_of_the_rewards_changes_nothing(key):
+    def search(scale, **options):
+        def noisy(x, key, steps):
+            slope = np.array([1, 4]) * (2 - x) + np.asarray(jax.random.normal(key, (2,))) / 100
+            return scale * slope, None
+
+        return L.conjugate_ascent(noisy, np.zeros(2), key=key, **options)
+
+    small, large = search(1e-20), search(1e12)
+    assert small.params == pytest.approx(large.params) and abs(small.params - 2).max() < 0.05
+    assert small.details["ended"] == "resolution" != search(1, iterations=1).details["ended"]
+    with pytest.warns(rj.ConvergenceWarning, match="took no step.*resolution"):
+        search(1e-20, resolution=1e-4)
+    with pytest.warns(rj.ConvergenceWarning, match="steps ran out"):
+        assert search(1, steps=1100).details["ended"] == "steps"
+
+
 def test_a_line_search_ends_on_an_endless_slope_and_shares_its_noise(key):
     keys = []
 

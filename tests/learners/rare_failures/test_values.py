@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 import rarejax as rj
 
 L, CHAIN = rj.learners, rj.models.random_mdp()
+unsettled = pytest.mark.filterwarnings("ignore::rarejax.ConvergenceWarning")
 
 
 @pytest.mark.parametrize("chance", [1e-3, 1e-8])
@@ -17,11 +20,13 @@ def test_reasa_finds_the_value_and_the_best_chance(chance, key):
     assert np.abs(result.proposals - exact.best_chance).max() < 0.005
 
 
+@unsettled
 def test_asa_finds_the_value(key):
     result = L.asa(CHAIN, key=key, steps=1e5, runs=16)
     assert result.value == pytest.approx(rj.exact.values(CHAIN).value[0], rel=0.01)
 
 
+@unsettled
 def test_reasa_at_the_true_chance_is_td(key):
     options = {
         "key": key,
@@ -34,6 +39,7 @@ def test_reasa_at_the_true_chance_is_td(key):
     )
 
 
+@unsettled
 def test_one_hot_features_are_the_table(key):
     options = {"key": key, "steps": 2000, "runs": 16, "proposal": 0.25, "step_size": 0.05}
     linear = L.reasa(CHAIN, features=lambda state: jax.nn.one_hot(state, 11), **options)
@@ -46,6 +52,7 @@ def plant(chance=1e-3):
     )
 
 
+@unsettled
 @pytest.mark.parametrize("weighted", [False, True])
 def test_two_steps_against_the_formulas(weighted, key):
     # Only normal steps are drawn, each with weight 1/2, reward 1 and no later value.
@@ -59,6 +66,48 @@ def test_rewards_of_both_signs(key):
         plant(), key=key, steps=2e4, runs=16, discount=0.5, step_size=L.harmonic_schedule(4, 20)
     )
     assert result.value.mean() == pytest.approx(-18.002, rel=0.005)
+
+
+def wearing(cost, states=8):
+    """Mended more often the more it is worn, and twice as likely to fail with each step of wear."""
+
+    def policy(slope, x):
+        mend = jax.nn.sigmoid(slope * (x - 4))
+        return jnp.stack([1 - mend, mend])
+
+    def step(p, x, mend, worse):
+        return jnp.where(mend, jnp.maximum(x - 2, 0), jnp.minimum(x + worse, 7)), 1 - 0.7 * mend
+
+    fail, chance, noise = (
+        lambda p, x, z: (0, -p),
+        lambda p, x: 1e-8 * 2.0**x,
+        rj.noise.bernoulli(0.6),
+    )
+    env = rj.RareEnv(0, step, fail, chance, noise, num_actions=2, num_states=states, params=cost)
+    return env, policy, 1.0
+
+
+@pytest.mark.parametrize("cost, discount", [(3e7, 0.99), (1e9, 0.99), (1e9, 0.999)])
+def test_a_discount_near_1_and_a_chance_that_depends_on_the_state(cost, discount, key):
+    result = L.reasa(*wearing(cost), key=key, steps=4e5, runs=16, discount=discount)
+    exact = rj.exact.values(*wearing(cost), discount=discount).value[0]
+    assert result.value == pytest.approx([exact] * 16, rel=0.03) and not result.warnings
+    assert result.proposals.max() <= 1 - discount * 0.7 + 1e-6
+
+
+@pytest.mark.parametrize(
+    "learner, states, options, message",
+    [
+        (L.reasa, 8, {"step_size": 1e-3}, "still drifts"),
+        (L.reasa, 8, {"step_size": 0.9}, "runs disagree"),
+        (L.reasa, 10, {}, r"unvisited.*8, 9\]"),
+        (L.td, 8, {}, "about 0 rare steps.*use reasa"),
+    ],
+)
+def test_values_that_are_not_learned_are_told(learner, states, options, message, key):
+    with pytest.warns(rj.ConvergenceWarning) as caught:
+        learner(*wearing(1e7, states), key=key, steps=2e4, runs=16, discount=0.99, **options)
+    assert any(re.search(message, str(own.message)) for own in caught)
 
 
 def test_the_halving_schedule():
