@@ -1,7 +1,7 @@
 """Checks of arguments. A traced value passes unchanged: the kernels report it by status code."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import jax
@@ -113,3 +113,9 @@ def each(
     if not values or len(values) != (length or len(values)):
         raise ValueError(f"{name} must hold {length or 'one or more'} numbers, got {len(values)}")
     return tuple(check(name, value) for value in values)
+
+
+def known_settings(given: Iterable[str], known: Collection[str]) -> None:
+    """Refuse a keyword argument that is not one of these."""
+    if unknown := [name for name in given if name not in known]:
+        raise TypeError(f"unknown argument {unknown[0]!r}; the settings are {', '.join(known)}")

@@ -37,9 +37,21 @@ def stack(trees: list[PyTree], axis: int = 0) -> PyTree:
     return jax.tree.map(lambda *rows: np.stack(rows, axis), *trees)
 
 
+def join(*batches: PyTree) -> PyTree:
+    """The rows of one batch after those of another, on the host."""
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *batches)
+
+
+def distinct(batch: PyTree) -> tuple[PyTree, np.ndarray]:
+    """The rows that differ, and for each row of the batch its place among them."""
+    _, firsts, places = np.unique(flatten(batch), True, True, axis=0)
+    return at(batch, firsts), places.ravel()
+
+
 def flatten(batch: PyTree) -> np.ndarray:
     """All the numbers of each row, as one matrix."""
-    return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(batch)])
+    leaves = jax.tree.leaves(batch)
+    return np.hstack([leaf.reshape(len(leaf), leaf.size // max(len(leaf), 1)) for leaf in leaves])
 
 
 def numbers(row: PyTree) -> jax.Array:

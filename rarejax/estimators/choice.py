@@ -54,8 +54,7 @@ def read_request(method: str = "auto", **settings: Any) -> Request:
     shared = [field.name for field in dataclasses.fields(Options)]
     of_methods = (name for own in METHODS.values() for name in own.takes)
     known = dict.fromkeys([*shared, *of_methods, "learn_level", "level_from"])
-    if unknown := [name for name in settings if name not in known]:
-        raise TypeError(f"unknown argument {unknown[0]!r}; the settings are {', '.join(known)}")
+    checks.known_settings(settings, known)
     options = Options(**{name: settings.pop(name) for name in shared if name in settings})
     learn_level = settings.pop("learn_level", None)
     wish = Wish.read(learn_level, settings.pop("level_from", None))

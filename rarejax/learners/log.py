@@ -95,10 +95,9 @@ class Log:
 
     def _losses(self, scorer: Scorer, ends: Scores) -> list[str]:
         """The warning for runs that ended clearly worse than they began."""
-        first = self._points[0].params
-        _, distinct, copies = np.unique(rows.flatten(first), True, True, axis=0)
-        for scores in scorer.scores(rows.at(first, distinct)):
-            starts = rows.at(scores[:2], copies.ravel())
+        first, places = rows.distinct(self._points[0].params)
+        for scores in scorer.scores(first):
+            starts = rows.at(scores[:2], places)
             worse = ends.interval[:, 1] < starts[1][:, 0] - _WORSE * np.abs(starts[0])
             if not worse.any():  # a rare cost that is still unseen would make the start worse yet
                 return []

@@ -35,7 +35,8 @@ _FIRST, _DOUBLINGS = 1200, 4  # steps of a stretch, and how often they may prove
 _CLEAR, _MATTERS = 4.0, 0.01  # a drift between stretches, in standard errors and as a share
 _FEW = 20  # chains. If so few have half of the variance, a stretch is short against some spell
 _QUANTILE = 1.965  # of Student's t for so many chains, at 95%
-_TOLERANCE, _MOST_STEPS = 0.05, 2e9  # of the ensemble: those of `estimate`, and under a minute
+_TOLERANCE = 0.05  # of the ensemble, as in `estimate`
+_ALL_STEPS, _OWN_STEPS = 1e9, 2e8  # a minute for the runs to share, and what most problems need
 _NEGLIGIBLE = 1e-3  # of an interval's width, which leaves room for a chart to be far out
 _MOST_BINS = 100  # which leaves ten particles for each
 _DRIFTS = "the final reward still drifts: the chain is not stable under this policy, or is slow"
@@ -140,10 +141,10 @@ class Scorer:
         """`plain`, with new scores for the runs in which the rare cost may matter."""
         self._adviser = self._adviser or Adviser(loop, None, self._key, None)
         reward, interval, bar = plain.reward.copy(), plain.interval.copy(), report.costs.min() / 2
-        doubts, results = plain.doubts, {}
+        doubts, results, steps = plain.doubts, {}, max(_ALL_STEPS / len(reward), _OWN_STEPS)
         for run, advice in enumerate(self._adviser.about(batch)):
             if advice.paid_beyond(bar) > _NEGLIGIBLE * np.ptp(plain.interval[run]):
-                results[run] = own = self._estimate(rows.at(batch, run), advice, bar)
+                results[run] = own = self._estimate(rows.at(batch, run), advice, bar, steps)
                 reward[run], interval[run] = own.value, own.interval
                 self.steps += own.steps // len(reward)
         if doubtful := [run for run, own in results.items() if not own.converged]:
@@ -153,11 +154,11 @@ class Scorer:
             ]
         return Scores(reward, interval, doubts)
 
-    def _estimate(self, params: PyTree, advice: Advice, bar: float) -> Estimate:
+    def _estimate(self, params: PyTree, advice: Advice, bar: float, steps: float) -> Estimate:
         top = float(advice.guide.height) + SPACING
         edges = np.linspace(0, top, min(int(top / SPACING), _MOST_BINS) + 2)[1:]
         settings = {"bins": edges, "branching": advice.branching, "learn_level": False}
-        request = read_request("ensemble", rtol=_TOLERANCE, max_steps=_MOST_STEPS, **settings)
+        request = read_request("ensemble", rtol=_TOLERANCE, max_steps=steps, **settings)
         model = self._env.under(self._policy, params, with_reward=True)
         problem = pose(model, None, _Level(advice.guide, np.float32(bar)))
         return solve(problem, as_key(self._streams(1)[0]), request)

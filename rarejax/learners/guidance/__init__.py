@@ -4,8 +4,9 @@ What is found here only chooses levels and lengths. Gradients and rewards come f
 alone, so bad guidance risks variance and nothing else.
 
 Read `advice.py` first, which is what the learners ask for. A small problem is drawn as a graph of
-cells (`chart.py`), from which `reading.py` works out the levels and `cells.py` looks them up. For
-a large one, `scouts.py` finds the costs and `learned.py` fits a network toward them. Both try out
-the noise through the short list of `letters.py`, and end in a `guide.py`. `sensitivity.py` says how
+cells (`chart.py`). `law.py` runs it as a chain, `reading.py` works out the levels, and `cells.py`
+looks them up. For a large one, `scouts.py` finds the costs, `directions.py` says where they lie,
+and `learned.py` fits a network toward them. Both try out the noise through the short list of
+`letters.py`, aim its long steps by `leaps.py`, and end in a `guide.py`. `sensitivity.py` says how
 much a decision depends on the parameters.
 """

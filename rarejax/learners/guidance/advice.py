@@ -51,15 +51,15 @@ class Adviser:
 
     def about(self, batch: PyTree) -> list[Advice]:
         """For each row of parameters. A level that is learned serves them all."""
-        _, firsts, copies = np.unique(rows.flatten(batch), True, True, axis=0)
+        distinct, places = rows.distinct(batch)
         readings: list[Reading] = []
-        while self._chart and len(readings) < len(firsts):
-            if reading := self._read(self._chart, rows.at(batch, firsts[len(readings)])):
+        while self._chart and len(readings) < rows.count(distinct):
+            if reading := self._read(self._chart, rows.at(distinct, len(readings))):
                 readings.append(reading)
             else:
                 self._steps, self._chart = self.steps, None
-        if len(readings) == len(firsts):
-            return [readings[own] for own in copies.ravel()]
+        if len(readings) == rows.count(distinct):
+            return [readings[own] for own in places]
         loop = self._loop.at(rows.at(batch, 0))
         report = scouts.send(loop, self._stream())
         self._learned = Learned(loop, self._level, report, self._stream(), self._learned)

@@ -83,15 +83,11 @@ def _finite(rewards: np.ndarray) -> np.ndarray:
     return np.nan_to_num(rewards.astype(float), posinf=_LARGEST, neginf=-_LARGEST)
 
 
-def _joined(*parts: PyTree) -> PyTree:
-    return jax.tree.map(lambda *own: np.concatenate(own), *parts)
-
-
 class Chart:
     """Cell 0 has the initial state. Only the cells that were `opened` have edges."""
 
     def __init__(self, loop: ClosedLoop, density: np.ndarray, level: Any) -> None:
-        self._loop, self._density, self._level = loop, density.astype(np.float32), level
+        self.loop, self._density, self._level = loop, density.astype(np.float32), level
         self._design = design(loop.env.noise)
         self._letters = shapes_of(letters, loop.env.noise, self._design).chances.size
         self._fan = self._letters * loop.env.num_actions
@@ -110,9 +106,9 @@ class Chart:
         found = []
         for first in range(0, len(cells), _STATES_AT_ONCE):
             states = rows.at(self.states, np.resize(cells[first:], _STATES_AT_ONCE))
-            found.append(on_a_core(_decide, self._loop.at(params), self._level, states))
+            found.append(on_a_core(_decide, self.loop.at(params), self._level, states))
         clean = lambda x: np.nan_to_num(x[: len(cells)], posinf=0, neginf=0).astype(float)
-        return jax.tree.map(clean, _joined(*found))
+        return jax.tree.map(clean, rows.join(*found))
 
     def grow(self, params: PyTree, most: int) -> bool:
         """Open the nearest cells, up to `most` in all. Returns whether no other is in reach."""
@@ -134,7 +130,7 @@ class Chart:
             depths = np.append(depths, np.full(len(self.opened) - len(depths), np.inf))
             np.minimum.at(depths, new.targets, depths[new.sources] + lengths)
         if added:
-            edges = _joined(old, *added)
+            edges = rows.join(old, *added)
             self.edges = rows.at(edges, np.argsort(edges.sources, kind="stable"))
         return not len(near)
 
@@ -159,21 +155,21 @@ class Chart:
 
     def _expand(self, cells: np.ndarray) -> Any:
         states = rows.at(self.states, np.resize(cells, self._batch))
-        return on_a_core(_expand, self._loop.env, self._design, self._density, states)
+        return on_a_core(_expand, self.loop.env, self._design, self._density, states)
 
     def _open(self, cells: np.ndarray) -> Edges:
         """Try every action and letter in these cells, and add the cells that they lead to."""
         parts = [self._expand(cells[i:]) for i in range(0, len(cells), self._batch)]
         self.work += len(parts) * self._batch * self._fan
-        chances = np.tile(parts[0][3].astype(float), len(cells) * self._loop.env.num_actions)
+        chances = np.tile(parts[0][3].astype(float), len(cells) * self.loop.env.num_actions)
         possible = np.flatnonzero(chances > 0)
-        moves = _joined(*(own[:3] for own in parts))
+        moves = rows.join(*(own[:3] for own in parts))
         states, hashes, rewards = rows.at(moves, possible)
 
         keys, firsts, inverse = np.unique(_keys(hashes), return_index=True, return_inverse=True)
         known = len(self._cells)
         index = np.array([self._cells.setdefault(key, len(self._cells)) for key in keys.tolist()])
-        self.states = _joined(self.states, rows.at(states, firsts[index >= known]))
+        self.states = rows.join(self.states, rows.at(states, firsts[index >= known]))
         self.opened = np.append(self.opened, np.zeros(len(self._cells) - known, bool))
         self.opened[cells], self._index = True, None
 
@@ -185,6 +181,6 @@ class Chart:
         _, firsts, inverse = np.unique(labels, return_index=True, return_inverse=True)
         merged = np.bincount(inverse, chances[possible])
         means = np.bincount(inverse, chances[possible] * rewards) / merged
-        places, actions = np.divmod(choices[firsts], self._loop.env.num_actions)
+        places, actions = np.divmod(choices[firsts], self.loop.env.num_actions)
         ends = np.array([cells[places], actions, targets[firsts]], np.int32)
         return Edges(ends[0], ends[1], ends[2], merged, means)

@@ -26,6 +26,8 @@ class Guide:
     """For each column of the sensitivities, so that each gets as many starts."""
     log_tilt: Any
     """Such that about half of the starts go to the decisions that come before a rare cost."""
+    mirror: Any = None
+    """For `two_draws`, where the noise is normal."""
 
     def tilt(self, state: PyTree) -> Array:
         """How much more often than by its chance a state is to be a start."""

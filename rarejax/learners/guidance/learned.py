@@ -4,6 +4,7 @@ The scouts say how large those costs are, and their states give the hint that th
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ from rarejax.engine.serving.server import Seat, serve
 from rarejax.estimators import leveling
 from rarejax.estimators.choice import read_request
 from rarejax.estimators.estimate import new_driver
+from rarejax.learners.guidance import leaps
+from rarejax.learners.guidance.directions import ASTRAY, one_direction, several_directions
 from rarejax.learners.guidance.guide import SPACING, Guide
 from rarejax.learners.guidance.scouts import Report
 from rarejax.learners.guidance.sensitivity import columns
@@ -31,10 +34,10 @@ from rarejax.methods.options import ROUGH
 _MOST_STEPS = 5e8  # of a fit, which needs 1e7 to 1e8
 _SETTLE, _LASTS = 2048, 16  # steps of burn-in, as for the paper's estimator; estimates for a fit
 _TILT = 0.25  # of a common state. The climb to a cost has several times the weight of its foot
-_ASTRAY = 0.1  # of the costly states, which may look as common as the top tenth of the common ones
+_RISEN = 1.0  # of the level, which few of the common states get to
 _ROUTES = (
-    "the rare cost is met in several directions of a large state, or by the noise alone, and the "
-    "level follows one direction. The result may leave the others out: compare several keys"
+    "scouts met the rare cost in states that the learned level does not lead to, so the result "
+    "may leave out some of the ways to it: compare several keys"
 )
 _NOT_LEARNED = (
     "scouts met a cost of {:.3g} that plain simulation does not see, and no level toward it could "
@@ -77,30 +80,6 @@ class _Paying(Model):
 
     def fault(self, state: PyTree) -> str:
         return self.rewarded.fault(state)
-
-
-@struct
-class _Hint:
-    """Fisher's direction from the common states to the costly ones."""
-
-    direction: Any
-    top: Any
-
-    @staticmethod
-    def of(report: Report) -> "_Hint":
-        centres = [np.median(own, axis=0) for own in (report.common, report.costly)]
-        spread = report.common.var(axis=0) + report.costly.var(axis=0) + report.strides**2 / 4
-        direction = np.nan_to_num((centres[1] - centres[0]) / np.where(spread > 0, spread, np.inf))
-        direction /= np.abs(direction * report.strides).max() or 1
-        return _Hint(direction, (report.costly @ direction).max() + 1)
-
-    def misses(self, report: Report) -> bool:
-        """Whether many of the costly states lie in other directions."""
-        common = np.quantile(report.common @ self.direction, 1 - _ASTRAY)
-        return bool((report.costly @ self.direction < common).mean() > _ASTRAY)
-
-    def __call__(self, state: PyTree) -> Array:
-        return jnp.where(state[1], self.top, (rows.numbers(state[0]) * self.direction).sum())
 
 
 @struct
@@ -147,27 +126,44 @@ class Learned:
         self.branching, self.level_serves = False, level is not None
         self.pairs_needed = math.inf if len(report.costs) else 0.0
         self.doubts: list[str] = []
-        self._level, cost, height = None, _Cost(None, 0.0), 0.0
+        self._level: Any = None
+        cost, height = _Cost(None, 0.0), 0.0
         if len(report.costs):
-            bar = float(np.median(report.costs)) / 2
-            rewarded = loop.env.under(loop.policy, loop.params, with_reward=True)
-            model = _Paying(rewarded, np.float32(report.usual), np.float32(bar))
-            fit = self._fit(model, old and old._level or _Hint.of(report), stream)
-            self.doubts = [_NOT_LEARNED.format(2 * bar)] * (not fit.goals.arrived)
-            self.doubts += [_ROUTES] * _Hint.of(report).misses(report)
-            self._level, self.branching = fit.level, fit.guided.sampler.branches > 0
-            self.branching |= fit.leaps.likely
-            common = rows.unflatten(report.common, shaped(loop.init)), np.zeros(len(report.common))
-            floor = min(float(np.median(rows.each(fit.level, common))), 0)
-            cost, height = _Cost(fit.level, np.float32(floor)), -floor / STEEPER
+            cost = self._learn(loop, report, stream, old and old._level)
+            height = -cost.floor / STEEPER
         count = sum(np.size(leaf) for leaf in jax.tree.leaves(loop.params))
         focus = _Focus(cost, np.float32(height), loop.env, level)
         numbers = np.ones(columns(count), np.float32), np.float32(math.log(_TILT))
         self.guide = Guide(cost, np.float32(height), focus, *numbers)
+        if leaps.can_aim(loop):
+            states = rows.unflatten(np.vstack([report.costly, report.common]), shaped(loop.init))
+            self.guide = replace(self.guide, mirror=leaps.mirror(loop, cost, states))
 
     def paid_beyond(self, size: float) -> float:
         """As much as can be, since a fit is too rough to rule a cost out."""
         return math.inf
+
+    def _learn(self, loop: ClosedLoop, report: Report, stream: Any, old: Any) -> _Cost:
+        """Fit from the last level, or from the fewest directions that lead to the costly states."""
+        bar = float(np.median(report.costs)) / 2
+        rewarded = loop.env.under(loop.policy, loop.params, with_reward=True)
+        model = _Paying(rewarded, np.float32(report.usual), np.float32(bar))
+        states = lambda numbers: rows.unflatten(numbers, shaped(loop.init))
+        first = old or one_direction(report)
+        hints = [first] if old or not first.misses(report) else []
+        for hint in hints + ([] if old else [several_directions(report)]):
+            fit = self._fit(model, hint, stream)
+            common = rows.each(fit.level, (states(report.common), np.zeros(len(report.common))))
+            cost = _Cost(fit.level, np.float32(min(np.median(common), 0)))
+            low = rows.each(cost, states(report.costly)) < _RISEN
+            low &= report.uncommon
+            if fit.goals.arrived and low.mean() <= ASTRAY:
+                break
+        else:
+            self.doubts = [_ROUTES if fit.goals.arrived else _NOT_LEARNED.format(2 * bar)]
+        self._level = fit.level
+        self.branching = fit.guided.sampler.branches > 0 or fit.leaps.likely
+        return cost
 
     def _fit(self, model: _Paying, hint: Any, stream: Any) -> Fit:
         request, seat = read_request("ensemble", rtol=ROUGH, max_steps=_MOST_STEPS), Seat()

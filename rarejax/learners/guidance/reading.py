@@ -1,8 +1,7 @@
-"""What a chart says about one policy.
+"""What a chart says about one policy: how long a decision tells, and where to send particles.
 
-Every sum here is of positive terms, or is only compared with its own size, so tiny chances keep
-their digits. The chain is iterated and never solved, since a chart of four dimensions would fill a
-factorisation.
+A cost is rare in two ways, and the level follows whichever is higher. One step may pay much, or it
+may begin a long spell of a small cost, which shows only in the values of the cells.
 """
 
 import functools
@@ -11,15 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rarejax.core import rows
 from rarejax.core.pytree import PyTree, struct
+from rarejax.learners.guidance import leaps
 from rarejax.learners.guidance.cells import CellTable
 from rarejax.learners.guidance.chart import Chart
 from rarejax.learners.guidance.guide import SPACING, Guide
+from rarejax.learners.guidance.law import FIRST, MOST_PRODUCTS, SETTLED, TINY, Law, quantile
 
-_FIRST, _LONGEST = 32, 2**15  # steps of the first window of the law, and of the last
-_MOST_PRODUCTS = 2**31  # of an edge and a number in one pass, which take a few seconds
-_CALL, _AN_ESTIMATE = 5000, 10**8  # products that take as long as a call, and as a gradient
-_GROWS, _SETTLED = 1.1, 0.01  # between two windows: the most that a cell gains, and that all move
 _RARE = 0.01  # the chance in a step below which a size of cost is rare
 CUT = 1e-3  # of the gradient's size, which a horizon may leave out
 _SWINGS = 256  # steps, before which an effect that lives on may have rewards still to come
@@ -28,11 +26,6 @@ _LEAP, _UNLIKELY, _BY_LEAPS = 30.0, 0.01, 0.01  # a leap's gain, its chance, and
 _SPELL = 10.0  # times the usual spread of the values, beyond which a state's own value is a level
 _WIDEST = 1e12  # between the scales of two parameters, which float32 has to hold
 _LEVEL_CELLS, _EFFICIENT = 128, 0.05  # of a policy's level, and the share of a bin that must count
-_TINY = 1e-300
-SLOW = (
-    "the chain is too slow to forget its start within the steps that were taken, so the result may "
-    "belong to that start: begin from a common state, or use a coarser step"
-)
 
 
 def taper(step: Any, span: Any) -> Any:
@@ -57,48 +50,15 @@ class _Aftermath(NamedTuple):
     span: int | None
 
 
-class Reading:
+class Reading(Law):
     """A chart under one set of parameters.
 
     Coupled copies may run for `horizon` steps. It is None if only the reward is wanted.
     """
 
     def __init__(self, chart: Chart, params: PyTree, horizon: int | None) -> None:
-        from scipy import sparse
-
-        self._chart, self._horizon, self._decisions = chart, horizon or 0, chart.decide(params)
-        self._edges, self._size = chart.edges, len(chart.opened)
-        self._opened = chart.opened.copy()
-        sources, actions, targets, chances, _ = self._edges
-        self._chances = chances * self._decisions.chances[sources, actions]
-        starts = np.searchsorted(sources, np.arange(self._size + 1))
-        matrix = sparse.csr_array((self._chances, targets, starts), (self._size,) * 2, copy=True)
-        matrix.sum_duplicates()
-        self._back, self._forth = matrix, matrix.T.tocsr()
-        self.products = 0
-        self._windows, self.doubts = self._laws()
-        self._law = self._windows[-1]
-        self._flows = self._law[sources] * self._chances
-
-    @property
-    def leak(self) -> float:
-        """The chance in a step of leaving the chart."""
-        return float(self._law[~self._opened].sum())
-
-    @property
-    def lasts(self) -> int:
-        """The estimates that it has to serve, for it to cost less than they do."""
-        return 1 + self.products // _AN_ESTIMATE
-
-    @property
-    def mean_cost(self) -> float:
-        """The mean distance of a reward from the usual one."""
-        return float(self._flows @ self._excess)
-
-    def paid_beyond(self, size: float) -> float:
-        """The mean in a step of the rewards that are larger than this."""
-        sizes = np.abs(self._edges.rewards)
-        return float(self._flows @ np.where(sizes > size, sizes, 0))
+        super().__init__(chart, params)
+        self._params, self._horizon = params, horizon or 0
 
     @property
     def rarest(self) -> float:
@@ -106,57 +66,22 @@ class Reading:
         decides = self._law @ self._decisions.sensitivities.any(axis=(1, 2))
         paid = self._flows * self._excess
         return min(
-            decides if self._horizon else 1, paid.sum() ** 2 / max(paid @ self._excess, _TINY)
+            decides if self._horizon else 1, paid.sum() ** 2 / max(paid @ self._excess, TINY)
         )
-
-    def _step(self, matrix: Any, vector: np.ndarray) -> np.ndarray:
-        self.products += matrix.nnz + _CALL
-        return matrix @ vector
-
-    def _by_cell(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._edges.sources, values, self._size)
-
-    def _laws(self) -> tuple[list[np.ndarray], list[str]]:
-        """The mean law over windows that double, until two agree."""
-        law, length = np.eye(1, self._size)[0], _FIRST
-        windows: list[np.ndarray] = []
-        while length <= _LONGEST and self.products < _MOST_PRODUCTS:
-            mean = np.zeros(self._size)
-            for weight in np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2:
-                law = self._step(self._forth, law)
-                mean += weight * law
-            if not mean.any():  # all of it has left the chart
-                return windows or [np.where(self._opened, 0.0, 1.0)], []
-            windows.append(mean / mean.sum())
-            law, length = law / max(law.sum(), _TINY), 2 * length
-            if len(windows) > 1 and (windows[-1] <= _GROWS * windows[-2] + _TINY).all():
-                return windows, []
-        moved = np.abs(windows[-1] - windows[-2]).sum() if len(windows) > 1 else 0
-        return windows, [SLOW] * bool(moved > _SETTLED)
 
     @functools.cached_property
     def settle(self) -> int:
         """The steps in which the chain forgets its start."""
         costs = self._by_cell(self._chances * self._excess)
         uses = np.stack([np.ones(self._size), costs, self._sensitivities.sum(axis=1)])
-        near = lambda own: uses @ np.abs(own - self._law) <= _SETTLED * (uses @ self._law)
+        near = lambda own: uses @ np.abs(own - self._law) <= SETTLED * (uses @ self._law)
         first = next(i for i, own in enumerate(self._windows) if near(own).all())
-        return _FIRST * (2 ** (first + 1) - 1)
-
-    @functools.cached_property
-    def _usual(self) -> float:
-        """The reward that costs are measured from."""
-        return _quantile(self._edges.rewards, self._flows, 0.5)
-
-    @functools.cached_property
-    def _excess(self) -> np.ndarray:
-        own = np.abs(self._edges.rewards - self._usual)
-        return np.where(own > 1e-9 * abs(self._usual), own, 0)  # merged edges differ by rounding
+        return FIRST * (2 ** (first + 1) - 1)
 
     @functools.cached_property
     def _scales(self) -> np.ndarray:
         masses = self._law @ self._decisions.sensitivities.sum(axis=1)
-        return np.minimum(max(masses.max(), _TINY) / np.maximum(masses, _TINY), _WIDEST)
+        return np.minimum(max(masses.max(), TINY) / np.maximum(masses, TINY), _WIDEST)
 
     @functools.cached_property
     def _sensitivities(self) -> np.ndarray:
@@ -171,13 +96,13 @@ class Reading:
         signed -= (order == 0) * signed.sum(axis=1, keepdims=True)
         # Mirror images of a decision cancel in the plain sum, so a second has random factors.
         factors = np.random.default_rng(0).uniform(-1, 1, self._size)[sources]
-        first = signed[sources, actions] * chances / max(np.abs(signed).sum(), _TINY)
+        first = signed[sources, actions] * chances / max(np.abs(signed).sum(), TINY)
         first = np.stack([first, first * factors], axis=1)
         earned = self._by_cell(self._chances * (rewards - self._usual))
         uses = np.stack([np.ones(self._size), self._by_cell(self._chances * self._excess)])
         gap = np.stack([np.bincount(targets, own, self._size) for own in first.T], axis=1)
         gains, visits, span = [(rewards - self._usual) @ first], np.zeros(gap.shape), None
-        for length in (_FIRST << turn for turn in range(self._horizon.bit_length())):
+        for length in (FIRST << turn for turn in range(self._horizon.bit_length())):
             while len(gains) < length:
                 gains.append(earned @ gap)
                 visits += np.abs(gap)
@@ -185,7 +110,7 @@ class Reading:
             over = (length * uses @ np.abs(gap) <= CUT * (uses @ visits)).all()
             if over or length >= max(2 * self.settle, _SWINGS):
                 span = _enough(np.array(gains).T, over)
-            if span or length > self._horizon or self.products > 2 * _MOST_PRODUCTS:
+            if span or length > self._horizon or self.products > 2 * MOST_PRODUCTS:
                 break
         return _Aftermath(np.abs(first[:, 0]) + visits.max(axis=1)[sources] * self._chances, span)
 
@@ -198,13 +123,13 @@ class Reading:
     def pairs_needed(self) -> float:
         """The plain coupled copies that give the difference of Q to within its own size."""
         visits, sizes = self._aftermath.visits, (self._excess, self._surprises)
-        return max(visits @ own**2 / max((visits @ own) ** 2, _TINY) for own in sizes)
+        return max(visits @ own**2 / max((visits @ own) ** 2, TINY) for own in sizes)
 
     @functools.cached_property
     def _values(self) -> np.ndarray:
         """How much more than from a common state is earned from each, in the steps to come."""
         own = self._ahead(self._by_cell(self._chances * (self._edges.rewards - self._usual)))
-        return np.where(self._opened, own - _quantile(own, self._law, 0.5), 0)
+        return np.where(self._opened, own - quantile(own, self._law, 0.5), 0)
 
     @functools.cached_property
     def _surprises(self) -> np.ndarray:
@@ -214,17 +139,17 @@ class Reading:
     def _ahead(self, values: np.ndarray) -> np.ndarray:
         """The sum of a value of the cells over the steps to come."""
         total, steps = values, max(self.settle, (self.span or 0) // 2)
-        for _ in range(min(steps, _MOST_PRODUCTS // max(self._back.nnz, 1))):
+        for _ in range(min(steps, MOST_PRODUCTS // max(self._back.nnz, 1))):
             total = values + self._step(self._back, total)
         return total
 
     @functools.cached_property
     def _rare_costs(self) -> np.ndarray:
         """For each edge. A decade of costs that adds little is raised, so that none hides it."""
-        decades = np.unique(np.floor(np.log10(self._excess + _TINY)), return_inverse=True)[1]
+        decades = np.unique(np.floor(np.log10(self._excess + TINY)), return_inverse=True)[1]
         chances, sums = (np.bincount(decades, self._flows * x) for x in (1, self._excess))
         sums = np.where(chances < _RARE, sums, 0)
-        raised = np.sqrt(sums.sum() / np.maximum(sums, _TINY))
+        raised = np.sqrt(sums.sum() / np.maximum(sums, TINY))
         return self._excess * np.where(sums > 0, raised, 0)[decades]
 
     @functools.cached_property
@@ -233,31 +158,29 @@ class Reading:
 
     def _floor(self, ahead: np.ndarray) -> float:
         """What lies ahead of the common states."""
-        return max(_quantile(ahead, self._law, 0.5), 0.01 * self._law @ ahead, _TINY)
+        return max(quantile(ahead, self._law, 0.5), 0.01 * self._law @ ahead, TINY)
 
     def _level(self, ahead: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """The logarithm, from the common states up to where nearly all `shares` lie below."""
-        level = np.log(np.maximum(ahead, _TINY)) - math.log(self._floor(ahead))
-        return np.clip(level, 0, max(_quantile(level, shares, 1 - _TOP), 0))
+        level = np.log(np.maximum(ahead, TINY)) - math.log(self._floor(ahead))
+        return np.clip(level, 0, max(quantile(level, shares, 1 - _TOP), 0))
 
     @functools.cached_property
     def _cost_level(self) -> np.ndarray:
         """`Guide.cost` of each cell."""
         paid = [own * self._rare_costs for own in (self._flows, self._aftermath.visits)]
-        shares = [self._by_cell(own) / max(own.sum(), _TINY) for own in paid]
+        shares = [self._by_cell(own) / max(own.sum(), TINY) for own in paid]
         spells = self._by_cell(self._aftermath.visits + self._flows) * np.abs(self._values)
-        usual = _SPELL * max(
-            _quantile(np.abs(self._values), self._law, 0.75), self.mean_cost, _TINY
-        )
+        usual = _SPELL * max(quantile(np.abs(self._values), self._law, 0.75), self.mean_cost, TINY)
         ahead = np.maximum(self._costs_ahead / self._floor(self._costs_ahead), 1)
         ahead = np.maximum(ahead, np.abs(self._values) / usual)
-        return self._level(ahead, shares[0] + shares[1] + spells / max(spells.sum(), _TINY))
+        return self._level(ahead, shares[0] + shares[1] + spells / max(spells.sum(), TINY))
 
     @functools.cached_property
     def _log_tilt(self) -> float:
         starts, top = self._law * self._sensitivities.sum(axis=1), self._cost_level.max()
         tilted = starts @ np.exp(self._cost_level - top)
-        return math.log(max(starts.sum(), _TINY) / max(tilted, _TINY)) - top
+        return math.log(max(starts.sum(), TINY) / max(tilted, TINY)) - top
 
     @functools.cached_property
     def _starts(self) -> np.ndarray:
@@ -274,13 +197,22 @@ class Reading:
         focus = np.round(level / SPACING) / max(np.round(level.max() / SPACING), 1)
         cost, height = self._chart.table(self._cost_level), np.float32(self._cost_level.max())
         numbers = self._scales.astype(np.float32), np.float32(self._log_tilt)
-        return Guide(cost, height, _ByState(self._chart.table(focus)), *numbers)
+        return Guide(cost, height, _ByState(self._chart.table(focus)), *numbers, self._mirror(cost))
+
+    def _mirror(self, cost: CellTable) -> np.ndarray | None:
+        if not leaps.can_aim(loop := self._chart.loop.at(self._params)):
+            return None
+        climbing = self._law * np.expm1(self._cost_level) + TINY
+        cells = np.random.default_rng(0).choice(
+            self._size, leaps.STATES, p=climbing / climbing.sum()
+        )
+        return leaps.mirror(loop, cost, rows.at(self._chart.states, cells))
 
     def _leaps(self, ahead: np.ndarray, own: Any, total: float) -> bool:
         """Whether unlikely edges, each of which gains much, bring a fair part of the total."""
         gains = own + ahead[self._edges.targets]
-        leaps = (gains > _LEAP * ahead[self._edges.sources]) & (self._chances < _UNLIKELY)
-        return bool(self._flows[leaps] @ gains[leaps] > _BY_LEAPS * total)
+        long = (gains > _LEAP * ahead[self._edges.sources]) & (self._chances < _UNLIKELY)
+        return bool(self._flows[long] @ gains[long] > _BY_LEAPS * total)
 
     @functools.cached_property
     def branching(self) -> bool:
@@ -307,16 +239,10 @@ class Reading:
         return even and not self._leaps(ahead, 0, self._law @ decides)
 
 
-def _quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
-    order = np.argsort(values)
-    running = np.cumsum(weights[order])
-    return float(values[order][np.searchsorted(running, share * running[-1])])
-
-
 def _enough(gains: np.ndarray, over: bool) -> int | None:
     """The shortest span whose tapered sums of rows of gains agree with those of all longer ones."""
     steps = np.arange(gains.shape[1])
-    spans = np.geomspace(_FIRST // 2, len(steps) * (4 if over else 1), 24).astype(int)
+    spans = np.geomspace(FIRST // 2, len(steps) * (4 if over else 1), 24).astype(int)
     sums = np.array([gains @ taper(steps, span) for span in spans])
     wrong = (np.abs(sums - sums[-1]) > CUT * np.abs(np.cumsum(gains, axis=1)).max(1)).any(axis=1)
     span = int(spans[np.flatnonzero(wrong).max(initial=-1) + 1])

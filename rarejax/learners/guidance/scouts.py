@@ -41,6 +41,18 @@ class Report(NamedTuple):
     """How far those rewards were from the usual one."""
     steps: int
 
+    def offsets(self, numbers: np.ndarray) -> np.ndarray:
+        """Of rows of numbers from the common states, in units of their spread."""
+        spread = np.sqrt(self.common.var(axis=0) + self.strides**2 / 4)
+        own = (numbers - np.median(self.common, axis=0)) / np.where(spread > 0, spread, np.inf)
+        return np.nan_to_num(own, posinf=0, neginf=0)
+
+    @property
+    def uncommon(self) -> np.ndarray:
+        """For each costly state, whether it lies beyond all the common ones."""
+        distances = lambda numbers: np.linalg.norm(self.offsets(numbers), axis=1)
+        return distances(self.costly) > distances(self.common).max()
+
 
 class _Lane(NamedTuple):
     state: PyTree

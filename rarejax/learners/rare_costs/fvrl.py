@@ -67,7 +67,7 @@ def fvrl(
 
     `details` holds each `gradient`, the last `estimator`, and whether the copies were `split`. It
     counts the iterations that saw no decision as `no_signal`, and the coupled pairs that never met
-    as `unmet`. A parameter whose gradient vanishes goes halfway back to where it last had one.
+    as `unmet`.
 
     Args:
         env: an `Env`, or a controlled model of `rj.models`.
@@ -78,7 +78,8 @@ def fvrl(
         iterations: the gradient steps of each.
         optimizer: any optax optimiser. It is given the gradient of the cost, in float64, and a
             simulated cost as `value` if it reads that. The default is `sign_steps`, within the
-            `bounds` of the environment or of the policy, or Adam for over 16 parameters.
+            `bounds` of the environment or of the policy, or Adam for over 16 parameters. With
+            it, a parameter whose gradient vanishes goes halfway back to where it last had one.
         progress: show a progress bar on stderr.
         **settings: `estimator` samples the decisions. It is "fv", "ensemble", "mc", or "auto" for
             Fleming-Viot while that suffices and then the ensemble. `level(params, observation)`
@@ -100,6 +101,7 @@ def fvrl(
     import optax
 
     log, iterations = Log(params, key, runs), checks.count("iterations", iterations)
+    back = Retreat(log.params) if optimizer is None else None
     if optimizer is None:
         bounds = getattr(env, "bounds", getattr(policy, "bounds", None))
         optimizer = usual_steps(log.first, iterations, bounds)
@@ -126,12 +128,13 @@ def fvrl(
                 new = jax.device_get(update(gradient, state, log.params, reward))
             log.stop(~rows.finite((flat, new[0])), "the gradient was not finite")
             params, state = rows.where(log.active & flat.any(axis=1), new, (log.params, state))
-            log.record(
-                params if meter.plan.estimator == "mc" else back(log.params, params, flat), reward
-            )
+            if (
+                back and meter.plan.estimator != "mc"
+            ):  # plain chains often see no gradient by chance
+                params = rows.where(log.active, back(log.params, params, flat), params)
+            log.record(params, reward)
             yield 1
 
-    back = Retreat(log.params)
     log.interrupted = follow(rounds(), iterations, progress)
     flat = np.stack(gradients, axis=1) if gradients else np.zeros((log.runs, 0, 0))
 

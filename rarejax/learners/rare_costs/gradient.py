@@ -106,8 +106,8 @@ class RareGradient:
         if self.estimator == "mc":
             return Chains(problem, self.particles)
         if self.estimator == "ensemble":
-            branches = 2 * self.branching
-            return Ensemble(problem, self.bins, self.resample_every, self.particles, branches)
+            sizes = self.resample_every, self.particles, 2 * self.branching
+            return Ensemble(problem, self.bins, *sizes, focus.guide and focus.guide.mirror)
         # The chains add what they earn inside A, so a gradient there is not cut off.
         edges = slot_edges(self.steps - self.first_phase)
         cells = np.array([0, 2 / CELLS])  # up to twice the level of the gradient

@@ -16,7 +16,7 @@ from rarejax.engine import loops
 from rarejax.engine.serving.replicas import Replicas
 from rarejax.estimators.scouting.grain import has_key
 from rarejax.learners.guidance.advice import Advice, Adviser
-from rarejax.learners.guidance.reading import SLOW
+from rarejax.learners.guidance.law import SLOW
 from rarejax.learners.log import Log
 from rarejax.learners.rare_costs import gradient as kernel
 from rarejax.learners.rare_costs import settings
@@ -30,21 +30,21 @@ _COLLAPSE = 10  # a fall in log E[s] that no step of the parameters explains
 _MOST_LOST = 0.04  # of the runs: one in 25 without a signal is past Fleming-Viot's depth
 _MOST_LATE = 0.1  # of E[s] just before the horizon, when a third or so may lie beyond it
 _MOST_UNMET = 1e-3  # of the pairs, which biases the gradient by well under its noise
-_HORIZON, _LONGEST_SPAN = (
-    4096,
-    2**15,
-)  # of copies that must meet, and of ones that a chart has timed
+_HORIZON = 4096  # steps of copies that must meet
+_LONGEST_SPAN = 2**15  # steps of copies that a chart has timed
 _SPARE_PAIRS = 32  # times those that are needed, for an estimate to be within a fifth
 _FEWEST_STEPS = 192  # of a guided estimate, below which the copies take most of the time anyway
-_PAIR_STEPS, _MOST_DOUBLINGS = (
-    2048,
-    2,
-)  # pairs are doubled while their spans add up to so many steps
+_PAIR_STEPS = 2048  # pairs are doubled while their spans add up to so many steps
+_MOST_DOUBLINGS = 2  # beyond which the noise of the particles is the larger
 _BRANCHING = 4  # a step of two children takes as long as so many plain ones
 _CHECKS = 4  # estimates between two checks of the paper's estimator, and runs in the first check
 _KEYED = (
     "rj.noise.key() hides its draws, so a cost that comes from one unlikely draw cannot be looked "
     "for. If there is such a cost, declare that draw with another kind of rj.noise"
+)
+_SHORT = (
+    "the effect of a decision outlasts the horizon of {} steps, so the differences of Q are cut "
+    "short: raise horizon, or leave it out"
 )
 _UNSPLIT = (
     'the costs after a decision are too rare for the plain copies of estimator="mc", so the '
@@ -120,7 +120,10 @@ class Meter:
         """Take up each run's guide. Returns whether the plan changed."""
         old, was_split = self.plan, self.splits
         self._guides = rows.stack([own.guide for own in advice])
-        self._spans = np.array([min(own.span or 0, self._given.horizon or 2**30) for own in advice])
+        self._spans = np.array([own.span or 0 for own in advice])
+        if self._given.horizon and self._spans.max() > self.horizon:
+            self._spans = self._spans.clip(max=self.horizon)
+            self._notes[_SHORT.format(self.horizon)] = None
         changes: dict[str, Any] = {"relevant": self.adviser.relevant}
         if self.may_switch and (old.level is None or not self._given.sets_the_level):
             self.may_switch, changes["estimator"] = False, "ensemble"

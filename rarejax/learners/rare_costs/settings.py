@@ -41,8 +41,7 @@ class Settings:
     def read(given: dict[str, Any]) -> "Settings":
         """Refuse a name that is not one of them."""
         known = [field.name for field in dataclasses.fields(Settings)]
-        if unknown := [name for name in given if name not in known]:
-            raise TypeError(f"unknown argument {unknown[0]!r}; the settings are {', '.join(known)}")
+        checks.known_settings(given, known)
         return Settings(**given)
 
     @property

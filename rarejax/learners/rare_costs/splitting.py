@@ -158,7 +158,9 @@ class Splitter:
         pairs, origins = take((old.pairs, old.origins), parents)
         model, pairs = _Pairs(self.loop), pairs._replace(gain=jnp.zeros(len(parents)))
         if branch:
-            pairs, shares, _, stream = two_draws(model, pairs, stream, self.interval)
+            pairs, shares, _, stream = two_draws(
+                model, pairs, stream, self.interval, self.guide.mirror
+            )
             origins, weights = jax.tree.map(lambda x: jnp.tile(x, 2), (origins, weights))
             weights = weights.times(shares)
         else:

@@ -14,7 +14,6 @@ import jax
 import numpy as np
 
 from rarejax.core import rows
-from rarejax.core.pytree import PyTree
 from rarejax.engine.influence import influential_numbers
 from rarejax.engine.run import Run
 from rarejax.engine.serving.cores import compiling, meanwhile
@@ -53,10 +52,6 @@ _SPACING = 1.0  # of the edges in log h
 
 Look = tuple[Moves, np.ndarray]
 """The moves from some of a run's particles, and the log weights that those stand for."""
-
-
-def _joined(*parts: PyTree) -> PyTree:
-    return jax.tree.map(lambda *own: np.concatenate(own), *parts)
 
 
 def _interval(square: float) -> int:
@@ -144,7 +139,7 @@ class Fit:
         if noise.is_normal(self.problem.model.noise):
             self.leaps = await read_leaps(self.guided, self._margins, self._size, self.job)
         self._branching = self.leaps.likely or self.guided.sampler.lists
-        moves, log_weights = _joined(await self._look(self.guided), await self._look(self.guided))
+        moves, log_weights = rows.join(await self._look(self.guided), await self._look(self.guided))
         log_weights -= np.logaddexp.reduce(log_weights.astype(float))
         self.goals = Goals(moves, log_weights, isinstance(self.problem.level, Margins))
         seen, shares = moves.numbers[:, 0], np.exp(log_weights.astype(float))
@@ -201,7 +196,7 @@ class Fit:
         """The last look, and as many states from the earlier ones."""
         counts = self._generator.multinomial(self._size, [1 / len(self._looks)] * len(self._looks))
         picks = (self._generator.integers(self._size, size=count) for count in counts)
-        return _joined(self._fresh, *map(rows.at, self._looks, picks))
+        return rows.join(self._fresh, *map(rows.at, self._looks, picks))
 
     async def _step(self, moves: Moves, reached: np.ndarray, *settings: object) -> newton.Step:
         """One step for each route. `settings` are the last three fields of a `newton.Batch`."""

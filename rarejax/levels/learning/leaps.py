@@ -39,7 +39,7 @@ async def _beats_every_entry(draws: Draws, way: np.ndarray, usual: np.ndarray) -
     return bool(entries <= size and best.any() and (single <= _ONE_ENTRY * best).all())
 
 
-def _mirror(way: np.ndarray) -> np.ndarray:
+def mirror_toward(way: np.ndarray) -> np.ndarray:
     """The one that takes the largest entry there. It leaves alone those that have no part in it."""
     largest = np.abs(way).argmax()
     normal = way + np.sign(way[largest]) * np.eye(len(way))[largest]
@@ -60,4 +60,4 @@ async def read_leaps(run: Run, margins: Margins | None, size: int, job: Job) -> 
         # The likeliest last step of a Gaussian process that is as far from the event.
         last = -now.mean(axis=0) / now.var(axis=0) * np.sqrt((slopes**2).sum(axis=0).mean(axis=0))
         spread = len(way) > 1 and await _beats_every_entry(draws, way, after)
-    return Leaps(not (last < _LONG).all(), _mirror(way) if spread else None)
+    return Leaps(not (last < _LONG).all(), mirror_toward(way) if spread else None)

@@ -73,6 +73,13 @@ def test_a_saturated_policy_gives_no_nan(key):
     assert (found.value == 0).all()
 
 
+def test_tuning_ignores_an_empty_leaf(key):
+    world = rj.models.ThreeState()
+    params = {"used": world.initial_params(key), "empty": jnp.zeros((0, 2))}
+    policy = lambda own, seen: world.policy(own["used"], seen)
+    assert rj.learners.tune_gpomdp(world, policy, params, key=key, steps=2048).steps > 0
+
+
 def test_tuning_picks_the_smallest_beta_that_points_the_right_way(key):
     tuning = L.tune_gpomdp(WORLD, WORLD.policy, THETA, key=key, candidates=[0, 0.8], steps=1024)
     assert (tuning.trace_decay, tuning.reference) == (0, 0.8) and 100 < tuning.steps < 2000
