@@ -30,5 +30,9 @@ class Guide:
     """For `two_draws`, where the noise is normal."""
 
     def tilt(self, state: PyTree) -> Array:
-        """How much more often than by its chance a state is to be a start."""
-        return 1 + jnp.exp(jnp.minimum(self.cost(state) + self.log_tilt, _STEEPEST))
+        """How much more often than by its chance a state is to be a start.
+
+        Only the cost beyond the usual counts, or common states would take nearly all of the starts.
+        """
+        cost = self.cost(state)
+        return 1 - jnp.expm1(-cost) * jnp.exp(jnp.minimum(cost + self.log_tilt, _STEEPEST))

@@ -33,7 +33,7 @@ from rarejax.methods.options import ROUGH
 
 _MOST_STEPS = 5e8  # of a fit, which needs 1e7 to 1e8
 _SETTLE, _LASTS = 2048, 16  # steps of burn-in, as for the paper's estimator; estimates for a fit
-_TILT = 0.25  # of a common state. The climb to a cost has several times the weight of its foot
+_TILT = 0.25  # of the cost beyond the usual, whose mean over the common states is a few times that
 _RISEN = 1.0  # of the level, which few of the common states get to
 _ROUTES = (
     "scouts met the rare cost in states that the learned level does not lead to, so the result "

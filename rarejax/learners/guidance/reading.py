@@ -24,6 +24,9 @@ _SWINGS = 256  # steps, before which an effect that lives on may have rewards st
 _TOP = 1e-4  # of the cost, which may lie above the highest bin
 _LEAP, _UNLIKELY, _BY_LEAPS = 30.0, 0.01, 0.01  # a leap's gain, its chance, and their share
 _SPELL = 10.0  # times the usual spread of the values, beyond which a state's own value is a level
+_LEAST_BEYOND = (
+    0.01  # of the usual cost ahead. Decisions with less of it need not get half the starts
+)
 _WIDEST = 1e12  # between the scales of two parameters, which float32 has to hold
 _LEVEL_CELLS, _EFFICIENT = 128, 0.05  # of a policy's level, and the share of a bin that must count
 
@@ -178,13 +181,14 @@ class Reading(Law):
 
     @functools.cached_property
     def _log_tilt(self) -> float:
-        starts, top = self._law * self._sensitivities.sum(axis=1), self._cost_level.max()
-        tilted = starts @ np.exp(self._cost_level - top)
-        return math.log(max(starts.sum(), TINY) / max(tilted, TINY)) - top
+        starts = self._law * self._sensitivities.sum(axis=1)
+        beyond = starts @ np.expm1(self._cost_level) / max(starts.sum(), TINY)
+        return -math.log(max(beyond, _LEAST_BEYOND))
 
     @functools.cached_property
     def _starts(self) -> np.ndarray:
-        return self._sensitivities.sum(axis=1) * (1 + np.exp(self._cost_level + self._log_tilt))
+        tilts = 1 + np.expm1(self._cost_level) * math.exp(self._log_tilt)
+        return self._sensitivities.sum(axis=1) * tilts
 
     @functools.cached_property
     def _starts_ahead(self) -> np.ndarray:

@@ -31,7 +31,8 @@ def _stretches(
 
     def stretch(state: traces.Forward, steps: Array) -> Any:
         state, sums, rewards = traces.forward(loop, state, decays, baseline, steps)
-        grouped = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], groups, -1).mean(-1), sums)
+        by_group = lambda x: x.reshape(*x.shape[:-1], groups, chains // groups).mean(-1)
+        grouped = jax.tree.map(by_group, sums)
         return state, (grouped, rewards)
 
     paths = Paths.start(loop.env, chains, stream)
