@@ -1,5 +1,6 @@
 """The hint that a level toward a rare cost is learned from: where scouts met it, seen from home."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -41,15 +42,12 @@ class Directions(Routed):
         return bool((low & report.uncommon).mean() > ASTRAY)
 
 
-def one_direction(report: Report) -> Directions:
-    """For a cost that lies on one side of the common states."""
-    return _toward([report.costly], report)
-
-
-def several_directions(report: Report) -> Directions:
-    """One for each cluster of the costly states."""
+def hints(report: Report) -> Iterator[Directions]:
+    """One direction, unless that clearly misses, and then one for each cluster of costly states."""
+    if not (single := _toward([report.costly], report)).misses(report):
+        yield single
     labels = _clusters(_unit(report.offsets(report.costly)))
-    return _toward([report.costly[labels == own] for own in np.unique(labels)], report)
+    yield _toward([report.costly[labels == own] for own in np.unique(labels)], report)
 
 
 def _toward(groups: list[np.ndarray], report: Report) -> Directions:

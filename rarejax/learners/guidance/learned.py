@@ -21,7 +21,7 @@ from rarejax.estimators import leveling
 from rarejax.estimators.choice import read_request
 from rarejax.estimators.estimate import new_driver
 from rarejax.learners.guidance import leaps
-from rarejax.learners.guidance.directions import ASTRAY, one_direction, several_directions
+from rarejax.learners.guidance.directions import ASTRAY, hints
 from rarejax.learners.guidance.guide import SPACING, Guide
 from rarejax.learners.guidance.scouts import Report
 from rarejax.learners.guidance.sensitivity import columns
@@ -144,14 +144,12 @@ class Learned:
         return math.inf
 
     def _learn(self, loop: ClosedLoop, report: Report, stream: Any, old: Any) -> _Cost:
-        """Fit from the last level, or from the fewest directions that lead to the costly states."""
+        """Fit from the last level, or else from one hint after another until a level serves."""
         bar = float(np.median(report.costs)) / 2
         rewarded = loop.env.under(loop.policy, loop.params, with_reward=True)
         model = _Paying(rewarded, np.float32(report.usual), np.float32(bar))
         states = lambda numbers: rows.unflatten(numbers, shaped(loop.init))
-        first = old or one_direction(report)
-        hints = [first] if old or not first.misses(report) else []
-        for hint in hints + ([] if old else [several_directions(report)]):
+        for hint in [old] if old else hints(report):
             fit = self._fit(model, hint, stream)
             common = rows.each(fit.level, (states(report.common), np.zeros(len(report.common))))
             cost = _Cost(fit.level, np.float32(min(np.median(common), 0)))

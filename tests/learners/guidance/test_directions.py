@@ -5,7 +5,7 @@ import pytest
 import rarejax as rj
 from rarejax.learners.arguments import checked_loop
 from rarejax.learners.guidance import leaps
-from rarejax.learners.guidance.directions import one_direction, several_directions
+from rarejax.learners.guidance.directions import hints
 from rarejax.learners.guidance.scouts import Report
 
 
@@ -16,14 +16,13 @@ def report(ways):
 
 
 def test_one_direction_serves_a_cost_on_one_side():
-    assert not one_direction(own := report(np.eye(5)[:1])).misses(own)
-    assert len(several_directions(own).slopes) == 1
+    assert [len(own.slopes) for own in hints(report(np.eye(5)[:1]))] == [1, 1]
 
 
 def test_opposite_costs_get_a_route_each():
     own = report(ways := np.vstack([np.eye(5)[:3], -np.eye(5)[:3]]))
-    routes = several_directions(own)
-    assert one_direction(own).misses(own) and not routes.misses(own)
+    (routes,) = hints(own)
+    assert not routes.misses(own)
     assert sorted((ways @ routes.slopes.T).argmax(axis=1)) == list(range(6))
 
 
