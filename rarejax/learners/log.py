@@ -88,7 +88,7 @@ class Log:
                 f"{len(failed)} of {self.runs} runs were stopped ({'; '.join(failed[:3])}). "
                 "Use smaller steps, or check the rewards for overflow"
             )
-        announce(notes)
+        announce(notes := list(dict.fromkeys(notes)))  # the learner and its score may agree on one
         outcome = self.params, scores.reward, int(self.steps.sum()), method, self.stopped, notes
         seconds = time.perf_counter() - self._began
         return Training(*outcome, seconds, history, details, interrupted, scores.interval)

@@ -23,6 +23,7 @@ from rarejax.estimators.estimate import solve
 from rarejax.exact.control import average_rewards
 from rarejax.learners.guidance import scouts
 from rarejax.learners.guidance.advice import Advice, Adviser
+from rarejax.learners.guidance.aimed import aimed
 from rarejax.learners.guidance.guide import SPACING, Guide
 from rarejax.markov.env import ClosedLoop, Controlled, Policy
 from rarejax.markov.model import shaped
@@ -107,6 +108,8 @@ class Scorer:
             yield plain
             if not short:
                 break
+        loop, doubts = aimed(loop)
+        yield (plain := plain._replace(doubts=plain.doubts + doubts))
         for run in np.unique(np.argsort(plain.reward)[[0, -1]]):  # the others meet much the same
             own = loop.at(rows.at(batch, run))
             if len((report := scouts.send(own, self._streams(1)[0], whole_reward=True)).costs):
@@ -144,7 +147,9 @@ class Scorer:
         doubts, results, steps = plain.doubts, {}, max(_ALL_STEPS / len(reward), _OWN_STEPS)
         for run, advice in enumerate(self._adviser.about(batch)):
             if advice.paid_beyond(bar) > _NEGLIGIBLE * np.ptp(plain.interval[run]):
-                results[run] = own = self._estimate(rows.at(batch, run), advice, bar, steps)
+                results[run] = own = self._estimate(
+                    loop.at(rows.at(batch, run)), advice, bar, steps
+                )
                 reward[run], interval[run] = own.value, own.interval
                 self.steps += own.steps // len(reward)
         if doubtful := [run for run, own in results.items() if not own.converged]:
@@ -154,12 +159,12 @@ class Scorer:
             ]
         return Scores(reward, interval, doubts)
 
-    def _estimate(self, params: PyTree, advice: Advice, bar: float, steps: float) -> Estimate:
+    def _estimate(self, loop: ClosedLoop, advice: Advice, bar: float, steps: float) -> Estimate:
         top = float(advice.guide.height) + SPACING
         edges = np.linspace(0, top, min(int(top / SPACING), _MOST_BINS) + 2)[1:]
         settings = {"bins": edges, "branching": advice.branching, "learn_level": False}
         request = read_request("ensemble", rtol=_TOLERANCE, max_steps=steps, **settings)
-        model = self._env.under(self._policy, params, with_reward=True)
+        model = loop.env.under(loop.policy, loop.params, with_reward=True)
         problem = pose(model, None, _Level(advice.guide, np.float32(bar)))
         return solve(problem, as_key(self._streams(1)[0]), request)
 

@@ -14,6 +14,7 @@ from jax import Array
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree, shapes_of
+from rarejax.learners.guidance.aimed import aims
 from rarejax.learners.guidance.cells import MOST_CELLS, CellIndex, CellTable, cell_of
 from rarejax.learners.guidance.letters import design, letters, on_a_core
 from rarejax.learners.guidance.sensitivity import sensitivities
@@ -88,7 +89,7 @@ class Chart:
 
     def __init__(self, loop: ClosedLoop, density: np.ndarray, level: Any) -> None:
         self.loop, self._density, self._level = loop, density.astype(np.float32), level
-        self._design = design(loop.env.noise)
+        self._design = design(loop.env.noise, aims(loop.env))
         self._letters = shapes_of(letters, loop.env.noise, self._design).chances.size
         self._fan = self._letters * loop.env.num_actions
         self._batch = max(_MOVES_AT_ONCE // self._fan, 1)

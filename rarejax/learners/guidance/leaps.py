@@ -1,4 +1,4 @@
-"""Aim the branching of normal noise at a cost to which every entry of a draw adds a little."""
+"""Aim the branching of normal noise at a cost to which several numbers of the state add."""
 
 from typing import Any
 
@@ -9,10 +9,10 @@ from jax import Array
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
+from rarejax.learners.guidance.aimed import aims, from_scores
 from rarejax.learners.guidance.letters import on_a_core
 from rarejax.learners.guidance.sensitivity import likeliest
 from rarejax.levels.learning.leaps import mirror_toward
-from rarejax.levels.learning.moves import Scores
 from rarejax.markov import noise as noises
 from rarejax.markov.env import ClosedLoop
 
@@ -23,22 +23,20 @@ _ONE_WAY = 0.75  # of the squared slopes. With two routes at right angles, one w
 
 
 def can_aim(loop: ClosedLoop) -> bool:
-    """Whether the environment's noise has several entries, all of them normal."""
-    return noises.is_normal(loop.env.noise) and noises.entries(loop.env.noise) > 1
+    """Whether the environment's noise has several entries, all normal, and is not aimed yet."""
+    noise = loop.env.noise
+    return noises.is_normal(noise) and noises.entries(noise) > 1 and not aims(loop.env)
 
 
 def _slopes(loop: ClosedLoop, cost: Any, states: PyTree) -> Array:
     """Of the level after a step, by state and entry of the noise."""
-    parts, structure = noises.flatten(loop.env.noise)
-    ends = np.cumsum([part.entries for part in parts])
 
     def after(state: PyTree, scores: Array) -> Array:
-        pairs = zip(parts, jnp.split(scores, ends[:-1]), strict=True)
-        noise = structure.unflatten([part.read(Scores(own), 0, 1)[..., 0] for part, own in pairs])
+        noise = from_scores(loop.env.noise, scores, [])
         return cost(loop.env.move(state, likeliest(loop.chances(state)), noise)[0])
 
     by_entry = jax.vmap(jax.vmap(after, (None, 0)), (0, None))
-    steps = _STRIDE * jnp.eye(ends[-1])
+    steps = _STRIDE * jnp.eye(noises.entries(loop.env.noise))
     return by_entry(states, steps) - by_entry(states, -steps)
 
 

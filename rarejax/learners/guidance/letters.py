@@ -37,8 +37,10 @@ def _lattice(count: int, entries: int) -> np.ndarray:
 
     if not entries:
         return np.zeros((0, count), np.float32)
-    points = qmc.Sobol(entries, scramble=False).random(count).T
-    return (points + 0.5 / count).astype(np.float32)
+    places = (qmc.Sobol(entries, scramble=False).random(count).T * count).astype(int)
+    # Unshifted, the first point is a corner, where every entry is unlikely at once.
+    places[1:] ^= np.random.default_rng(0).integers(count, size=(entries - 1, 1))
+    return ((places + 0.5) / count).astype(np.float32)
 
 
 def _part(part: noises.Noise, points: Array, flat: Array) -> tuple[Array, Array]:
@@ -64,25 +66,31 @@ def _drawn(noise: PyTree, points: Array, flat: Array) -> Letters:
             own = slice(first, first := first + part.entries)
             drawn, each = _part(part, points[own], flat[own])
             values.append(jnp.moveaxis(drawn, -1, 0))
-            ratios += each.sum(axis=0) / len(points)
+            ratios += 2 * flat[own].mean(axis=1) @ each
         else:  # a key, whose tails cannot be reached
             values.append(jax.random.split(jax.random.key(place, impl="threefry2x32"), count))
     weights = 1 / (1 + ratios)  # the own law over the mixture of all, up to a factor
     return Letters(structure.unflatten(values), weights / weights.sum())
 
 
-def _is_listed(noise: PyTree) -> bool:
+def is_listed(noise: PyTree) -> bool:
+    """Whether the letters are all of its outcomes."""
     return noises.is_finite(noise) and shapes_of(noises.support, noise)[1].size <= _MOST
 
 
-def design(noise: PyTree) -> tuple[np.ndarray, np.ndarray] | None:
-    """What `letters` needs from the host: points by entry and letter, and which are flat."""
-    if _is_listed(noise):
+def design(noise: PyTree, favoured: int = 0) -> tuple[np.ndarray, np.ndarray] | None:
+    """What `letters` needs from the host: points by entry and letter, and which are flat.
+
+    So many entries at the end are `favoured`: they share half of the flat letters.
+    """
+    if is_listed(noise):
         return None
     entries = noises.entries(noise)
     count = min(_EACH << max(entries - 1, 0).bit_length(), _MOST) if entries else _MOST
-    plain, tails = _lattice(count // 2, entries), np.arange(count // 2)
-    chosen = tails * entries // len(tails) == np.arange(entries)[:, None]
+    plain, halves = _lattice(count // 2, entries), 2 if favoured else 1
+    among = lambda some: np.arange(count // 2 // halves) * some // (count // 2 // halves)
+    owners = np.concatenate([among(entries - favoured), entries - 1 - among(favoured)][:halves])
+    chosen = owners == np.arange(entries)[:, None]
     return np.hstack([plain, plain]), np.hstack([np.zeros_like(chosen), chosen])
 
 

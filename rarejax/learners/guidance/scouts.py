@@ -13,6 +13,7 @@ from jax import Array
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.engine import lockstep
+from rarejax.learners.guidance.aimed import aims
 from rarejax.learners.guidance.letters import design, letters, on_a_core
 from rarejax.markov import noise as noises
 from rarejax.markov.env import ClosedLoop, pick_action
@@ -104,7 +105,7 @@ def send(loop: ClosedLoop, stream: np.ndarray, *, whole_reward: bool = False) ->
     sizes = 2 << np.arange(_LANES) % int(np.log2(_OWN))
     drawn = np.random.default_rng(stream).integers(2**30, size=(_OWN, _LANES), dtype=np.int32)
     picks = np.take_along_axis(drawn, np.arange(_OWN)[:, None] % sizes, axis=0)
-    given, plain = (design(loop.env.noise), picks, stream), slice(_PLAIN)
+    given, plain = (design(loop.env.noise, aims(loop.env)), picks, stream), slice(_PLAIN)
     walk = lambda *numbers: on_a_core(_walk, loop, *given, *map(np.float32, numbers))
     usual = 0.0 if whole_reward else float(np.sort(walk(0, np.inf).reward[plain])[_PLAIN // 2])
     seen = walk(usual, np.inf)

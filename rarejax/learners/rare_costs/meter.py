@@ -15,7 +15,9 @@ from rarejax.core.stream import streams
 from rarejax.engine import loops
 from rarejax.engine.serving.replicas import Replicas
 from rarejax.estimators.scouting.grain import has_key
+from rarejax.learners.arguments import checked_loop
 from rarejax.learners.guidance.advice import Advice, Adviser
+from rarejax.learners.guidance.aimed import aimed
 from rarejax.learners.guidance.law import SLOW
 from rarejax.learners.log import Log
 from rarejax.learners.rare_costs import gradient as kernel
@@ -56,10 +58,11 @@ class Meter:
     """Persistent particles for each run, and counts of what went wrong in measuring with them."""
 
     def __init__(self, env: Controlled, policy: Policy, log: Log, given: settings.Settings) -> None:
-        self.plan, self.may_switch = settings.plan(env, policy, log.first, given)
+        loop, doubts = aimed(checked_loop(env, policy, log.first))
+        self.plan, self.may_switch = settings.plan(loop, getattr(policy, "level", None), given)
         self.key, self.runs, self._given = log.key, log.runs, given
         horizon = None if given.horizon is None else checks.count("horizon", given.horizon)
-        self.horizon, loop = horizon or _HORIZON, self.plan.loop.at(log.first)
+        self.horizon = horizon or _HORIZON
         self.adviser = Adviser(loop, self.plan.level, self.key, horizon or _LONGEST_SPAN)
         self._work, self.unmet, self.no_signal = np.zeros((3, self.runs), np.int64)
         self.pairs, self.late, self._estimates, self._due = 0, [0.0], 0, 0
@@ -67,7 +70,7 @@ class Meter:
         self._guides: Any = None
         self._spans = np.zeros(self.runs, np.int32)
         """Where a chart has timed a decision's effect; else 0."""
-        self._notes: dict[str, None] = {_KEYED: None} if has_key(loop) else {}
+        self._notes = dict.fromkeys(doubts + [_KEYED] * has_key(loop))
         self._consult(log.params)
         self._start(log.params)
 

@@ -9,11 +9,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from rarejax.core import checks
-from rarejax.core.pytree import PyTree
 from rarejax.core.tracing.traced import trace
-from rarejax.learners.arguments import checked_loop
 from rarejax.learners.rare_costs.gradient import RareGradient
-from rarejax.markov.env import Controlled, Policy, seen_shapes
+from rarejax.markov.env import ClosedLoop, seen_shapes
 from rarejax.markov.model import shaped
 from rarejax.methods.ensemble.bins import Bins, parse_edges
 
@@ -51,14 +49,15 @@ class Settings:
         return self.estimator in ("fv", "mc") or any(own is not None for own in given)
 
 
-def plan(
-    env: Controlled, policy: Policy, params: PyTree, given: Settings
-) -> tuple[RareGradient, bool]:
-    """The plan, and whether it may move on from Fleming-Viot to the ensemble."""
-    loop, state = checked_loop(env, policy, params), shaped(env.init)
+def plan(loop: ClosedLoop, own_level: Any, given: Settings) -> tuple[RareGradient, bool]:
+    """The plan for a traced loop, and whether it may move on from Fleming-Viot to the ensemble.
+
+    `own_level` is the policy's, or None.
+    """
+    params, state = loop.params, shaped(loop.init)
     checks.one_of("estimator", given.estimator, ("auto", "fv", "ensemble", "mc"))
     checks.function("level", given.level, optional=True)
-    level, estimator = given.level or getattr(policy, "level", None), given.estimator
+    level, estimator = given.level or own_level, given.estimator
     for name, method in (("absorbed", "fv"), ("bins", "ensemble")):
         if getattr(given, name) is not None:
             estimator = method if estimator == "auto" else estimator

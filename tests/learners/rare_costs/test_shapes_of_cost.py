@@ -79,6 +79,16 @@ def test_two_thresholds_four_actions_and_a_tally(key):
     check(found, rj.exact.reward_gradient(env, policy, theta), 0.1)
 
 
+@slow
+def test_eight_loads_that_only_break_it_together(key):
+    """The last action takes the risk, and earns 1."""
+    step = lambda p, x, action, z: (action, x * (1 - 1e8 * (z.sum() > 5.5 * 8**0.5)))
+    env, gain = rj.Env(0, step, N.normal(8), 2), 1 - 1e8 * norm.sf(5.5)
+    check(L.fvrl_gradient(env, coin, 0.0, key=key), gain / 4, 0.25)
+    result = L.olpomdp(env, coin, 0.0, key=key, optimizer=optax.sgd(0.0), steps=1)
+    assert abs(result.reward[0] - gain / 2) < np.ptp(result.reward_interval) < 0.2
+
+
 BREACHES = {
     "a sum of three": (3, lambda x: x.sum() > 5.3 * 3**0.5, 1),
     "a sum of four": (4, lambda x: x.sum() > 5.3 * 2, 1),

@@ -1,0 +1,195 @@
+"""Give a sum of many entries of the noise an entry of its own.
+
+Letters and branching make one entry at a time unlikely, so they miss a cost that eight claims only
+cause together. Any noise can be read off standard normal scores. Replacing their component along a
+fixed way by a fresh score changes no law, and the whole sum is then far out when that one is.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rarejax.core import rows
+from rarejax.core.pytree import PyTree, struct
+from rarejax.learners.guidance.letters import is_listed, on_a_core
+from rarejax.levels.learning.moves import Scores
+from rarejax.markov import noise as noises
+from rarejax.markov.env import ACTION, ClosedLoop, Controlled
+from rarejax.markov.model import strong
+
+_FEWEST, _MOST = 3, 512  # entries. Branching does reach two at once, and more take too much memory
+_MOST_WAYS = 3  # each of which takes some of the draws from the other entries
+_STATES, _TRIALS, _WALK = 64, 256, 32  # states to try from, trials of each, and steps to get there
+_NUMBERS = 32  # of the state, which are looked at after the reward
+_SPREADS, _BOUND = (2, 4), 4.0  # of the trials' scores, and their limit: no entry is rare alone
+_ENOUGH, _CLEAR = 8, 2.0  # trials with a large effect, and how far their way stands above chance
+_GUESSES = 3  # the clearest for an output, which are tried
+_FAINT, _ALIKE = 0.25, 0.9  # of a way's largest entry, which is noise; the cosine of the same way
+_LEAPS = 5.5, 7.0, 12.0  # standard deviations. The last is for a bound that is near in rare states
+_BETTER, _ALONE = 1.5, 100.0  # a way's effect over an entry's: a sum of three has 1.7; at the last
+_SHARP = 0.8  # the mean effect of a leap over its largest. Below, it needs luck in other ways too
+_COINCIDES = (
+    "a step has an outcome that takes many unlikely draws at once, such as 5 failures of 20 units. "
+    "That is sampled poorly, so the result may leave it out: draw their count from one "
+    "rj.noise.categorical instead"
+)
+
+
+@struct
+class Aimed(Controlled):
+    """The same environment on other noise. `ways` has a unit vector of scores in each row."""
+
+    env: Controlled
+    ways: Any
+
+    @property
+    def init(self) -> PyTree:
+        return self.env.init
+
+    @property
+    def num_actions(self) -> int:
+        return self.env.num_actions
+
+    @property
+    def noise(self) -> PyTree:
+        keys = [part for part in noises.flatten(self.env.noise)[0] if not part.entries]
+        return noises.normal(sum(self.ways.shape)), keys
+
+    def observation(self, state: PyTree) -> PyTree:
+        return self.env.observation(state)
+
+    def move(self, state: PyTree, action: Array, noise: PyTree) -> tuple[PyTree, Array]:
+        return self.env.move(state, action, self._own(*noise))
+
+    def checked_move(self, state: PyTree, action: Array, noise: PyTree) -> tuple[PyTree, Any]:
+        return self.env.checked_move(state, action, self._own(*noise))
+
+    def _own(self, drawn: Array, keys: list[Array]) -> PyTree:
+        scores, fresh = jnp.split(drawn, [self.ways.shape[1]])
+        for way, score in zip(self.ways, fresh, strict=True):
+            scores += (score - (scores * way).sum()) * way
+        return from_scores(noises.rarest_first(self.env.noise), scores, keys)
+
+
+def from_scores(noise: PyTree, scores: Array, keys: list[Array]) -> PyTree:
+    """One value of the noise, from a normal score for each entry, and its keys."""
+    (parts, structure), spare = noises.flatten(noise), iter(keys)
+    pairs = zip(parts, jnp.split(scores, np.cumsum([x.entries for x in parts])[:-1]), strict=True)
+    read = lambda part, own: part.read(Scores(own), 0, 1)[..., 0] if part.entries else next(spare)
+    return structure.unflatten([read(*pair) for pair in pairs])
+
+
+def aims(env: Controlled) -> int:
+    """How many entries at the end of its noise stand for ways."""
+    return len(env.ways) if isinstance(env, Aimed) else 0
+
+
+def aimed(loop: ClosedLoop) -> tuple[ClosedLoop, list[str]]:
+    """The same traced loop, on `Aimed` noise if some of its entries act together, and warnings.
+
+    Noise with few outcomes stays as it is, since a chart of all of them is worth more.
+    """
+    entries = noises.entries(loop.env.noise)
+    if not _FEWEST <= entries <= _MOST:
+        return loop, []
+    probe = _Probe(loop.env, entries)
+    if len(ways := probe.ways()) and not is_listed(loop.env.noise):
+        loop = ClosedLoop(Aimed(loop.env, ways), loop.policy, loop.params)
+    return loop, [_COINCIDES] * probe.blunt
+
+
+def _effects(env: Controlled, walks: Array, actions: Array, trials: Array) -> Array:
+    """By trial, state and output: how far reward and state are from those at scores of 0."""
+    noise = noises.rarest_first(env.noise)
+    keys = [jax.random.key(0, impl="threefry2x32")] * len(noises.flatten(noise)[0])
+    move = lambda state, action, scores: env.move(state, action, from_scores(noise, scores, keys))
+
+    def one(walk: Array, actions: Array, trials: Array, length: Array) -> Array:
+        def step(state: PyTree, turn: Array) -> tuple[PyTree, None]:
+            moved = move(state, actions[turn], walk[turn])[0]
+            return jax.tree.map(lambda a, b: jnp.where(turn < length, a, b), moved, state), None
+
+        def outputs(scores: Array) -> Array:
+            new, reward = move(state, actions[-1], scores)
+            numbers = rows.numbers(new)
+            return jnp.append(reward, numbers[:: -(-len(numbers) // _NUMBERS)])
+
+        state = lax.scan(step, strong(env.init), jnp.arange(_WALK))[0]
+        return jnp.abs(jax.vmap(outputs)(trials) - outputs(0 * trials[0]))
+
+    return jax.vmap(one, (0, 0, 1, 0), 1)(walks, actions, trials, jnp.arange(_STATES) % _WALK)
+
+
+class _Probe:
+    """Single steps on chosen scores, from states that random actions lead to."""
+
+    def __init__(self, env: Controlled, entries: int) -> None:
+        self.blunt = False
+        """Whether a way was found that does not reliably lead to its effect."""
+        self._env, random = env, np.random.default_rng(0)
+        self._walks = random.standard_normal((_STATES, _WALK, entries), np.float32)
+        self._actions = random.integers(env.num_actions, size=(_STATES, _WALK), dtype=ACTION.dtype)
+        self._plain = random.standard_normal((_TRIALS, _STATES, entries), np.float32)
+
+    def _try(self, trials: np.ndarray) -> np.ndarray:
+        own = self._env, self._walks, self._actions, trials.astype(np.float32)
+        return np.nan_to_num(on_a_core(_effects, *own).astype(float), posinf=0)
+
+    def ways(self) -> np.ndarray:
+        """Those in which a leap does more than one of a single entry. Each output may give one."""
+        trials = [np.clip(spread * self._plain, -_BOUND, _BOUND) for spread in _SPREADS]
+        effects, found = [self._try(own) for own in trials], np.zeros((0, self._plain.shape[-1]))
+        for output in range(effects[0].shape[-1]):
+            pairs = zip(trials, effects, strict=True)
+            guesses = [guess for own, sizes in pairs for guess in _guesses(own, sizes[..., output])]
+            for _, way in sorted(guesses, key=lambda guess: -guess[0])[:_GUESSES]:
+                if len(found) == _MOST_WAYS or (np.abs(found @ way) > _ALIKE).any():
+                    break
+                if self._beats_its_entries(way, output):
+                    found = np.vstack([found, way])
+                    break
+        return found.astype(np.float32)
+
+    def _beats_its_entries(self, way: np.ndarray, output: int) -> bool:
+        """A way makes leaps of its entries harder to draw, so those must not matter more."""
+        largest = np.argsort(-np.abs(way))[: min(np.count_nonzero(way), _TRIALS // 2 - 1)]
+        ways = np.vstack([way, np.eye(len(way))[largest]])
+        both = np.resize(np.vstack([ways, -ways]), (_TRIALS, len(way)))[:, None]
+        along = (self._plain[0] * both).sum(axis=-1, keepdims=True)
+
+        def gain(length: float) -> float:
+            sizes = self._try(self._plain[0] + (length - along) * both)[..., output].mean(axis=1)
+            best = sizes[: 2 * len(ways)].reshape(2, -1).max(axis=0) + 1e-100
+            return float(best[0] / np.median(best[1:]))
+
+        short, usual, far = map(gain, _LEAPS)
+        self.blunt |= usual > _ALONE and self._needs_luck(way, output)
+        return usual > 1 / _BETTER and (max(short, usual) > _BETTER or far > _ALONE)
+
+    def _needs_luck(self, way: np.ndarray, output: int) -> bool:
+        """Whether the other components of the noise decide a leap's effect, in the best state."""
+        along = (self._plain @ way)[..., None]
+        leaps = (self._plain + (sign * _LEAPS[1] - along) * way for sign in (1, -1))
+        sizes = np.hstack([self._try(own)[..., output] for own in leaps])
+        best = sizes[:, sizes.mean(axis=0).argmax()]
+        return bool(best.mean() < _SHARP * np.quantile(best, 0.95))
+
+
+def _guesses(trials: np.ndarray, sizes: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+    """The mean and the main axis of the trials that did most, each with how clear it is."""
+    spread, entries = trials[0].var(), trials.shape[-1]
+    for bar in {sizes.max() / 2, sizes.max() / 100, np.quantile(sizes, 0.9)}:
+        if (count := len(hits := trials[(sizes >= bar) & (sizes > 0)])) < _ENOUGH:
+            continue
+        mean, (squares, axes) = hits.mean(axis=0), np.linalg.eigh(hits.T @ hits / count)
+        chance = np.sqrt(entries / count)  # the size of either, if the trials were any at all
+        shift = np.linalg.norm(mean) / np.sqrt(spread) / chance
+        stretch = (np.sqrt(squares[-1] / spread) - 1) / chance
+        for clear, way in (shift, mean), (stretch, axes[:, -1]):
+            way = way * (np.abs(way) >= _FAINT * np.abs(way).max())
+            if clear > _CLEAR and np.count_nonzero(way) >= _FEWEST:
+                yield clear, way / np.linalg.norm(way)
