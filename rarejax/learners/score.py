@@ -91,6 +91,7 @@ class Scorer:
     ) -> None:
         self._env, self._policy, self._key, self._adviser = env, policy, key, adviser
         self._listed, self._drawn, self._tag = exact and env.enumerable, 0, _STREAMS[exact]
+        self._aimed: tuple[ClosedLoop, list[str]] | None = None
         self.steps = 0
         """The transitions computed for each row, on average."""
 
@@ -108,7 +109,7 @@ class Scorer:
             yield plain
             if not short:
                 break
-        loop, doubts = aimed(loop)
+        loop, doubts = self._aimed = self._aimed or aimed(loop)
         yield (plain := plain._replace(doubts=plain.doubts + doubts))
         for run in np.unique(np.argsort(plain.reward)[[0, -1]]):  # the others meet much the same
             own = loop.at(rows.at(batch, run))

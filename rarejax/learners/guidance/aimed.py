@@ -27,10 +27,15 @@ _STATES, _TRIALS, _WALK = 64, 256, 32  # states to try from, trials of each, and
 _NUMBERS = 32  # of the state, which are looked at after the reward
 _SPREADS, _BOUND = (2, 4), 4.0  # of the trials' scores, and their limit: no entry is rare alone
 _ENOUGH, _CLEAR = 8, 2.0  # trials with a large effect, and how far their way stands above chance
-_GUESSES = 3  # the clearest for an output, which are tried
+_MOST_HITS, _POWERS = (
+    2048,
+    16,
+)  # trials and power iterations, which give a clear way to some degrees
+_GUESSES, _MOST_FAILURES = 3, 12  # those tried for an output, and in all: each takes three passes
 _FAINT, _ALIKE = 0.25, 0.9  # of a way's largest entry, which is noise; the cosine of the same way
 _LEAPS = 5.5, 7.0, 12.0  # standard deviations. The last is for a bound that is near in rare states
-_BETTER, _ALONE = 1.5, 100.0  # a way's effect over an entry's: a sum of three has 1.7; at the last
+_BETTER = 1.5  # a way's effect over that of one of its entries. A sum of three has 1.7
+_ALONE = 100.0  # a ratio of two effects, at which the smaller is as good as none
 _SHARP = 0.8  # the mean effect of a leap over its largest. Below, it needs luck in other ways too
 _COINCIDES = (
     "a step has an outcome that takes many unlikely draws at once, such as 5 failures of 20 units. "
@@ -143,32 +148,40 @@ class _Probe:
         """Those in which a leap does more than one of a single entry. Each output may give one."""
         trials = [np.clip(spread * self._plain, -_BOUND, _BOUND) for spread in _SPREADS]
         effects, found = [self._try(own) for own in trials], np.zeros((0, self._plain.shape[-1]))
+        failures = 0
         for output in range(effects[0].shape[-1]):
+            if len(found) == _MOST_WAYS or failures >= _MOST_FAILURES:
+                break
             pairs = zip(trials, effects, strict=True)
             guesses = [guess for own, sizes in pairs for guess in _guesses(own, sizes[..., output])]
             for _, way in sorted(guesses, key=lambda guess: -guess[0])[:_GUESSES]:
-                if len(found) == _MOST_WAYS or (np.abs(found @ way) > _ALIKE).any():
+                if (np.abs(found @ way) > _ALIKE).any():
                     break
-                if self._beats_its_entries(way, output):
-                    found = np.vstack([found, way])
+                if (kept := self._useful_part(way, output)) is not None:
+                    found = np.vstack([found, kept])
                     break
+                failures += 1
         return found.astype(np.float32)
 
-    def _beats_its_entries(self, way: np.ndarray, output: int) -> bool:
-        """A way makes leaps of its entries harder to draw, so those must not matter more."""
+    def _useful_part(self, way: np.ndarray, output: int) -> np.ndarray | None:
+        """A way makes leaps of its entries harder to draw, so it spares those that matter alone."""
         largest = np.argsort(-np.abs(way))[: min(np.count_nonzero(way), _TRIALS // 2 - 1)]
         ways = np.vstack([way, np.eye(len(way))[largest]])
         both = np.resize(np.vstack([ways, -ways]), (_TRIALS, len(way)))[:, None]
         along = (self._plain[0] * both).sum(axis=-1, keepdims=True)
 
-        def gain(length: float) -> float:
-            sizes = self._try(self._plain[0] + (length - along) * both)[..., output].mean(axis=1)
-            best = sizes[: 2 * len(ways)].reshape(2, -1).max(axis=0) + 1e-100
-            return float(best[0] / np.median(best[1:]))
+        def effects(length: float) -> np.ndarray:
+            """By output, for the way and then for each entry."""
+            sizes = self._try(self._plain[0] + (length - along) * both).mean(axis=1)
+            return np.maximum(sizes[: len(ways)], sizes[len(ways) : 2 * len(ways)]) + 1e-100
 
-        short, usual, far = map(gain, _LEAPS)
-        self.blunt |= usual > _ALONE and self._needs_luck(way, output)
-        return usual > 1 / _BETTER and (max(short, usual) > _BETTER or far > _ALONE)
+        found = [effects(length) for length in _LEAPS]
+        short, usual, far = (own[0, output] / np.median(own[1:, output]) for own in found)
+        self.blunt |= bool(usual > _ALONE) and self._needs_luck(way, output)
+        kept = way.copy()
+        kept[largest[(found[1][1:] > _ALONE * found[1][0]).any(axis=1)]] = 0
+        better = usual > 1 / _BETTER and (max(short, usual) > _BETTER or far > _ALONE)
+        return kept / np.linalg.norm(kept) if better and np.count_nonzero(kept) > 1 else None
 
     def _needs_luck(self, way: np.ndarray, output: int) -> bool:
         """Whether the other components of the noise decide a leap's effect, in the best state."""
@@ -183,13 +196,17 @@ def _guesses(trials: np.ndarray, sizes: np.ndarray) -> Iterator[tuple[float, np.
     """The mean and the main axis of the trials that did most, each with how clear it is."""
     spread, entries = trials[0].var(), trials.shape[-1]
     for bar in {sizes.max() / 2, sizes.max() / 100, np.quantile(sizes, 0.9)}:
-        if (count := len(hits := trials[(sizes >= bar) & (sizes > 0)])) < _ENOUGH:
+        hits = trials[(sizes >= bar) & (sizes > 0)][:_MOST_HITS]
+        if (count := len(hits)) < _ENOUGH:
             continue
-        mean, (squares, axes) = hits.mean(axis=0), np.linalg.eigh(hits.T @ hits / count)
+        mean, axis = hits.mean(axis=0), hits[0]
+        for _ in range(_POWERS):
+            axis = (hits @ axis) @ hits
+            axis /= np.linalg.norm(axis)
         chance = np.sqrt(entries / count)  # the size of either, if the trials were any at all
         shift = np.linalg.norm(mean) / np.sqrt(spread) / chance
-        stretch = (np.sqrt(squares[-1] / spread) - 1) / chance
-        for clear, way in (shift, mean), (stretch, axes[:, -1]):
+        stretch = (np.sqrt(np.mean((hits @ axis) ** 2) / spread) - 1) / chance
+        for clear, way in (shift, mean), (stretch, axis):
             way = way * (np.abs(way) >= _FAINT * np.abs(way).max())
             if clear > _CLEAR and np.count_nonzero(way) >= _FEWEST:
                 yield clear, way / np.linalg.norm(way)

@@ -42,3 +42,10 @@ def test_costs_of_single_entries_get_none():
 @pytest.mark.parametrize("units", [8, pytest.param(20, marks=pytest.mark.long)])
 def test_a_coincidence_gets_a_warning(units):
     assert "many unlikely draws" in probed(N.bernoulli(0.01, units), lambda z: z.sum() >= 5)[1][0]
+
+
+def test_a_way_spares_an_entry_that_costs_by_itself():
+    step = lambda p, x, action, z: (x / 2 + z.sum(), -1e7 * (z[0] > 6))
+    env = rj.Env(0.0, step, N.normal(5), 1)
+    loop, _ = aimed(checked_loop(env, lambda *_: jnp.ones(1), np.float64(0)))
+    assert abs(loop.env.ways[0]) == pytest.approx([0, 0.5, 0.5, 0.5, 0.5], abs=0.05)
