@@ -33,6 +33,8 @@ _MOST_HITS, _POWERS = (
 )  # trials and power iterations, which give a clear way to some degrees
 _GUESSES, _MOST_FAILURES = 3, 12  # those tried for an output, and in all: each takes three passes
 _FAINT, _ALIKE = 0.25, 0.9  # of a way's largest entry, which is noise; the cosine of the same way
+_PRECISE = 10.0  # times chance, at which a guess is within some degrees and is not refined
+_NEAR = 0.7  # the cosine below which a slope belongs to something other than the guess
 _LEAPS = 5.5, 7.0, 12.0  # standard deviations. The last is for a bound that is near in rare states
 _BETTER = 1.5  # a way's effect over that of one of its entries. A sum of three has 1.7
 _ALONE = 100.0  # a ratio of two effects, at which the smaller is as good as none
@@ -154,10 +156,11 @@ class _Probe:
                 break
             pairs = zip(trials, effects, strict=True)
             guesses = [guess for own, sizes in pairs for guess in _guesses(own, sizes[..., output])]
-            for _, way in sorted(guesses, key=lambda guess: -guess[0])[:_GUESSES]:
+            for clear, way in sorted(guesses, key=lambda guess: -guess[0])[:_GUESSES]:
                 if (np.abs(found @ way) > _ALIKE).any():
                     break
                 if (kept := self._useful_part(way, output)) is not None:
+                    kept = kept if clear > _PRECISE else self._refined(kept, output)
                     found = np.vstack([found, kept])
                     break
                 failures += 1
@@ -182,6 +185,17 @@ class _Probe:
         kept[largest[(found[1][1:] > _ALONE * found[1][0]).any(axis=1)]] = 0
         better = usual > 1 / _BETTER and (max(short, usual) > _BETTER or far > _ALONE)
         return kept / np.linalg.norm(kept) if better and np.count_nonzero(kept) > 1 else None
+
+    def _refined(self, way: np.ndarray, output: int) -> np.ndarray:
+        """The slope of the effect around a leap. Far more trials tell on it than on a guess."""
+        around, slopes = _SPREADS[0] * self._plain * (way != 0), []
+        for length in (*_LEAPS[1:], *np.negative(_LEAPS[1:])):
+            sizes = self._try(length * way + around)[..., output]
+            sizes -= sizes.mean(axis=0)
+            slopes.append(np.tensordot(sizes, around, 2) / (np.linalg.norm(sizes) + 1e-100))
+        best = max(slopes, key=lambda own: own @ own)
+        best /= np.linalg.norm(best) + 1e-100
+        return best if abs(best @ way) > _NEAR else way
 
     def _needs_luck(self, way: np.ndarray, output: int) -> bool:
         """Whether the other components of the noise decide a leap's effect, in the best state."""
