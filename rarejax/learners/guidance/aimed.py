@@ -159,8 +159,10 @@ class _Probe:
             for clear, way in sorted(guesses, key=lambda guess: -guess[0])[:_GUESSES]:
                 if (np.abs(found @ way) > _ALIKE).any():
                     break
-                if (kept := self._useful_part(way, output)) is not None:
-                    kept = kept if clear > _PRECISE else self._refined(kept, output)
+                kept = self._useful_part(way, output)
+                if kept is not None and clear < _PRECISE:
+                    kept = self._refined(kept, output)
+                if kept is not None and np.abs(kept).max() < _ALIKE:  # or it is one entry after all
                     found = np.vstack([found, kept])
                     break
                 failures += 1

@@ -49,3 +49,8 @@ def test_a_way_spares_an_entry_that_costs_by_itself():
     env = rj.Env(0.0, step, N.normal(5), 1)
     loop, _ = aimed(checked_loop(env, lambda *_: jnp.ones(1), np.float64(0)))
     assert abs(loop.env.ways[0]) == pytest.approx([0, 0.5, 0.5, 0.5, 0.5], abs=0.05)
+
+
+def test_numbers_with_an_entry_each_get_none():
+    env = rj.Env(jnp.zeros(4), lambda p, x, action, z: (0.8 * x + 0.6 * z, 0.0), N.normal(4), 2)
+    assert not aims(aimed(checked_loop(env, lambda *_: jnp.ones(2) / 2, np.float64(0)))[0].env)
