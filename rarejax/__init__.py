@@ -16,7 +16,7 @@ from rarejax.markov.jump import JumpProcess
 from rarejax.markov.rare import FiniteRareEnv, RareEnv
 
 if TYPE_CHECKING:
-    from rarejax import importance, kernels, learners, models, plots, policies
+    from rarejax import formats, importance, kernels, learners, models, plots, policies
     from rarejax.studies.comparison import compare
     from rarejax.studies.error_parts import error_split
     from rarejax.studies.sweeps import sweep
@@ -37,6 +37,7 @@ __all__ = [
     "error_split",
     "estimate",
     "exact",
+    "formats",
     "hitting_probability",
     "hitting_time",
     "importance",

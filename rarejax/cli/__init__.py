@@ -3,8 +3,9 @@
 A command names a model, whose parameters become flags beside the command's own options.
 
 Read `main` below first, and then one of `commands/`. `flags.py`, `options.py` and `numbers.py`
-parse. `targets.py`, `model_file.py` and `worlds.py` find the model, `answering.py` runs a single
-estimate, `output.py` prints, and `cache.py` keeps what was compiled.
+parse. `targets.py`, `model_file.py`, `described.py` and `worlds.py` find the model, `answering.py`
+runs a single estimate and `several.py` a list of them, `output.py` prints, and `cache.py` keeps
+what was compiled.
 """
 
 import importlib
@@ -15,7 +16,7 @@ from collections.abc import Sequence
 from rarejax._version import __version__
 from rarejax.cli import cache, model_file
 from rarejax.core.result import ConvergenceWarning
-from rarejax.core.tracing.mistakes import described, users_line
+from rarejax.core.tracing import mistakes
 
 _COMMANDS = {
     "estimate": "estimate a rare probability, with an interval",
@@ -55,10 +56,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             module = f"rarejax.cli.commands.{command.replace('-', '_')}"
             return int(importlib.import_module(module).run(rest))
     except Exception as error:
-        in_model = users_line(error) is not None
+        in_model = mistakes.users_line(error) is not None
         if not (in_model or isinstance(error, ValueError | TypeError | OSError)):
             raise
-        print(f"rarejax: error: {described(error) if in_model else error}", file=sys.stderr)
+        print(f"rarejax: error: {mistakes.described(error) if in_model else error}", file=sys.stderr)
         return 2
     except SystemExit as stop:  # from --help, or from a flag that was refused
         return int(stop.code or 0)

@@ -1,11 +1,12 @@
 """What the commands for a single estimate share: run it, print it and draw it."""
 
+import functools
 import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from rarejax.cli import flags, output, targets
+from rarejax.cli import output, several, targets
 from rarejax.core.result import Estimate
 from rarejax.estimators.modes.composition import Modes
 from rarejax.estimators.questions.curves import Curve
@@ -17,18 +18,22 @@ CURVE = ("points", "value", "low", "high", "trusted")
 """What JSON holds of one."""
 
 
-def read(command: str, arguments: Sequence[str], options: type) -> tuple[Question, Any]:
+def read(command: str, target: targets.Target, options: type) -> tuple[Question, Any]:
     """The question and the options."""
-    target = targets.find(command, arguments)
-    parameters, given = flags.parse(command, arguments, target.build, options)
+    parameters, given = target.parse(command, options)
     given.request()  # so that a wrong option is refused before the model is built
     own = {} if command == "estimate" else {"question": command.replace("-", "_")}
-    return target.ask(**parameters).asking(**target.parts(given) | own), given
+    return target.question(parameters, target.parts(given) | own), given
 
 
 def run(command: str, arguments: Sequence[str], options: type) -> int:
     """Parse, estimate and print."""
-    question, given = read(command, arguments, options)
+    found = targets.find_all(command, arguments)
+    return several.answer_each(found, functools.partial(_estimate, command, options))
+
+
+def _estimate(command: str, options: type, target: targets.Target) -> int:
+    question, given = read(command, target, options)
     problem = question.pose()
     with ThreadPoolExecutor(1) as pool:  # the exact value is found while the estimator compiles
         pending = pool.submit(cheap_answer, question) if given.json or given.plot else None
@@ -43,6 +48,8 @@ def run(command: str, arguments: Sequence[str], options: type) -> int:
     code = output.report(given.json, fields, _describe(result), result.warnings)
     if given.plot:
         _plot(given.plot, result, exact)
+    if result.interrupted and target.file:  # so that Ctrl-C ends a list of properties too
+        raise KeyboardInterrupt
     return code
 
 

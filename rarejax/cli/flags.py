@@ -13,7 +13,10 @@ from rarejax.cli.numbers import KINDS, REGISTRY, Number, mind_percentages
 
 
 def pick(command: str, arguments: Sequence[str], choices: Mapping[str, Any], files: bool) -> str:
-    """The model named first among the arguments. `files` allows FILE.py:NAME."""
+    """The model named first among the arguments.
+
+    `files` allows FILE.py:NAME, and lists the others.
+    """
     name = arguments[0] if arguments else ""
     if files and (":" in name or name.lower().endswith(".py")):
         return name
@@ -21,13 +24,15 @@ def pick(command: str, arguments: Sequence[str], choices: Mapping[str, Any], fil
     if known := [own for own in choices if letters(own) == letters(name)]:
         return known[0]
     if name not in ("-h", "--help"):
-        names = ", ".join([*choices, *["FILE.py:NAME"] * files])
+        names = ", ".join([*choices, *["FILE.py:NAME", "FILE.prism", "FILE.xml"] * files])
         raise ValueError(f"{command} needs a model, one of {names}; got {name!r}")
     print(f"usage: rarejax {command} MODEL [options]\n")
     for own, build in choices.items():
         print(f"  {own:20}{_summary(build)}")
     if files:
         print(f"  {'FILE.py:NAME':20}Your own model, or a function that builds it.")
+        print(f"  {'FILE.prism':20}A dtmc or a ctmc in the PRISM language; also .sm and .pm.")
+        print(f"  {'FILE.xml':20}A reaction network in SBML; also .sbml.")
     raise SystemExit(0)
 
 

@@ -1,7 +1,6 @@
 """Run a user's Python file as its author would expect, however it was saved."""
 
 import builtins
-import codecs
 import contextlib
 import importlib.machinery
 import importlib.util
@@ -12,26 +11,16 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
+from rarejax.core.files import unicode_text
 from rarejax.core.tracing.mistakes import described, is_users
 
 _MODULE = "rarejax_user_model"
 _NEIGHBOURS = "rarejax_user_folder"  # the package of the neighbours whose own names are taken
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def _text(raw: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
     try:
-        return importlib.util.decode_source(raw)
+        return unicode_text(raw) or importlib.util.decode_source(raw)
     except (UnicodeDecodeError, SyntaxError):
         # Some code page. This one keeps different bytes apart, so the model means the same.
         return raw.decode("latin-1")

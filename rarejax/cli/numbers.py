@@ -26,13 +26,14 @@ def _exact(text: str) -> Any:
         raise ValueError(f"{text!r} is not a number: {remedy}") from None
 
 
-def _either(text: str) -> int | float:
+def read_number(text: str) -> int | float:
+    """An int if it is whole."""
     value = _exact(text)
     return int(value) if value % 1 == 0 else float(value)
 
 
 def _whole(text: str) -> int:
-    if not isinstance(value := _either(text), int):
+    if not isinstance(value := read_number(text), int):
         raise ValueError(f"{text!r} is not a whole number")
     return value
 
@@ -40,7 +41,7 @@ def _whole(text: str) -> int:
 _READERS: dict[Any, Any] = {
     int: ("INT", _whole, int),
     float: ("FLOAT", lambda text: float(_exact(text)), int | float),
-    Number: ("NUMBER", _either, int | float),
+    Number: ("NUMBER", read_number, int | float),
 }
 KINDS = tuple(_READERS)
 REGISTRY = tyro.constructors.ConstructorRegistry()

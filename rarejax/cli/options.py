@@ -75,7 +75,8 @@ class Asking:
         leave_first: from a start inside `before`, ask for the event before a return there.
         cost: for a hitting time, the function in the model's file that gives a cost per time.
         up_to: for a tail, its last point.
-        quantity: for a tail, its function in the model's file; by default the level.
+        quantity: for a tail, its function in a Python file, or else an expression; by default the
+            level.
     """
 
     question: QuestionName | None = flags.yielding(None)

@@ -1,11 +1,10 @@
 """The models that a command can name: built in, or in the user's file."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from rarejax import models
-from rarejax.cli import model_file
-from rarejax.cli.flags import pick
+from rarejax.cli import described, flags, model_file
 from rarejax.markov.model import Model
 from rarejax.markov.questions.question import Question
 
@@ -27,13 +26,21 @@ class Target(NamedTuple):
     """Its parameters are the model's flags."""
     ask: Callable[..., Question]
     names: dict[str, Any]
-    """Those of its file."""
+    """Those of its Python file."""
+    arguments: Sequence[str]
+    """Those that are left to parse."""
+    file: described.Described | None = None
+    """If it is in the language of another tool."""
+
+    def parse(self, command: str, options: type, swept: bool = False) -> tuple[dict[str, Any], Any]:
+        """The arguments of `ask`, and an `options`."""
+        return flags.parse(command, self.arguments, self.build, options, swept)
 
     def parts(self, given: Any) -> dict[str, Any]:
         """The parts of a question that a command's options give."""
         parts: dict[str, Any] = {name: getattr(given, name, None) for name in Question._fields[4:]}
         parts = {name: own for name, own in parts.items() if own is not None and own is not False}
-        for part in parts.keys() & {"cost", "quantity"}:
+        for part in parts.keys() & {"cost", "quantity"} if not self.file else ():
             if not callable(self.names.get(parts[part])):
                 raise ValueError(
                     f"--{part} must name a function in the model's file, got {parts[part]!r}"
@@ -41,10 +48,27 @@ class Target(NamedTuple):
             parts[part] = self.names[parts[part]]
         return parts | {name: parts[name].replace("-", "_") for name in parts.keys() & {"question"}}
 
+    def question(self, parameters: Mapping[str, Any], parts: Mapping[str, Any]) -> Question:
+        """With the parts that the options give."""
+        if self.file:
+            return self.file.ask(**parts)
+        return self.ask(**parameters).asking(**parts)
+
 
 def find(command: str, arguments: Sequence[str]) -> Target:
     """The model that is named first among the arguments."""
-    name = pick(command, arguments, BUILT_IN, files=True)
+    first, *others = find_all(command, arguments)
+    if others:
+        raise ValueError(f"{command} takes one property: choose it with --property")
+    return first
+
+
+def find_all(command: str, arguments: Sequence[str]) -> list[Target]:
+    """The same, once for each property that is asked of it."""
+    if arguments and described.is_described(arguments[0]):
+        files, rest = described.read(command, arguments)
+        return [Target(lambda: None, own.ask, {}, rest, own) for own in files]
+    name = flags.pick(command, arguments, BUILT_IN, files=True)
     found, defaults = (BUILT_IN[name], {}) if name in BUILT_IN else load(name)
     build = found if callable(found) and not isinstance(found, Model) else lambda: found
 
@@ -57,7 +81,7 @@ def find(command: str, arguments: Sequence[str]) -> Target:
         return question._replace(**{k: v for k, v in own.items() if not getattr(question, k)})
 
     vars(ask)["source"] = (build, own)  # what a saved sweep knows it by
-    return Target(build, ask, defaults)
+    return [Target(build, ask, defaults, arguments)]
 
 
 def load(spec: str) -> tuple[Any, dict[str, Any]]:

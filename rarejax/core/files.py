@@ -1,11 +1,19 @@
-"""Write a file whole or not at all."""
+"""Write a file whole or not at all, and read one however it was saved."""
 
+import codecs
 import functools
 import hashlib
 import os
 import pathlib
 import uuid
 from collections.abc import Callable
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 
 
 def write_atomically(path: pathlib.Path, write: Callable[[pathlib.Path], object]) -> None:
@@ -28,3 +36,13 @@ def source_hash() -> str:
     """A hash of the library's own code."""
     files = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+
+def unicode_text(raw: bytes) -> str | None:
+    """The text of a file in UTF-16 or UTF-32, as Windows saves them. None for any other."""
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    return None

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import hashlib
 import types
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
@@ -69,6 +70,23 @@ def replaced(obj: T, **values: Any) -> T:
 def where(mask: Any, chosen: PyTree, other: PyTree) -> PyTree:
     """Choose between two pytrees in traced code. A mask with an axis does so lane by lane."""
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
+
+
+class Digested:
+    """A large static value, known in every process by a hash of the `repr` of its `meaning`."""
+
+    def __init__(self, content: Any, meaning: Any = None) -> None:
+        self.content, text = content, repr(content if meaning is None else meaning)
+        self.digest = hashlib.sha256(text.encode()).hexdigest()
+
+    def __repr__(self) -> str:
+        return self.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Digested) and self.digest == other.digest
 
 
 class _Fingerprint:

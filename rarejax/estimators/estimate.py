@@ -9,7 +9,7 @@ from rarejax.estimators.choice import read_request
 from rarejax.estimators.questions.curves import Tail
 from rarejax.estimators.questions.solving import solve
 from rarejax.markov.model import Model
-from rarejax.markov.problem import StateFunction, pose
+from rarejax.markov.problem import StateFunction
 from rarejax.markov.questions.passage import pose_passage
 from rarejax.markov.questions.question import Question
 from rarejax.markov.questions.tail import pose_tail
@@ -17,7 +17,7 @@ from rarejax.markov.questions.tail import pose_tail
 
 def estimate(
     model: Model,
-    event: StateFunction | None = None,
+    event: StateFunction | str | None = None,
     *,
     key: Array,
     level: StateFunction | None = None,
@@ -35,7 +35,8 @@ def estimate(
 
     Args:
         model: a `Chain`, `JumpProcess` or `FiniteChain`, or one of `rj.models`.
-        event: a function of the state; by default the model's own.
+        event: a function of the state; by default the model's own. For a model from a file it may
+            be any property, such as 'P=? [ F<=10 x>5 ]', whose value is then estimated.
         key: a JAX key, typed or raw.
         level: how near a state is to the event: a number that grows toward it, or a short vector
             of such coordinates. By default the model's own, or one from the model's graph or the
@@ -61,7 +62,7 @@ def estimate(
         (True, -16.0)
     """
     asked = read_request(method, rtol=rtol, confidence=confidence, max_steps=max_steps, **settings)
-    result = solve(pose(model, event, level), key, asked, progress)
+    result = solve(Question(model, event, level).read().pose(), key, asked, progress)
     announce(result.warnings)
     return result
 

@@ -43,6 +43,12 @@ class Paths(NamedTuple):
     status: Array
 
 
+class _Stops(NamedTuple):
+    gaps: Array
+    changes: Any
+    """For a model with a schedule, whether it changes at each stop."""
+
+
 class _Lanes(NamedTuple):
     states: PyTree
     left: Array
@@ -78,10 +84,12 @@ def simulate(
     if checks.is_traced(runs):
         raise TypeError("runs must be known at compile time, since it is a shape")
     runs, most = checks.count("runs", runs), checks.count("max_steps", max_steps, most=2**30)
-    times, gaps = _gaps(times, model.continuous)
+    given = list(times) if isinstance(times, range) else times
+    times, gaps = _gaps(given, model.continuous)
     groups = 1 if accelerated() else -(-runs // _LANES)
     model = model.traced(shaped(model.init))
-    states, status = _run(model, gaps, streams(key, groups), most, runs)
+    stops, shown = _with_schedule(model, given) if model.timed else (_Stops(gaps, None), None)
+    states, status = _run(model, stops, streams(key, groups), most, runs)
     if not checks.is_traced(status):
         if (invalid := np.asarray(status) == Status.INVALID_MODEL).any():
             raise ValueError(model.fault(rows.at(states, invalid.argmax(), -1)))
@@ -89,12 +97,32 @@ def simulate(
             last = show(rows.at(states, spoilt.argmax(), -1))
             raise ValueError(f"the state became NaN some steps after {last}: check the step")
         announce(complaints(status))
-    return Paths(times, states, status)
+    states = states if shown is None else rows.at(states, slice(None), shown)
+    return Paths(times, _observed(model, states), status)
+
+
+@jax.jit
+def _observed(model: Model, states: PyTree) -> PyTree:
+    return jax.vmap(jax.vmap(model.observed))(states)
+
+
+def _with_schedule(model: Model, times: Any) -> tuple[_Stops, Array]:
+    """The observations and the model's own changes in one order, and the places of the former."""
+    xp: Any = jnp if checks.is_traced((times, model.schedule)) else np
+    times, (moments, late) = xp.asarray(times, float), model.schedule
+    # In float32, so that the 0.30000000000000004 of a grid is the model's 0.3.
+    coarse = xp.concatenate([times, moments]).astype(np.float32)
+    order = xp.lexsort((xp.concatenate([xp.zeros(len(times)), 2 * late - 1]), coarse))
+    places = xp.argsort(order)[: len(times)]
+    stops = xp.minimum(xp.concatenate([times, moments])[order], times[-1])
+    gaps = xp.where(xp.diff(times, prepend=0).min() < 0, -1, xp.diff(stops, prepend=0).clip(0))
+    changes = (order >= len(times)) & (xp.arange(len(order)) < places[-1])
+    return _Stops(jnp.asarray(gaps, float), changes), places
 
 
 def _gaps(times: Any, continuous: bool) -> tuple[Array, Array]:
     """The times, and those between them, which the host works out in float64 if it can."""
-    times = checks.real("times", list(times) if isinstance(times, range) else times, least=0)
+    times = checks.real("times", times, least=0)
     xp: Any = jnp if checks.is_traced(times) else np
     times = xp.asarray(times)
     if times.ndim != 1 or not len(times):
@@ -142,13 +170,15 @@ def variables(paths: Paths) -> dict[str, np.ndarray]:
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _run(model: Model, gaps: Array, sources: Array, most: Any, runs: int) -> tuple[PyTree, Array]:
+def _run(model: Model, stops: _Stops, sources: Array, most: Any, runs: int) -> tuple[PyTree, Array]:
     lanes = -(-runs // len(sources))
 
-    def observe(carry: tuple[_Lanes, Array], gap: Array) -> tuple[tuple[_Lanes, Array], PyTree]:
+    def observe(carry: tuple[_Lanes, Array], stop: _Stops) -> tuple[tuple[_Lanes, Array], PyTree]:
+        gap = stop.gaps
         status = jnp.where(gap >= 0, carry[0].status, np.int32(Status.UNFINISHED))
         own = _Lanes(carry[0].states, jnp.full(lanes, gap), status)
         own, stream = (_wait if model.continuous else _count)(model, own, carry[1], gap, most)
+        own = own if stop.changes is None else _changed(model, own, stop.changes)
         spoilt = _newly_nan(own.states, carry[0].states)
         status = jnp.where(spoilt, np.int32(Status.NOT_FINITE), own.status)
         own = _Lanes(where(spoilt, carry[0].states, own.states), own.left, status)
@@ -156,11 +186,18 @@ def _run(model: Model, gaps: Array, sources: Array, most: Any, runs: int) -> tup
 
     def group(stream: Array) -> tuple[PyTree, Array]:
         states = lockstep.replicate(strong(model.init), lanes, model.sparse)
-        first = _Lanes(states, jnp.zeros(lanes, gaps.dtype), jnp.zeros(lanes, np.int32))
-        (end, _), seen = lax.scan(observe, (first, stream), gaps)
+        first = _Lanes(states, jnp.zeros(lanes, stops.gaps.dtype), jnp.zeros(lanes, np.int32))
+        (end, _), seen = lax.scan(observe, (first, stream), stops)
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), seen), end.status
 
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:runs], lax.map(group, sources))
+
+
+def _changed(model: Model, own: _Lanes, due: Array) -> _Lanes:
+    moved, valid = lockstep.over_lanes(model.scheduled)(own.states)
+    due &= own.status == Status.OK
+    status = jnp.where(due & ~valid, np.int32(Status.INVALID_MODEL), own.status)
+    return _Lanes(where(due & valid, moved, own.states), own.left, status)
 
 
 def _newly_nan(states: PyTree, before: PyTree) -> Array:

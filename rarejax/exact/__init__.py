@@ -8,6 +8,7 @@ Read `graph.py` first, then `gth.py` and `stationary.py`. `passage.py` is for th
 `discounted.py`. `answer.py` picks the function for a question.
 """
 
+from rarejax.exact.answer import solve
 from rarejax.exact.control import average_reward, episode_return, reward_gradient
 from rarejax.exact.discounted import values
 from rarejax.exact.graph import TooLarge
@@ -21,6 +22,7 @@ __all__ = [
     "hitting_probability",
     "hitting_time",
     "reward_gradient",
+    "solve",
     "stationary_distribution",
     "stationary_mean",
     "values",

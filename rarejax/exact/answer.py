@@ -3,8 +3,10 @@
 import math
 from typing import Any
 
+from rarejax.exact.graph import MAX_STATES
 from rarejax.exact.passage import hitting_probability, hitting_time
 from rarejax.exact.stationary import stationary_mean
+from rarejax.markov.model import Model
 from rarejax.markov.questions.question import Question
 
 _CHEAP_STATES = 5000  # which are solved in about the time that an estimate compiles
@@ -30,6 +32,16 @@ def answer(question: Question, **options: Any) -> float:
         value = model.closed_form()
         return value if not options.get("log10") else math.log10(value) if value else -math.inf
     return stationary_mean(model, event, **options)
+
+
+def solve(model: Model, text: str, *, log10: bool = False, max_states: int = MAX_STATES) -> float:
+    """The value of a property, such as 'S=? [ x>5 ]', for a model from `rj.formats.load`.
+
+    The other arguments are those of `stationary_mean`.
+    """
+    if not isinstance(text, str) or not hasattr(model, "question"):
+        raise TypeError("solve takes a model from rj.formats.load, and a property as text")
+    return answer(Question(model, text).read(), log10=log10, max_states=max_states)
 
 
 def cheap_answer(question: Question) -> float | None:

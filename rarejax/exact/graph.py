@@ -126,7 +126,7 @@ def explore(
         raise ValueError(
             "the states of this model cannot be enumerated: that takes a JumpProcess, a "
             "FiniteChain, or a Chain whose noise is bernoulli, categorical or integers with "
-            "at most 4,096 joint outcomes"
+            "at most 4,096 joint outcomes. A model from a file may have as many combined updates"
         )
     with in_float64():
         model, like = in_64_bits(model)

@@ -9,9 +9,10 @@ from rarejax.core import checks
 from rarejax.core.pytree import PyTree
 from rarejax.core.rows import at, sorted_order
 from rarejax.core.scaled import EMPTY, Scaled
-from rarejax.exact.graph import MAX_STATES, Graph, explore
+from rarejax.exact.graph import MAX_STATES, Graph, TooLarge, explore
 from rarejax.exact.gth import stationary_law
-from rarejax.markov.model import Model
+from rarejax.exact.iteration import iterated_law
+from rarejax.markov.model import Model, refuse_timed
 from rarejax.markov.problem import StateFunction, check_model, pose
 
 
@@ -45,6 +46,7 @@ def stationary_distribution(
 ) -> tuple[PyTree, np.ndarray]:
     """The reachable states, stacked in the first axis in sorted order, and their probabilities."""
     check_model(model)
+    refuse_timed(model)
     graph = explore(model, max_states=checks.count("max_states", max_states))
     order = sorted_order(graph.states)
     return at(graph.states, order), probabilities(graph)[order]
@@ -95,7 +97,13 @@ def visits(chances: Any) -> Scaled:
         )
     inside, size = closed[0], chances.shape[0]
     mantissa, exponent = np.zeros(size), np.full(size, EMPTY, np.int64)
-    mantissa[inside], exponent[inside] = stationary_law(chances[inside][:, inside])
+    try:
+        law = stationary_law(chances := chances[inside][:, inside])
+    except TooLarge:
+        if (found := iterated_law(chances)) is None:
+            raise
+        law = found
+    mantissa[inside], exponent[inside] = law
     return Scaled(mantissa, exponent)
 
 

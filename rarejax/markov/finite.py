@@ -43,6 +43,7 @@ class FiniteChain(Model):
     )
 
     noise = noise.uniform()
+    knows_its_jumps = True
 
     @classmethod
     def from_generator(

@@ -15,11 +15,20 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks, choice
-from rarejax.core.pytree import PyTree, assign, derived_field, function_field, static_field, struct
+from rarejax.core.pytree import (
+    PyTree,
+    as_function,
+    assign,
+    derived_field,
+    function_field,
+    static_field,
+    struct,
+)
 from rarejax.core.tracing.traced import Traced, complaint, spoil, trace
 from rarejax.markov import noise
 from rarejax.markov.lattice import Lattice, counted
 from rarejax.markov.model import SPARSE_ENTRIES, Model, show
+from rarejax.markov.resetting import Resetting
 
 Movers = tuple[tuple[int, ...], ...] | None
 
@@ -45,7 +54,7 @@ class JumpModel(Model):
 
     noise = noise.uniform()
     lattice = Lattice(None, None)
-    sparse = continuous = True
+    sparse = continuous = knows_its_jumps = True
 
     @property
     def movers(self) -> Movers:
@@ -111,13 +120,32 @@ class JumpModel(Model):
         )
 
 
+def _check_rows(jumps: Array, state: Array) -> None:
+    if jumps.ndim == 0 or len(jumps) == 0 or jumps.shape[1:] != state.shape:
+        raise ValueError(
+            f"jumps must have one row of the state's shape {state.shape} for each jump, "
+            f"got shape {jumps.shape}"
+        )
+    if jumps.dtype.kind == "f" and state.dtype.kind != "f":
+        raise TypeError(
+            f"jumps of dtype {jumps.dtype} would change the state's dtype {state.dtype}; "
+            "make init and jumps both integer or both float"
+        )
+
+
+def _landings(jumps: Any, _: PyTree, state: Array) -> Array:
+    _check_rows(jumps := jnp.asarray(jumps), state)
+    return (state + jumps).astype(state.dtype)
+
+
 @struct
 class JumpProcess(JumpModel):
     """A continuous-time Markov process whose state is a number or an array.
 
     Args:
         init: the state to start from.
-        jumps: one row for each kind of jump, which is added to the state.
+        jumps: one row for each kind of jump, which is added to the state. If they depend on the
+            state, as a reset or a batch does, a function `jumps(params, state)` that gives them.
         rates: `rates(params, state)` returns the rate of each jump: 0 where it cannot happen.
         params: any pytree. Changing its values compiles nothing.
         event: the function of the state that `estimate` averages by default.
@@ -139,17 +167,11 @@ class JumpProcess(JumpModel):
     def __post_init__(self) -> None:
         checks.function("rates", self.rates)
         checks.fields(self, checks.function, "event", "level", optional=True)
+        if callable(self.jumps):
+            assign(self, init=counted("init", self.init), jumps=as_function(self.jumps))
+            return
         init, jumps = counted("init", self.init), counted("jumps", self.jumps)
-        if jumps.ndim == 0 or len(jumps) == 0 or jumps.shape[1:] != init.shape:
-            raise ValueError(
-                f"jumps must have one row of the state's shape {init.shape} for each jump, "
-                f"got shape {jumps.shape}"
-            )
-        if jumps.dtype.kind == "f" and init.dtype.kind != "f":
-            raise TypeError(
-                f"jumps of dtype {jumps.dtype} would change the state's dtype {init.dtype}; "
-                "make init and jumps both integer or both float"
-            )
+        _check_rows(jumps, init)
         if init.dtype.kind == "b" and not checks.is_traced(jumps) and np.min(jumps) < 0:
             raise TypeError("a state of dtype bool cannot count down: make init integers")
         assign(self, init=init, jumps=jumps)
@@ -160,6 +182,9 @@ class JumpProcess(JumpModel):
     def traced(self, state: Array) -> Model:
         as_floats = lambda rates, *_: jnp.asarray(rates, float)
         rates = trace("rates", self.rates, self.params, state, finish=as_floats, lifted=True)
+        if callable(self.jumps):
+            landings = trace("jumps", self.jumps, self.params, state, finish=_landings, lifted=True)
+            return Resetting(self.init, landings, rates, self.params)
         lattice = Lattice.of(self.init, self.jumps, state.dtype)
         init = lattice.snap(self.init)
         return _TracedProcess(init, self.jumps, rates, self.params, lattice, self.movers)

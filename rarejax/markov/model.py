@@ -4,7 +4,7 @@ A model is a pytree that describes one step of one chain. Algorithms see only wh
 so a user's model and a built-in one take the same path.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,14 @@ SPARSE_ENTRIES = 64
 """A sparse state is stepped entry by entry up to this size. More cost too much compilation."""
 
 
+class Schedule(NamedTuple):
+    """The fixed times at which a model changes by itself, in order."""
+
+    times: Any
+    late: Any
+    """For each, whether an observation at that very time comes before the change."""
+
+
 class Model:
     """A Markov chain in which each visit to a state lasts some mean holding time.
 
@@ -27,9 +35,12 @@ class Model:
         event, level: functions of the state that `estimate` uses by default, if the model has any.
         sparse: whether a step moves only a few numbers of the state.
         continuous: whether a visit lasts an exponential time, and not one step.
+        knows_its_jumps: whether it draws from a list of weights, and `stuck` knows every dead end.
+        timed: for a model with a `schedule`, where it reads the time. Only `simulate` takes one.
     """
 
-    sparse = continuous = False
+    sparse = continuous = knows_its_jumps = False
+    timed: str | None = None
 
     if TYPE_CHECKING:
 
@@ -64,6 +75,14 @@ class Model:
         """Whether the state is known to have no way out."""
         return False
 
+    def scheduled(self, state: PyTree) -> tuple[PyTree, Array]:
+        """For a `timed` model: the state after the next change, and whether that is valid."""
+        raise NotImplementedError
+
+    def observed(self, state: PyTree) -> PyTree:
+        """What a simulation shows of a state."""
+        return state
+
     def visible(self, state: PyTree) -> PyTree:
         """The part of a state, or of a batch of them, that the event and the level are given."""
         return state
@@ -83,6 +102,15 @@ class Model:
     def vague_fault(self) -> str:
         """The same when the state is not known."""
         return "a rate or a probability of the model is negative, NaN or infinite in some state"
+
+
+def refuse_timed(model: Model) -> None:
+    """Every question but a plain simulation rests on rates that never change."""
+    if model.timed:
+        raise ValueError(
+            f"{model.timed}: an event or a rate that depends on the time is not supported by this "
+            "question, only by simulate"
+        )
 
 
 def strong(state: PyTree) -> PyTree:

@@ -18,7 +18,7 @@ from rarejax.core import checks, choice, stream
 from rarejax.core.pytree import PyTree, derived_field, static_field, struct
 
 Shape = int | tuple[int, ...]
-_MOST_OUTCOMES = 4096  # joint ones, beyond which listing a state's successors is too slow
+MOST_OUTCOMES = 4096  # joint ones, beyond which listing a state's successors is too slow
 
 
 @struct
@@ -287,7 +287,7 @@ def is_finite(noise: PyTree) -> bool:
             return False
         size = len(part.weights) if isinstance(part, _Categorical) else getattr(part, "count", 2)
         log_count += math.prod(part.shape) * math.log2(size)
-    return log_count <= math.log2(_MOST_OUTCOMES)
+    return log_count <= math.log2(MOST_OUTCOMES)
 
 
 def support(noise: PyTree) -> tuple[PyTree, Array]:

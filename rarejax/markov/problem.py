@@ -10,7 +10,7 @@ from jax import Array
 from rarejax.core import checks
 from rarejax.core.pytree import PyTree, function_field, shapes_of, static_field, struct
 from rarejax.core.tracing.traced import Traced, trace
-from rarejax.markov.model import Model, shaped, strong
+from rarejax.markov.model import Model, refuse_timed, shaped, strong
 
 StateFunction = Callable[[Any], Any]
 NEARLY = 0.99  # of what a state earns, which float32 and float64 do not quite agree on
@@ -141,7 +141,7 @@ def check_model(model: Any) -> None:
     """Refuse what is not a model."""
     if not isinstance(model, Model):
         raise TypeError(
-            "model must be a Chain, a JumpProcess, a FiniteChain, one of rj.models "
+            "model must be a Chain, a JumpProcess, a FiniteChain, one of rj.models, one from a file "
             f"or an Env under a policy, got {type(model).__name__}"
         )
 
@@ -149,6 +149,7 @@ def check_model(model: Any) -> None:
 def pose(model: Model, event: StateFunction | None, level: StateFunction | None = None) -> Problem:
     """Fill in the model's own event and level. Its level belongs to its event, not to another."""
     check_model(model)
+    refuse_timed(model)
     checks.function("event", event, optional=True)
     checks.function("level", level, optional=True)
     own = getattr(model, "event", None)

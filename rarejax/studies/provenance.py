@@ -26,6 +26,7 @@ import jax
 import numpy as np
 
 from rarejax.core.files import source_hash
+from rarejax.core.pytree import Digested
 from rarejax.core.tracing import jaxprs
 from rarejax.core.tracing.mistakes import is_users
 from rarejax.core.tracing.traced import Traced
@@ -43,6 +44,8 @@ def trace_of(problem: Problem) -> str:
     """A hash of a traced problem's programs and numbers."""
     parts = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))
     programs = [jaxprs.portable(own.program.signature) for own in parts if isinstance(own, Traced)]
+    is_read = lambda node: isinstance(getattr(node, "digested", None), Digested)  # from a file
+    programs += [repr(own.digested) for own in jax.tree.leaves(problem, is_read) if is_read(own)]
     found = digest([programs, list(map(_numbers, jax.tree.leaves(problem)))])[:16]
     return found + _PARTIAL * any("callback" in own for own in programs)
 

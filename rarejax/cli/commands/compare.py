@@ -32,11 +32,11 @@ class Flags(Common, Asking):
 def run(arguments: Sequence[str]) -> int:
     """Parse, compare and print."""
     target = targets.find("compare", arguments)
-    parameters, given = flags.parse("compare", arguments, target.build, Flags)
+    parameters, given = target.parse("compare", Flags)
     options = given.arguments("methods", "runs", "max_steps", "reference", "batch")
     if not any(own.startswith("--methods") for own in arguments):
         del options["methods"]  # so that those are left out that do not apply
-    question = target.ask(**parameters).asking(**target.parts(given))
+    question = target.question(parameters, target.parts(given))
     result = compare(**question._asdict(), **options)
     rows, reference = to_rows(result), result.attrs["reference"]
     cells = [

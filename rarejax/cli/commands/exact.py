@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
-from rarejax.cli import flags, output, targets
+from rarejax.cli import output, several, targets
 from rarejax.cli.options import Asking, Caching
 from rarejax.exact.answer import answer
 from rarejax.exact.graph import MAX_STATES
@@ -25,9 +25,12 @@ class Flags(Caching, Asking):
 
 def run(arguments: Sequence[str]) -> int:
     """Parse, solve and print."""
-    target = targets.find("exact", arguments)
-    parameters, given = flags.parse("exact", arguments, target.build, Flags)
-    question = target.ask(**parameters).asking(**target.parts(given))
+    return several.answer_each(targets.find_all("exact", arguments), _solve)
+
+
+def _solve(target: targets.Target) -> int:
+    parameters, given = target.parse("exact", Flags)
+    question = target.question(parameters, target.parts(given))
     value = answer(question, max_states=given.max_states)
     if 1e-305 < abs(value) < math.inf:
         log10, text = math.log10(abs(value)), f"{value:.9e}"

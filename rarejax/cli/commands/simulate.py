@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rarejax import plots
-from rarejax.cli import flags, output, targets
+from rarejax.cli import output, targets
 from rarejax.cli.options import Common
 from rarejax.core import checks
 from rarejax.estimators.simulate import MOST_STEPS, complaints, simulate, variables
@@ -35,7 +35,7 @@ class Flags(Common):
 def run(arguments: Sequence[str]) -> int:
     """Parse, simulate and print."""
     target = targets.find("simulate", arguments)
-    parameters, given = flags.parse("simulate", arguments, target.build, Flags)
+    parameters, given = target.parse("simulate", Flags)
     model, until = target.ask(**parameters).model, checks.positive("--until", given.until)
     times = np.linspace(0, until, checks.count("--points", given.points, least=2))
     if not model.continuous:

@@ -34,18 +34,20 @@ class Flags(Estimating, Asking):
 
 def run(arguments: Sequence[str]) -> int:
     """Parse, sweep and print."""
-    build, ask, _ = target = targets.find("sweep", arguments)
-    parameters, given = flags.parse("sweep", arguments, build, Flags, swept=True)
-    grid = {name: own for name, own in parameters.items() if name in flags.numbers(build)}
+    target = targets.find("sweep", arguments)
+    parameters, given = target.parse("sweep", Flags, swept=True)
+    ask, parts = target.ask, target.parts(given)
+    grid = {name: own for name, own in parameters.items() if name in flags.numbers(target.build)}
     fixed = {name: own for name, own in parameters.items() if name not in grid}
-    parts = target.parts(given)
+    if target.file:
+        (ask, grid), parts = target.file.swept(parts), {}
     own_grid, grid = grid, grid | ({"within": parts.pop("within")} if "within" in parts else {})
     if given.plot and not grid:
         raise ValueError("--plot needs a parameter to plot against, and this model has none")
     options = given.arguments("method", "rtol", "max_steps", "confidence")
     key, progress = options.pop("key"), options.pop("progress")
-    if parts or "within" in grid:  # `ask` takes any keyword, and these are not the model's
-        vars(ask)["__signature__"] = inspect.signature(build)
+    if parts or len(grid) > len(own_grid):  # `ask` takes any keyword, and these are not the model's
+        vars(ask)["__signature__"] = inspect.signature(target.build)
     result = run_sweep(
         ask, grid, fixed | options | parts, key, given.seeds, given.out, progress, given.batch
     )

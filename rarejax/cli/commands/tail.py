@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rarejax import plots
-from rarejax.cli import answering, output
+from rarejax.cli import answering, output, targets
 from rarejax.cli.options import Tuning
 from rarejax.core import checks
 from rarejax.estimators.questions.curves import Tail
@@ -22,7 +22,7 @@ class Flags(Tuning):
 
     Args:
         up_to: the last k.
-        quantity: its function in the model's file; by default the level.
+        quantity: its function in a Python file, or else an expression; by default the level.
         quantiles: for each of these chances, also give the least k that is as rare.
     """
 
@@ -33,7 +33,7 @@ class Flags(Tuning):
 
 def run(arguments: Sequence[str]) -> int:
     """Parse, estimate and print."""
-    question, given = answering.read("tail", arguments, Flags)
+    question, given = answering.read("tail", targets.find("tail", arguments), Flags)
     for own in given.quantiles:
         checks.real("--quantiles", checks.positive("--quantiles", own), most=1 - 1e-9)
     curve = Tail.read(solve(question.pose(), request=given.request(), **given.arguments()))

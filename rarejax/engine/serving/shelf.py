@@ -20,7 +20,7 @@ import jaxlib
 import numpy as np
 
 from rarejax.core.files import source_hash, write_atomically
-from rarejax.core.pytree import _Fingerprint
+from rarejax.core.pytree import Digested, _Fingerprint
 from rarejax.core.tracing.traced import Program
 from rarejax.engine.serving.packing import Form
 
@@ -34,7 +34,7 @@ class _Unnamed(Exception):
 
 
 def _text(value: Any) -> str:
-    if value is None or isinstance(value, int | float | str | np.dtype):
+    if value is None or isinstance(value, int | float | str | np.dtype | Digested):
         return repr(value)
     if isinstance(value, tuple | list):
         return f"({','.join(map(_text, value))})"

@@ -66,7 +66,7 @@ class Hitting(Inquiry):
         if decided := self.decided(start := await self.start()):
             return decided
         model, request = self.problem.model, self.request
-        if model.ends.before is None and not rest.says_so(model.inner):
+        if model.ends.before is None and not model.inner.knows_its_jumps:
             await self._find_dead_ends()
         free = request.options.burn_in is None and request.method.name != "fv"
         if free and (kind := await self._by_their_length()):

@@ -26,7 +26,6 @@ from rarejax.engine.serving.kernels import apply, each
 from rarejax.estimators.verdict import Verdict
 from rarejax.exact.graph import in_float64, widen
 from rarejax.markov import noise as noises
-from rarejax.markov.finite import FiniteChain
 from rarejax.markov.jump import JumpModel
 from rarejax.markov.model import Model, shaped, show
 from rarejax.markov.problem import Problem
@@ -55,10 +54,11 @@ def has_key(model: Model) -> bool:
 async def doubt(run: Run, verdict: Verdict, tolerance: float) -> str | None:
     """The warning, if float32 is too coarse for this run."""
     model = run.sampler.problem.model
-    if isinstance(getattr(model, "inner", model), JumpModel | FiniteChain):
-        return None  # these draw and count with care of their own
-    if message := _lost_steps(run):
+    inner = getattr(model, "inner", model)
+    if not isinstance(inner, JumpModel) and (message := _lost_steps(run)):  # it has a `Lattice`
         return message
+    if inner.knows_its_jumps:
+        return None  # these draw with care of their own
     if verdict.mantissa and await _last_cells(run, verdict, tolerance) > tolerance / 2:
         return f"the answer rests on draws of chance 1e-7 or less. {_COARSE_DRAWS[has_key(model)]}"
     return None

@@ -45,6 +45,7 @@ class Question(NamedTuple):
         else:
             question = Question(*given) if isinstance(given, tuple) else Question(given)
         check_model(question.model)
+        question = question.read()
         if question.event is None and question.before is None and not question._is_other:
             return question._replace(before=getattr(question.model, "before", None))
         return question
@@ -53,7 +54,23 @@ class Question(NamedTuple):
         """With these parts. Those that were there for another event or question are dropped."""
         old: Any = {"level": None, "before": None} if "event" in parts else {}
         old |= {"before": None} if Question(None, **parts)._is_other else {}
-        return self._replace(**old | parts)
+        return self._replace(**old | parts).read()
+
+    def read(self) -> "Question":
+        """With the parts that a property stands for, if the event is one."""
+        if not isinstance(self.event, str) or not hasattr(self.model, "question"):
+            return self
+        own = self.model.question(self.event)
+        if self.question not in (None, own.question):
+            raise ValueError(
+                f"the property {self.event} is a question for {own.question}, "
+                f"not for {self.question}"
+            )
+        names = (name for name in self._fields[2:] if name != "question")
+        given = {x: getattr(self, x) for x in names if getattr(self, x) is not None}
+        if twice := [name for name in given if getattr(own, name) is not None]:
+            raise ValueError(f"the property {self.event} has its own {twice[0]}: leave that out")
+        return Question(**own._asdict() | given)
 
     @property
     def _is_other(self) -> bool:

@@ -16,8 +16,6 @@ from jax import Array
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.markov import noise as noises
-from rarejax.markov.finite import FiniteChain
-from rarejax.markov.jump import JumpModel
 from rarejax.markov.model import Model, successor_count
 
 _FEW = 16  # outcomes, which take about as long as a resampling
@@ -53,11 +51,6 @@ def _trial_noise(noise: PyTree) -> PyTree:
         blocks.append(_Fixed(trials[entries % 2].ravel()) if part.entries else jnp.asarray(keys))
         first += part.entries
     return noises.read(noise, blocks, 0, len(_TRIALS))
-
-
-def says_so(model: Model) -> bool:
-    """Whether the model's own `stuck` knows its dead ends."""
-    return isinstance(model, JumpModel | FiniteChain)
 
 
 def has_few_outcomes(model: Model) -> bool:
