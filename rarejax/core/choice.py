@@ -66,6 +66,16 @@ def _choose_among_many(weights: Array, uniform: Array) -> Array:
     return jnp.where(last < 0, len(weights), last % len(weights))
 
 
+def once(number: Array) -> Array:
+    """A flag or a small integer that is computed once, and not again for each of its uses.
+
+    XLA copies any other operation into every output that needs it, but never a division.
+    """
+    number = jnp.asarray(number)
+    shifted = number.astype(np.float32) + 0.5
+    return jnp.floor(shifted / jnp.where(shifted > 0, 1.0, 0.5).astype(np.float32)).astype(number.dtype)
+
+
 def select(table: Array, index: Array, rows: Sequence[int] | None = None) -> Array:
     """`table[index]`, or zeros past its end. The table is zero outside any given `rows`."""
     rows = range(len(table)) if rows is None else rows

@@ -20,6 +20,8 @@ class Code(NamedTuple):
     plain: tuple[Expr, ...]
     joint: tuple[tuple[tuple[Expr, ...], ...], ...]
     updates: dict[str, Expr]
+    landings: tuple[dict[str, Expr], ...]
+    """The updates of each plain jump by itself."""
     moving: Expr
     invalid: Expr
     outputs: dict[str, Expr]
@@ -63,10 +65,12 @@ def code_of(
     for own in description.triggers:
         found.append(Fault(scope.undefined(own.condition), own.line, f"the trigger {UNDEFINED}"))
     known = lambda name: set(ex.named("constant", description.names[name])) <= scope.values.keys()
+    plain = jumps.plain or [[]] * (not jumps.joint)  # a state needs some successor
     code = Code(
-        weights(jumps.plain or [[]] * (not jumps.joint)),
+        weights(plain),
         tuple(tuple(map(weights, own)) for own in jumps.joint),
-        {name: lower(own) for name, own in jumps.updates().items()},
+        mapped(lower, jumps.updates()),
+        mapped(lower, tuple(map(moves.landing, plain))),
         lower(jumps.moving()),
         lower(ex.chain("or", (own.condition for own in found))),
         {name: lower(description.names[name]) for name in description.outputs if known(name)},

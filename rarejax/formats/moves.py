@@ -65,24 +65,42 @@ class Jumps(NamedTuple):
 
     def updates(self) -> dict[str, Expr]:
         """The next value of each variable that changes, given the picks."""
-        picked = lambda pick, index: apply("eq", pick, ex.literal(index))
-        choices = [(picked(PICK, index), jump) for index, jump in enumerate(self.plain)]
+        cases = _drawn(self.plain, PICK, TRUE)
         for action, modules in enumerate(self.joint):
-            drawn = picked(PICK, len(self.plain) + action)
+            chosen = apply("eq", PICK, ex.literal(len(self.plain) + action))
             for module, jumps in enumerate(modules):
-                for index, jump in enumerate(jumps):
-                    part = picked(part_pick(action, module), index) if len(jumps) > 1 else TRUE
-                    choices.append((both(drawn, part), jump))
-        when: dict[tuple[str, Expr], list[Expr]] = collections.defaultdict(list)
-        for chosen, jump in choices:
-            for move in jump:
-                for assignment in move.assignments:
-                    when[assignment].append(both(chosen, move.guard) if len(jump) > 1 else chosen)
-        updates: dict[str, Expr] = {}
-        for (name, value), cases in when.items():
-            old = updates.get(name, ex.variable(name, value.kind))
-            updates[name] = apply("ite", chain("or", cases), value, old)
-        return updates
+                cases += _drawn(jumps, part_pick(action, module) if len(jumps) > 1 else None, chosen)
+        return _next_values(cases)
+
+
+def _drawn(jumps: list[Jump], pick: Expr | None, chosen: Expr) -> list[tuple[Expr, Move]]:
+    """When each move is taken. That is told by one number, so no variable looks at a guard."""
+    number, moves = ex.ZERO, list[Move]()
+    for index, jump in enumerate(jumps):
+        own = ex.literal(len(moves) + 1)
+        for place, move in enumerate(jump[1:], len(moves) + 2):
+            own = apply("ite", move.guard, ex.literal(place), own)
+        number = apply("ite", apply("eq", pick, ex.literal(index)) if pick else TRUE, own, number)
+        moves += jump
+    number = ex.node("once", INT, (apply("ite", chosen, number, ex.ZERO),))
+    return [(apply("eq", number, ex.literal(place)), own) for place, own in enumerate(moves, 1)]
+
+
+def _next_values(cases: list[tuple[Expr, Move]]) -> dict[str, Expr]:
+    when: dict[tuple[str, Expr], list[Expr]] = collections.defaultdict(list)
+    for taken, move in cases:
+        for assignment in move.assignments:
+            when[assignment].append(taken)
+    values: dict[str, Expr] = {}
+    for (name, value), own in when.items():
+        old = values.get(name, ex.variable(name, value.kind))
+        values[name] = apply("ite", chain("or", own), value, old)
+    return values
+
+
+def landing(jump: Jump) -> dict[str, Expr]:
+    """The next values after a jump that is enabled."""
+    return _next_values(_drawn([jump], None, TRUE) if len(jump) > 1 else [(TRUE, x) for x in jump])
 
 
 def weight_of(jump: Jump) -> Expr:

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from rarejax.core import choice
 from rarejax.core.pytree import Digested, static_field, struct, where
 from rarejax.core.tracing.traced import spoil
 from rarejax.formats import triggers
+from rarejax.formats.algebra.expressions import Expr
 from rarejax.formats.algebra.lowering import Numbers, State
 from rarejax.formats.code import Code
 from rarejax.formats.description import Fault
@@ -91,14 +93,20 @@ class Stepper(Model):
 
     def _holding(self, total: Array) -> Array:
         # A state with no way out is kept for ever, so any holding time gives the same mean.
-        return 1 / jnp.where(total == 0, 1, total) if self.continuous else 1 + 0 * total
+        return 1 / jnp.where((total == 0) | (total > 0) & (not self.continuous), 1, total)
 
     def _moved(self, state: State, picks: dict[str, Array]) -> tuple[dict[str, Any], Any]:
         """The next state, and the code of an event's fault."""
-        values = self.numbers.compute(self.code.updates.values(), {**state, **picks})
-        new = dict(zip(self.code.updates, values, strict=True))
-        moved = {name: new.get(name, old).astype(old.dtype) for name, old in state.items()}
-        return self._settled(state, moved)
+        return self._settled(state, self._updated([self.code.updates], state, picks)[0])
+
+    def _updated(self, updates: Sequence[dict[str, Expr]], state: State, picks: State) -> list[Any]:
+        exprs = [expr for own in updates for expr in own.values()]
+        values = dict(zip(exprs, self.numbers.compute(exprs, {**state, **picks}), strict=True))
+        new = lambda own, name: values[own[name]] if name in own else state[name]
+        return [
+            {name: jnp.asarray(new(own, name), old.dtype) for name, old in state.items()}
+            for own in updates
+        ]
 
     def _settled(self, old: State, moved: dict[str, Any]) -> tuple[dict[str, Any], Any]:
         if not (own := self.code.triggers):
@@ -110,10 +118,8 @@ class Stepper(Model):
     @_traced_once
     def transition(self, state: State, noise: Array) -> tuple[dict[str, Any], Array]:
         weights, joint, total = self._weights(state)
-        # An invalid state stays put, so that the error can name it. XLA never duplicates a
-        # division, so the choice is also made once for all variables.
-        index = choice.choose(weights, noise[0]) + 0.5
-        picks = {PICK.value: index / jnp.where(total > 0, 1.0, 0.25 / len(weights))}
+        # An invalid state stays put, so that the error can name it.
+        picks = {PICK.value: jnp.where(total > 0, choice.choose(weights, noise[0]), len(weights))}
         for action, modules in enumerate(joint):
             draws = itertools.count(1)
             for module, own in enumerate(modules):
@@ -156,17 +162,22 @@ class Stepper(Model):
         return self._moved(state, self._picks(index))[0]
 
     def _all_moved(self, state: State) -> tuple[dict[str, Any], Array]:
-        indices = jnp.arange(self._count, dtype=np.int32)
-        return jax.vmap(lambda index: self._moved(state, self._picks(index)))(indices)
+        plain = self._updated(self.code.landings, state, {})
+        blocks = [jax.tree.map(lambda *own: jnp.stack(own), *plain)] if plain else []
+        if self.code.joint:
+            one = lambda index: self._updated([self.code.updates], state, self._picks(index))[0]
+            blocks.append(jax.vmap(one)(jnp.arange(len(plain), self._count, dtype=np.int32)))
+        children = jax.tree.map(lambda *own: jnp.concatenate(own), *blocks)
+        return jax.vmap(self._settled, (None, 0))(state, children)
 
     @_traced_once
     def successors(self, state: State) -> tuple[dict[str, Any], Array, Array]:
         (odds, total), (children, faults) = self._odds(state), self._all_moved(state)
-        holding, moves = self._holding(total), total > 0
+        holding, chances = self._holding(total), odds / total
         if self.code.triggers:
             holding = spoil(holding, ((faults != 0) & (odds > 0)).any())
-        chances = jnp.where(moves, odds / total, 1 / len(odds))
-        return where(moves, children, dict(state)), chances, holding
+        children = where(chances > 0, children, dict(state))
+        return children, jnp.where(chances >= 0, chances, 1 / len(odds)), holding
 
     @_traced_once
     def stuck(self, state: State) -> Array:

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rarejax.core import choice
 from rarejax.core.checks import held, is_key
 from rarejax.core.pytree import PyTree, shapes_of
 
 SPARSE_ENTRIES = 64
 """A sparse state is stepped entry by entry up to this size. More cost too much compilation."""
+_MANY_NUMBERS = 6  # of a state. For fewer, a pass of its own costs more than the repeats
 
 
 class Schedule(NamedTuple):
@@ -102,6 +104,12 @@ class Model:
     def vague_fault(self) -> str:
         """The same when the state is not known."""
         return "a rate or a probability of the model is negative, NaN or infinite in some state"
+
+
+def shared(flag: Any, state: PyTree) -> Any:
+    """A flag that every number of the next state depends on. For many, it is computed once."""
+    many = sum(map(jnp.size, jax.tree.leaves(state))) >= _MANY_NUMBERS
+    return choice.once(flag) if many and not isinstance(flag, bool) else flag
 
 
 def refuse_timed(model: Model) -> None:

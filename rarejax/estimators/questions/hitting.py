@@ -30,6 +30,7 @@ from rarejax.markov.questions.passage import pose_arrivals
 
 _LOOK = 2**9  # steps of the first chains. A drift that takes longer to end makes a run swing
 _LAST_SEARCH, _LONGEST = 2**13, 2**18  # for dead ends, and for the end of a drift: a second or two
+_HARDLY_ANY = 0.01  # of the attempts. If all have ended at 4 times that, few last much longer
 _EACH = 0.6  # of rtol for each of two rates, since their errors add in squares
 _SHARE = 0.1  # of the budget for each, which is lost if the attempts do not end after all
 
@@ -41,6 +42,12 @@ def _whole(problem: Problem) -> Problem:
 def _turns(glance: Glance) -> float:
     """The attempts that a chain ended in the last look."""
     return float(glance.run.records[-1].time.mean()) / glance.run.sampler.particles
+
+
+def _in_step(glance: Glance) -> bool:
+    """Whether the first attempts took much the same time: next to none had ended, and then all."""
+    ended = np.cumsum([own.time.mean() for own in glance.run.records]) / glance.run.sampler.particles
+    return bool(((ended[:-2] < _HARDLY_ANY) & (ended[2:] > 1 - _HARDLY_ANY)).any())
 
 
 class _ToTheEnd(WithinATime):
@@ -110,13 +117,13 @@ class Hitting(Inquiry):
 
     async def _by_their_length(self) -> type[WithinATime] | None:
         """How to make attempts whole, if plain chains keep moving and seldom end."""
-        glance = Glance(self.driver.problem, self.job)
+        glance, model = Glance(self.driver.problem, self.job), self.driver.problem.model
         while await glance.further():
             length, ending = glance.run.length, _turns(glance) > 1 / 2
             if ending and length >= _LOOK:
-                return (
-                    _ToTheEnd if length > _LOOK and self.driver.problem.model.ends.before else None
-                )
+                sees_the_end = model.ends.before or model.inner.knows_its_jumps
+                swings = length > _LOOK and model.ends.before or _in_step(glance)
+                return _ToTheEnd if sees_the_end and swings else None
             if length >= _LOOK and not glance.moving():
                 return None
             if length >= _LONGEST and self.request.options.max_steps is None:

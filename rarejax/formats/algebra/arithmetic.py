@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rarejax.core import choice
 from rarejax.formats.algebra.expressions import BOOL, FUNCTIONS, INT, Expr, fold
 
 _IN_NUMPY = {
@@ -55,6 +56,8 @@ def operate(expr: Expr, args: list[Any], xp: Any) -> Any:
             return xp.asarray(number).astype(dtype)
         case "floor" | "ceil", [number]:
             return getattr(xp, op)(number).astype(dtype)
+        case "once", [number]:
+            return number if xp is np else choice.once(number)
         case "nonzero", [number]:
             return xp.not_equal(number, 0)
         case "negative", [number]:

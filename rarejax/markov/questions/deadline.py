@@ -20,7 +20,7 @@ from jax import Array
 from rarejax.core import checks
 from rarejax.core.pytree import PyTree, replaced, struct, where
 from rarejax.markov import noise as noises
-from rarejax.markov.model import Model
+from rarejax.markov.model import Model, shared
 from rarejax.markov.problem import Problem, Split
 from rarejax.markov.questions.hitting import Attempts, Ends
 
@@ -109,7 +109,7 @@ class Deadline(Attempts):
     def _is_over(self, own: Clocked) -> Array:
         """At time 0 only the target counts, so that an attempt may start inside `before`."""
         ends = jnp.where(own.clock > 0, self.ends.over(own.state), self.ends.won(own.state))
-        return own.ended | ends | self.inner.stuck(own.state)
+        return shared(own.ended | ends | self.inner.stuck(own.state), own.state)
 
     def paid(self, value: Array, state: Clocked) -> Array:
         factor = jnp.exp(state.log_ratio + self.log_repaid(state))

@@ -13,7 +13,7 @@ from jax import Array
 
 from rarejax.core import checks
 from rarejax.core.pytree import PyTree, function_field, replaced, static_field, struct
-from rarejax.markov.model import Model
+from rarejax.markov.model import Model, shared
 from rarejax.markov.problem import Problem, StateFunction, check_model, pose, scalar, trace_number
 from rarejax.markov.questions.rest import matches, seems_at_rest
 
@@ -70,6 +70,7 @@ class Wrapper(Model):
         return self.inner.vague_fault()
 
     def _at_start(self, wanted: Any, states: PyTree) -> PyTree:
+        wanted = shared(wanted, self.init)
         back = lambda first, new: jnp.where(wanted, jnp.asarray(first, new.dtype), new)
         return jax.tree.map(back, self.init, states)
 
