@@ -59,7 +59,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         in_model = mistakes.users_line(error) is not None
         if not (in_model or isinstance(error, ValueError | TypeError | OSError)):
             raise
-        print(f"rarejax: error: {mistakes.described(error) if in_model else error}", file=sys.stderr)
+        message = mistakes.described(error) if in_model else error
+        print(f"rarejax: error: {message}", file=sys.stderr)
         return 2
     except SystemExit as stop:  # from --help, or from a flag that was refused
         return int(stop.code or 0)

@@ -63,8 +63,8 @@ def _value(name: str, text: str) -> list[Any]:
     step, last = rest if len(rest) == 2 else (1, rest[0])
     if len(rest) > 2 or not (step > 0 and 0 <= (last - first) / step < _MOST_VALUES):
         raise ValueError(f"--const {name}: write a range as first:step:last, got {text}")
-    first, step, last = (Fraction(str(own)) for own in (first, step, last))
-    values = (first + i * step for i in range((last - first) // step + 1))
+    start, stride, end = (Fraction(str(own)) for own in (first, step, last))
+    values = (start + i * stride for i in range((end - start) // stride + 1))
     return [int(own) if own % 1 == 0 else float(own) for own in values]
 
 

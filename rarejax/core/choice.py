@@ -73,7 +73,9 @@ def once(number: Array) -> Array:
     """
     number = jnp.asarray(number)
     shifted = number.astype(np.float32) + 0.5
-    return jnp.floor(shifted / jnp.where(shifted > 0, 1.0, 0.5).astype(np.float32)).astype(number.dtype)
+    return jnp.floor(shifted / jnp.where(shifted > 0, 1.0, 0.5).astype(np.float32)).astype(
+        number.dtype
+    )
 
 
 def select(table: Array, index: Array, rows: Sequence[int] | None = None) -> Array:

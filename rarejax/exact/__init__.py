@@ -3,9 +3,10 @@
 The states are found by a search from the initial one, in float64. Elimination without subtraction
 then gives even the smallest probability to full relative precision.
 
-Read `graph.py` first, then `gth.py` and `stationary.py`. `passage.py` is for the way to a set, with
-`uniformisation.py` for a deadline. `tables.py` lists an environment, for `control.py` and
-`discounted.py`. `answer.py` picks the function for a question.
+Read `graph.py` first, then `gth.py` and `stationary.py`. `iteration.py` takes over where the states
+are too tightly linked. `passage.py` is for the way to a set, with `uniformisation.py` for a
+deadline. `tables.py` lists an environment, for `control.py` and `discounted.py`. `answer.py` picks
+the function for a question.
 """
 
 from rarejax.exact.answer import solve

@@ -3,7 +3,7 @@
 Each round divides the balance equations by the law as it stands, so that a state of 1e-40 counts as
 much as the likeliest, and solves them by a Krylov method. The matrix is then that of the chain run
 backward. So no weight is further off, relative to itself, than the largest relative imbalance times
-the steps that the backward chain takes to the likeliest state. A law is given only if that is small.
+the steps that the backward chain takes to the likeliest state. That bound must be small.
 """
 
 from typing import Any
@@ -21,7 +21,7 @@ _LEAST = 1e-290  # a weight that underflow may have had a part in
 
 
 def iterated_law(chances: Any) -> Scaled | None:
-    """Weights in proportion to the stationary law of an irreducible chain, if they can be proved."""
+    """Weights in proportion to the stationary law of an irreducible chain, or None."""
     from scipy import sparse
 
     moves = sparse.csr_array(chances - sparse.diags_array(chances.diagonal()))

@@ -25,6 +25,8 @@ def stationary_mean(
 ) -> float:
     """The long-run mean of `event`, right to rounding however small it is.
 
+    If the states are too tightly linked to eliminate, it is right to a proved 2e-7 of itself.
+
     Args:
         model: a `JumpProcess`, a `FiniteChain`, or a `Chain` whose noise is finite.
         event: a function of the state; by default the model's own.

@@ -1,4 +1,4 @@
-"""What a model file says, in the same terms for every format and for any values of its constants."""
+"""What a model file says, in the same terms for every format and any values of its constants."""
 
 import dataclasses
 from collections.abc import Callable

@@ -16,7 +16,7 @@ from rarejax.formats.source import Line
 from rarejax.formats.values import UNDEFINED
 
 _MISSED_SUM = 1e-5  # by which probabilities may miss 1, as in PRISM
-# A net rate is negative once the products are many and a reactant is gone. Any other is caught later.
+# A net rate is negative once the products are many and a reactant is gone. A run catches the rest.
 _AMOUNTS, _TRIALS = (0, 0, 1, 2, 10, 1000, 10**6), 256
 BAD_WEIGHT = "a rate or a probability must be finite and not negative, but it is {}"
 
@@ -106,7 +106,7 @@ def refuse_net_rates(description: Description, scope: Scope, start: Mapping[str,
         if (negative := np.atleast_1d(compute([law], leaf, np)[0] < 0)).any():
             where = ", ".join(f"{x}={own[negative.argmax()]}" for x, own in states.items())
             raise command.line.error(
-                f"a reversible reaction whose law can go negative{f', as at {where},' * bool(where)} "
-                "is not supported: split it into one reaction for each direction or, if it has only "
-                'one, set reversible="false"'
+                f"a reversible reaction whose law can go negative is not supported (it does at "
+                f"{where or 'the start'}): split it into one reaction for each direction or, if it "
+                'has only one, set reversible="false"'
             )

@@ -30,7 +30,7 @@ def load(
 
     Its state is a dict of the variables or species. `model.formula(text)` gives a function of it
     from an expression. `estimate`, `sweep`, `compare` and `exact.solve` take a property, such as
-    'P=? [ F<=10 x>5 ]', in place of the event. A mistake in the file is a `ValueError` with its line.
+    'P=? [ F<=10 x>5 ]', in place of the event. A mistake is a `ValueError` with its line.
 
     Args:
         constants: values by name, for constants that the file leaves open or in place of its own.

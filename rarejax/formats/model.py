@@ -59,7 +59,7 @@ class FileModel(Stepper):
                 self._given,
                 *(Fault(own, asked.line, message) for own in undefined),
             )
-        functions = {
+        functions: Any = {
             part: Formula.of(own, scope, missing=0.0) for part, own in asked.functions.items()
         }
         return Question(model, within=asked.within, question=asked.kind, **functions)

@@ -69,7 +69,9 @@ class Jumps(NamedTuple):
         for action, modules in enumerate(self.joint):
             chosen = apply("eq", PICK, ex.literal(len(self.plain) + action))
             for module, jumps in enumerate(modules):
-                cases += _drawn(jumps, part_pick(action, module) if len(jumps) > 1 else None, chosen)
+                cases += _drawn(
+                    jumps, part_pick(action, module) if len(jumps) > 1 else None, chosen
+                )
         return _next_values(cases)
 
 

@@ -26,7 +26,7 @@ _REFUSED = {
     r"^\s*R.*\[\s*I\b": "the instantaneous reward I",
     r"^\s*[RT].*\[\s*F\s*[<>=\[]": "a time bound on a reward or on a mean time",
     r"\[\s*F\s*[>=]|\sU\s*[>=]": "a time bound other than <= or <",
-    r"[\[(]\s*G\b": "the operator G, whose chance is 1 minus that of F with the opposite condition,",
+    r"[\[(]\s*G\b": "the operator G, which is 1 minus F of the opposite condition,",
     r"[\[(]\s*X\s*[\w\"(!]": "the operator X",
     r"[\w\")]\s+[WR]\b[\s<]": "the operators W and R",
     r"\[.*[\w(!&|]\s*\b[FGX]\s+[\w\"(!]|\sU\b.*\sU\b": "a nested path formula",

@@ -35,7 +35,7 @@ def conditions(triggers: Sequence[Trigger], numbers: Numbers, state: State) -> l
 def settle(
     triggers: Sequence[Trigger], numbers: Numbers, true_before: list[Any], state: State
 ) -> tuple[dict[str, Any], Array]:
-    """The state after all events, and the code of what went wrong. The first that is due goes first."""
+    """The state after all events, and the code of what went wrong. They go in their order."""
 
     def values_in(state: State) -> list[list[Any]]:
         found, code = [], 0

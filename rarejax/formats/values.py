@@ -16,8 +16,8 @@ from rarejax.formats.description import Description, Variable
 from rarejax.formats.source import FileError, Invalid, Line
 
 UNDEFINED = (
-    "has no value: an integer overflows 32 bits, mod has a divisor below 1, a power of integers has "
-    "a negative exponent, or NaN or infinity is rounded"
+    "has no value: an integer overflows 32 bits, mod has a divisor below 1, a power of integers "
+    "has a negative exponent, or NaN or infinity is rounded"
 )
 _NEARLY_WHOLE = 1e-9  # of an amount, which a concentration times a volume may miss by rounding
 _LISTED = 12  # names in a message

@@ -141,8 +141,8 @@ def check_model(model: Any) -> None:
     """Refuse what is not a model."""
     if not isinstance(model, Model):
         raise TypeError(
-            "model must be a Chain, a JumpProcess, a FiniteChain, one of rj.models, one from a file "
-            f"or an Env under a policy, got {type(model).__name__}"
+            "model must be a Chain, a JumpProcess, a FiniteChain, one of rj.models, "
+            f"one from a file or an Env under a policy, got {type(model).__name__}"
         )
 
 

@@ -1,10 +1,14 @@
 import pathlib
 import re
 import runpy
+import shlex
+import shutil
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
+
+from rarejax.cli import main
 
 ROOT = pathlib.Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -19,6 +23,7 @@ def examples(page):
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "docs/models", tmp_path / "docs/models")
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "__main__"})
 
 
@@ -26,6 +31,14 @@ def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_page_on_model_files_shows_a_real_file_and_commands_that_run(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    page = (ROOT / "docs/files.md").read_text(encoding="utf-8")
+    assert (ROOT / "docs/models/storage.prism").read_text(encoding="utf-8") in page
+    commands = re.findall(r"^rarejax (.*)", page.replace("\\\n", ""), re.M)
+    assert [main(shlex.split(own, comments=True)) for own in commands] == [0] * 6
 
 
 def test_the_reference_is_current():

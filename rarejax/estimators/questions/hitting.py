@@ -10,7 +10,6 @@ others are of three kinds.
 """
 
 import dataclasses
-import functools
 import math
 
 import numpy as np
@@ -23,6 +22,7 @@ from rarejax.estimators.questions.glance import Glance
 from rarejax.estimators.questions.inquiry import Inquiry, relative_errors
 from rarejax.estimators.scouting.endless import resting
 from rarejax.estimators.scouting.findings import ENDLESS_ATTEMPTS
+from rarejax.exact.graph import explore
 from rarejax.markov.problem import Problem
 from rarejax.markov.questions import rest
 from rarejax.markov.questions.deadline import NEVER, with_deadline
@@ -31,12 +31,20 @@ from rarejax.markov.questions.passage import pose_arrivals
 _LOOK = 2**9  # steps of the first chains. A drift that takes longer to end makes a run swing
 _LAST_SEARCH, _LONGEST = 2**13, 2**18  # for dead ends, and for the end of a drift: a second or two
 _HARDLY_ANY = 0.01  # of the attempts. If all have ended at 4 times that, few last much longer
+_LISTED = 10_000  # states that are searched for a dead end, in a tenth of a second
 _EACH = 0.6  # of rtol for each of two rates, since their errors add in squares
 _SHARE = 0.1  # of the budget for each, which is lost if the attempts do not end after all
 
 
 def _whole(problem: Problem) -> Problem:
     return with_deadline(problem, NEVER)
+
+
+def _with_dead_ends(problem: Problem) -> Problem:
+    """If they are the only way to fail, they stand for `before`."""
+    model = problem.model
+    ends = replaced(model.ends, before=model.ends.before or model.inner.stuck)
+    return dataclasses.replace(problem, model=replaced(model, ends=ends))
 
 
 def _turns(glance: Glance) -> float:
@@ -46,7 +54,9 @@ def _turns(glance: Glance) -> float:
 
 def _in_step(glance: Glance) -> bool:
     """Whether the first attempts took much the same time: next to none had ended, and then all."""
-    ended = np.cumsum([own.time.mean() for own in glance.run.records]) / glance.run.sampler.particles
+    ended = (
+        np.cumsum([own.time.mean() for own in glance.run.records]) / glance.run.sampler.particles
+    )
     return bool(((ended[:-2] < _HARDLY_ANY) & (ended[2:] > 1 - _HARDLY_ANY)).any())
 
 
@@ -81,9 +91,18 @@ class Hitting(Inquiry):
             return self._read(await self._whole.answer())
         result, attempt = await super().answer(), self.driver.latest
         steady = attempt and not attempt.verdict.doubts and attempt.report.doubt == ENDLESS_ATTEMPTS
-        if steady and request.piloted and model.ends.before and not start.over:
+        may_lose = steady and (model.ends.before or self._lists_a_dead_end())
+        if may_lose and request.piloted and not start.over:
             return await self._by_rates() or result
         return result
+
+    def _lists_a_dead_end(self) -> bool:
+        if not (self.driver.wide and self.problem.model.inner.knows_its_jumps):
+            return False
+        model = self.driver.wide.problem.model
+        graph = explore(model.inner, model.ends.won, _LISTED, truncate=True)
+        # The search does not leave the target, so a state there has no jump at all.
+        return bool(((np.diff(graph.chances.indptr) == 1) & (graph.chances.diagonal() > 0)).any())
 
     def so_far(self, *notes: str) -> Estimate:
         return self._read(self._whole.so_far()) if self._whole else super().so_far(*notes)
@@ -134,7 +153,7 @@ class Hitting(Inquiry):
         """None unless both rates converge."""
         rtol, rates = self.request.options.rtol, []
         for won in (False, True):
-            pose = functools.partial(pose_arrivals, won=won)
+            pose = lambda own, won=won: pose_arrivals(_with_dead_ends(own), won)
             part = self.part(Inquiry, pose, _SHARE, rtol and _EACH * rtol)
             if not (own := await part.answer()).converged:
                 return None

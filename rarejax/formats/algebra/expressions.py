@@ -93,7 +93,7 @@ def fold(
     children: Callable[[Any], Sequence[Any]] = lambda own: own.args,
     done: dict[Any, Any] | None = None,
 ) -> list[Any]:
-    """`visit(node, the results for its children)` once for each node. Returns those of the roots."""
+    """`visit(node, the results for its children)` once for each node. Returns the roots'."""
     done, roots = {} if done is None else done, list(roots)
     stack = roots[::-1]
     while stack:
@@ -138,7 +138,7 @@ def need(kind: str, expr: Expr, what: str) -> Expr:
 
 
 def real(expr: Expr) -> Expr:
-    """As a double. Products are then taken in floats, so that a rate such as x(x - 1) never wraps."""
+    """As a double. Products are then taken in floats, so a rate such as x(x - 1) never wraps."""
 
     def operands(own: Expr) -> Sequence[Expr]:
         if own.kind != INT or not own.grows:

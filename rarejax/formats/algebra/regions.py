@@ -1,4 +1,4 @@
-"""Where a guard can hold, as far as its form shows. That tells which commands exclude each other."""
+"""Where a guard can hold, as far as its form shows, and so which commands exclude each other."""
 
 from typing import NamedTuple
 

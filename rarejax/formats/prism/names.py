@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lark import Token, Tree
+from lark import Token
 
 from rarejax.formats.algebra import expressions as ex
 from rarejax.formats.algebra.expressions import BOOL, INT, REAL, Expr
@@ -47,7 +47,7 @@ class Names:
             raise self.line(syntax.token).error(f"{what} must not depend on a variable")
         return expr
 
-    def define(self, items: list[Tree[Any]]) -> None:
+    def define(self, items: list[Any]) -> None:
         """Take in the `DECLARATIONS` among the items. The variables must be declared by now."""
         constants, texts = [], {}
         for item in items:

@@ -37,7 +37,8 @@ def _statements(text: str) -> Iterator[tuple[int, int]]:
 def with_properties(description: Description, text: str, file: str) -> Description:
     """With the properties, and the constants and labels that come with them."""
     text = _PIECE.sub(lambda own: "" if own[0].startswith("//") else own[0], text)
-    declarations, properties, line, counted = "", {}, 1, 0
+    declarations, line, counted = "", 1, 0
+    properties: dict[str, tuple[str, str, Line]] = {}
     for start, end in _statements(text):
         if not (own := text[start:end].strip()):
             continue

@@ -9,7 +9,7 @@ from rarejax.formats.algebra.expressions import BOOL, INT, REAL, Expr
 from rarejax.formats.description import Command, Description, Reward, Update, Variable
 from rarejax.formats.prism.names import Names
 from rarejax.formats.prism.syntax import parse
-from rarejax.formats.source import Line
+from rarejax.formats.source import Invalid, Line
 from rarejax.formats.values import suggestion
 
 MOST_UPDATES = 10_000  # of all modules together. Compiling a tenth of them takes minutes
@@ -192,9 +192,9 @@ def _copy(original: _Module, renaming: dict[str, Token], names: Names) -> _Modul
         assignments = tuple((renamed(name), swap(value)) for name, value in own.assignments)
         for name, value in assignments:
             if names.known.get(name) is not ex.variable(name, value.kind):
-                raise names.line(renaming[name] if name in renaming else new).error(
-                    f"{name} is no variable of the type {value.kind}, so it cannot be updated"
-                )
+                raise Invalid(f"{name} is no {value.kind} variable, so it cannot be updated")
+        if len(dict(assignments)) < len(assignments):
+            raise Invalid("after the renaming, an update sets one variable twice")
         return Update(swap(own.weight), assignments)
 
     variables = {}

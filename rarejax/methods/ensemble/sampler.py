@@ -95,7 +95,9 @@ class Ensemble(Sampler):
         states = lockstep.start(self.problem, lanes)
         weight = normalise(jnp.full(lanes, 1 / lanes), jnp.zeros(lanes, np.int32))
         strayed = jnp.zeros(lanes, bool) if self.lists else None
-        levels = self._levels(states)
+        # XLA would move a level of equal states out of the lanes one operation at a time, and
+        # print an error if that takes long, as for the hash of many numbers.
+        levels = self._levels(lax.optimization_barrier(states))
         return Particles(states, *weight, levels, levels, jnp.zeros(lanes), strayed, stream)
 
     def move(self, carry: tuple[Particles, Tally], steps: Any) -> tuple[Particles, Tally]:
