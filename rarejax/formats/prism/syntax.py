@@ -15,6 +15,7 @@ _SHOWN = 60  # characters on either side of a mistake
 _MOST_TOKENS = 500_000  # which take five seconds. The largest published models have a tenth
 _IN_WORDS = {"NAME": "a name", "NUMBER": "a number", "LABEL": "a label", "$END": "the end"}
 _IN_WORDS |= {"PRIMED": "a variable with a prime, such as x'", "TYPE": "a type"}
+_IN_WORDS |= {"<END-OF-FILE>": "the end"}
 _NOT_CHAINS = "only a dtmc or a ctmc, which has no choices and no clocks, can be read"
 
 
