@@ -21,9 +21,10 @@ _traced_once = functools.partial(jax.jit, inline=True)
 
 
 @_traced_once
-def total(weights: Array) -> Array:
+def total(weights: Array | list[Array]) -> Array:
     """The sum of the weights, or NaN if one is negative or not finite."""
     if len(weights) > _UNROLLED:
+        weights = jnp.asarray(weights)
         result, valid = weights.sum(), (weights >= 0).all()
     else:
         result = functools.reduce(operator.add, list(weights))
@@ -32,10 +33,10 @@ def total(weights: Array) -> Array:
 
 
 @_traced_once
-def choose(weights: Array, uniform: Array) -> Array:
+def choose(weights: Array | list[Array], uniform: Array) -> Array:
     """An index drawn in proportion to `weights`, or `len(weights)` if none is positive."""
     if len(weights) > _UNROLLED:
-        return _choose_among_many(weights, uniform)
+        return _choose_among_many(jnp.asarray(weights), uniform)
     each = list(weights)
     whole = functools.reduce(operator.add, each)
     if len(each) == 2:

@@ -13,6 +13,8 @@ from rarejax.formats.description import Description, Fault, Trigger, mapped
 from rarejax.formats.source import Line
 from rarejax.formats.values import UNDEFINED
 
+_LONGEST = 48  # cases in a row. A file that lists its states one by one would compile for minutes
+
 
 class Code(NamedTuple):
     """See `moves.Jumps` for the first two."""
@@ -45,7 +47,8 @@ def code_of(
     description: Description, scope: Scope, more_faults: tuple[Fault, ...] = ()
 ) -> tuple[Code, Numbers]:
     """With the numbers that it reads."""
-    jumps, lower = moves.jumps_of(description, scope), Lowering(scope)
+    jumps, lower = moves.jumps_of(description, scope), Lowering(scope, _LONGEST)
+    scope.spans[moves.PICK.value] = 0, len(jumps.plain) + len(jumps.joint)
     weights = lambda own: tuple(lower(moves.weight_of(jump)) for jump in own)
     lowered = lambda own: own._replace(
         condition=lower(own.condition), shown=tuple(map(lower, own.shown))

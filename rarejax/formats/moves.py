@@ -18,7 +18,7 @@ from rarejax.formats.description import Assignments, Command, Description
 
 MOST_COMBINED = 2**24  # outcomes of one action. Published models have some thousands
 _MULTIPLIED = 16  # combinations, up to which that is no more work than a draw for each module
-_SHARED = 64  # moves in one jump, beyond which looking for a place would take seconds
+_COMPARED, _SHARED = 64, 512  # jumps, and moves in each. To look through more would take minutes
 PICK = ex.variable("#pick", INT)
 """The jump that is taken."""
 
@@ -195,10 +195,15 @@ def _together(moves: tuple[Move, ...], scope: Scope) -> Move:
 
 def _packed(moves: list[Move]) -> list[Jump]:
     jumps: list[Jump] = []
+    hulls: list[Region] = []
     for move in moves:
-        fits = lambda jump, new=move.region: all(new.excludes(own.region) for own in jump)
-        room = (own for own in jumps[-_SHARED:] if len(own) < _SHARED and fits(own))
-        if (jump := next(room, None)) is None:
-            jumps.append(jump := [])
-        jump.append(move)
+        for index in range(max(len(jumps) - _COMPARED, 0), len(jumps)):
+            each = (move.region.excludes(own.region) for own in reversed(jumps[index]))
+            if move.region.excludes(hulls[index]) or len(jumps[index]) < _SHARED and all(each):
+                jumps[index].append(move)
+                hulls[index] = hulls[index].hull(move.region)
+                break
+        else:
+            jumps.append([move])
+            hulls.append(move.region)
     return jumps

@@ -133,7 +133,7 @@ class Stepper(Model):
     def _picks(self, index: Array) -> dict[str, Array]:
         """For a successor by its number, in which the last module's part changes fastest."""
         first = len(self.code.plain)
-        picks, pick = {}, jnp.where(index < first, index, -1)
+        picks, pick = {}, jnp.where(index < first, index, first + len(self.code.joint))
         for action, (modules, size) in enumerate(
             zip(self.code.joint, self.code.sizes, strict=True)
         ):

@@ -85,6 +85,24 @@ def test_an_action_of_many_modules_is_drawn_module_by_module(load, key):
     assert (heads.mean(), heads.var()) == pytest.approx((5, 3.75), abs=0.2)
 
 
+def test_a_file_that_lists_its_states_one_by_one_has_a_short_step(load, key):
+    command = "[] x={0} -> {0}/200 : (x'={0}-1) + 1-{0}/200 : (x'={0}+1);"
+    model = load(
+        f"dtmc module m x : [0..200]; {''.join(map(command.format, range(201)))} endmodule"
+    )
+    assert solve(model, "S=? [ x=200 ]") == pytest.approx(2.0**-200, rel=1e-9, abs=0)
+    mean = rj.simulate(model, [100], 4000, key=key).states["x"].mean()
+    assert mean == pytest.approx(100 * (1 - 0.99**100), abs=0.3)
+    assert len(str(jax.make_jaxpr(model.transition)(model.init, np.zeros(1))).split("\n")) < 500
+
+
+def test_more_jumps_than_are_written_out(load, key):
+    commands = "".join(f"[] x<{i} -> 1 : (x'={i});" for i in range(1, 131))
+    model = load(f"ctmc module m x : [0..130]; {commands} endmodule")
+    late = rj.simulate(model, [1], 4000, key=key).states["x"] == 130
+    assert late.mean() == pytest.approx(1 - math.exp(-1), abs=0.03)
+
+
 def test_real_numbers_are_compared_and_rounded_as_in_float64(load):
     model = load("dtmc module m x : [0..300]; endmodule")
     x = np.arange(301)

@@ -20,6 +20,7 @@ from rarejax.formats.algebra.scope import LARGEST, Scope
 
 State = Mapping[str, Any]
 _TABULATED = 2**16  # entries of a table, which take a millisecond and stay in the cache
+_AT_ONCE = 5e7  # values of all the parts of an expression, which take 400 MB at most
 _TINY, _HUGE = 1e-30, 1e30  # a difference is kept between these, so that float32 holds its sign
 
 
@@ -44,10 +45,14 @@ class Numbers(NamedTuple):
 
 
 class Lowering:
-    """Call it on each expression, and then take the `numbers`."""
+    """Call it on each expression, and then take the `numbers`.
 
-    def __init__(self, scope: Scope) -> None:
-        self._scope = scope
+    An expression that is deeper than `longest` becomes a table too, if its variables allow.
+    """
+
+    def __init__(self, scope: Scope, longest: float = math.inf) -> None:
+        self._scope, self._longest = scope, longest
+        self._leaves: dict[Expr, tuple[Expr, ...] | None] = {}
         self._reals: list[float] = []
         self._ints: list[int] = []
         self._tables: list[np.ndarray] = []
@@ -82,29 +87,50 @@ class Lowering:
         if expr not in self._tabulated:
             rounds = expr.op in (*ex.COMPARISONS, "floor", "ceil") and expr.args[0].kind == REAL
             exact = all(own.fixed or own.op == "real" for own in expr.args)
-            self._tabulated[expr] = self._tabulate(expr) if rounds and not exact else None
+            wanted = rounds and not exact or expr.depth > self._longest
+            leaves = ex.fold([expr], self._few_leaves, done=self._leaves)[0] if wanted else None
+            self._tabulated[expr] = self._tabulate(expr, leaves, rounds) if leaves else None
         return self._tabulated[expr]
 
-    def _tabulate(self, expr: Expr) -> Expr | None:
-        scope, leaves = self._scope, [own for own in ex.parts([expr]) if own.op == "variable"]
-        spans = [scope.spans.get(own.value, (0, math.inf)) for own in leaves]
-        if math.prod(high - low + 1 for low, high in spans) > _TABULATED:
+    def _few_leaves(self, expr: Expr, args: list[Any]) -> tuple[Expr, ...] | None:
+        """Its variables, or None if they have too many joint values."""
+        if None in args:
             return None
-        axes = np.meshgrid(*(np.arange(low, high + 1) for low, high in spans), indexing="ij")
-        grid = {own.value: axis.ravel() for own, axis in zip(leaves, axes, strict=True)}
-        leaf = lambda own, _: (grid if own.op == "variable" else scope.values)[own.value]
+        leaves = [expr] if expr.op == "variable" else [own for arg in args for own in arg]
+        spans = [self._scope.spans.get(own.value, (0, math.inf)) for own in dict.fromkeys(leaves)]
+        few = math.prod(high - low + 1 for low, high in spans) <= _TABULATED
+        return tuple(dict.fromkeys(leaves)) if few else None
+
+    def _tabulate(self, expr: Expr, leaves: tuple[Expr, ...], rounds: bool) -> Expr:
         index = ex.ZERO
-        for own, (low, high) in zip(leaves, spans, strict=True):
+        for own in leaves:
+            low, high = map(int, self._scope.spans[own.value])
             digit = apply("ite", own, ex.ONE, ex.ZERO) if own.kind == BOOL else own
-            shifted = apply("mul", index, ex.literal(int(high - low + 1)))
-            index = apply("add", shifted, apply("add", digit, ex.literal(-int(low))))
-        if expr.kind == INT:
-            self._tables.append(compute([expr], leaf, np)[0].clip(-LARGEST, LARGEST).astype("i4"))
-            return ex.node("table", INT, (index,), len(self._tables) - 1)
-        # The difference, and not the verdict, so that a level can still be read off it.
-        self._tables.append(_difference(*compute(expr.args, leaf, np)))
-        difference = ex.node("table", REAL, (index,), len(self._tables) - 1)
-        return apply(expr.op, difference, ex.ZERO)
+            shifted = apply("mul", index, ex.literal(high - low + 1))
+            index = apply("add", shifted, apply("add", digit, ex.literal(-low)))
+        if rounds and expr.kind == BOOL:
+            # The difference, and not the verdict, so that a level can still be read off it.
+            self._tables.append(_difference(*(self._everywhere(own, leaves) for own in expr.args)))
+            return apply(expr.op, ex.node("table", REAL, (index,), len(self._tables) - 1), ex.ZERO)
+        table = self._everywhere(expr, leaves)
+        self._tables.append(
+            table.clip(-LARGEST, LARGEST).astype("i4") if expr.kind == INT else table
+        )
+        return ex.node("table", expr.kind, (index,), len(self._tables) - 1)
+
+    def _everywhere(self, expr: Expr, leaves: tuple[Expr, ...]) -> np.ndarray:
+        """For each joint value of the leaves, of which the last changes fastest."""
+        spans = [self._scope.spans[own.value] for own in leaves]
+        axes = np.meshgrid(*(np.arange(low, high + 1) for low, high in spans), indexing="ij")
+        grid, values = np.stack(axes).reshape(len(leaves), -1), []
+        pieces = math.ceil(grid.shape[1] * len(ex.parts([expr])) / _AT_ONCE)
+        for piece in np.array_split(grid, pieces, axis=1):
+            columns = dict(zip(leaves, piece, strict=True))
+            leaf = lambda own, _, at=columns: (
+                at[own] if own in at else self._scope.values[own.value]
+            )
+            values.append(np.broadcast_to(compute([expr], leaf, np)[0], piece.shape[1]))
+        return np.concatenate(values)
 
 
 def _difference(left: np.ndarray, right: np.ndarray) -> np.ndarray:

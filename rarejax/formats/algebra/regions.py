@@ -35,6 +35,12 @@ class Region(NamedTuple):
         """Whether the guard never holds."""
         return FALSE in self.facts or self.excludes(self)
 
+    def hull(self, other: "Region") -> "Region":
+        """One that holds both."""
+        pairs = ((x, own, other.spans[x]) for x, own in self.spans.items() if x in other.spans)
+        spans = {name: (min(a[0], b[0]), max(a[1], b[1])) for name, a, b in pairs}
+        return Region(spans, self.facts & other.facts, self.denied & other.denied)
+
     def excludes(self, other: "Region") -> bool:
         """Whether no state is in both."""
         for name in self.spans.keys() & other.spans.keys():
