@@ -5,12 +5,12 @@ import dataclasses
 import pathlib
 import re
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
 from rarejax.cli.numbers import read_number
-from rarejax.formats import loading
+from rarejax.formats import loading, values
 from rarejax.formats.description import Description
 from rarejax.markov.questions.question import Question
 
@@ -64,8 +64,8 @@ def _value(name: str, text: str) -> list[Any]:
     if len(rest) > 2 or not (step > 0 and 0 <= (last - first) / step < _MOST_VALUES):
         raise ValueError(f"--const {name}: write a range as first:step:last, got {text}")
     start, stride, end = (Fraction(str(own)) for own in (first, step, last))
-    values = (start + i * stride for i in range((end - start) // stride + 1))
-    return [int(own) if own % 1 == 0 else float(own) for own in values]
+    steps = (start + i * stride for i in range((end - start) // stride + 1))
+    return [int(own) if own % 1 == 0 else float(own) for own in steps]
 
 
 def _constants(words: Sequence[str]) -> dict[str, list[Any]]:
@@ -123,10 +123,11 @@ def read(command: str, arguments: Sequence[str]) -> tuple[list[Described], list[
     """The file once for each property, and the arguments that are left. It is the first of them."""
     given, rest = (parser := _parser(command)).parse_known_args(arguments[1:])
     texts, props, level = getattr(given, "property", []), given.props, getattr(given, "level", None)
-    for file in [own for own in texts if own.lower().endswith(_PROPERTY_FILES)]:
+    for file in [own for own in (*texts, *rest[:1]) if own.lower().endswith(_PROPERTY_FILES)]:
         if props:
             raise ValueError(f"give one file of properties, got {props} and {file}")
-        props, texts = file, [own for own in texts if own != file]
+        props = file
+    texts, rest = ([own for own in words if own != props] for words in (texts, rest))
     description, constants = loading.describe(arguments[0], props), _constants(given.const)
     if command != "sweep" and (several := [x for x, own in constants.items() if len(own) > 1]):
         raise ValueError(
@@ -137,11 +138,21 @@ def read(command: str, arguments: Sequence[str]) -> tuple[list[Described], list[
         print(parser.format_help())
     elif command not in _ASKS_NONE and not any(own.startswith("--quantity") for own in rest):
         texts = _chosen(texts, description, props)
-    mentioned = set(re.findall(r"\w+", " ".join([*texts, level or ""])))
-    for name in (constants.keys() & loading.TIME_BOUNDS) - mentioned - description.names.keys():
-        print(f"note: nothing here uses the time bound {name}", file=sys.stderr)
+    mentioned = set(re.findall(r'"[^"]*"|\w+', " ".join([*texts, level or "", *rest])))
+    _take_note(description, constants, mentioned | set(description.outputs * (not texts)))
     each = [Described(description, constants, own, level, mentioned) for own in texts or [None]]
     return each, [arguments[0], *rest]
+
+
+def _take_note(description: Description, constants: Collection[str], words: set[str]) -> None:
+    """Say what has no effect. A name that is not known at all is refused later."""
+    used = values.reached(description, words, constants) | words
+    known = {*description.constants, *loading.TIME_BOUNDS}
+    idle = [
+        f"nothing here uses the constant {x}" for x in constants if x in known and x not in used
+    ]
+    for note in (*description.notes, *idle):
+        print(f"note: {note}", file=sys.stderr)
 
 
 def _chosen(texts: list[str], description: Description, file: str | None) -> list[str]:

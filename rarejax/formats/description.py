@@ -108,12 +108,14 @@ class Description:
     """The first place where the time is read."""
     properties: tuple[tuple[str, str, Line], ...] = ()
     """The name, the text and the place of each one from a file of properties."""
+    notes: tuple[str, ...] = ()
+    """On what the file may say, but has no effect."""
 
     @property
     def digest(self) -> str:
         """A hash of what it means, wherever the file is and however it is laid out."""
-        meaning = mapped(lambda _: None, tuple(vars(self).values())[1:-1], Line)
-        return Digested(meaning).digest
+        bare = dataclasses.replace(self, file="", properties=(), notes=())
+        return Digested(mapped(lambda _: None, vars(bare), Line)).digest
 
 
 def mapped(function: Callable[[Any], Any], value: Any, kind: type = Expr) -> Any:

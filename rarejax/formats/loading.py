@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import os
 import pathlib
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -41,7 +42,10 @@ def load(
     """
     if not isinstance(constants := {} if constants is None else constants, Mapping):
         raise TypeError(f"constants must map names to values, got {constants!r}")
-    return build(describe(file, properties), constants, TIME_BOUNDS)
+    description = describe(file, properties)
+    for note in description.notes:
+        warnings.warn(note, stacklevel=2)
+    return build(description, constants, TIME_BOUNDS)
 
 
 def describe(file: Path, properties: Path | None = None) -> Description:

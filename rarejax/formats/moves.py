@@ -77,6 +77,8 @@ class Jumps(NamedTuple):
 
 def _drawn(jumps: list[Jump], pick: Expr | None, chosen: Expr) -> list[tuple[Expr, Move]]:
     """When each move is taken. That is told by one number, so no variable looks at a guard."""
+    if pick and chosen is TRUE and all(len(own) == 1 for own in jumps):
+        return [(apply("eq", pick, ex.literal(index)), own[0]) for index, own in enumerate(jumps)]
     number, moves = ex.ZERO, list[Move]()
     for index, jump in enumerate(jumps):
         own = ex.literal(len(moves) + 1)

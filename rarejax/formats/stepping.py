@@ -119,7 +119,8 @@ class Stepper(Model):
     def transition(self, state: State, noise: Array) -> tuple[dict[str, Any], Array]:
         weights, joint, total = self._weights(state)
         # An invalid state stays put, so that the error can name it.
-        picks = {PICK.value: jnp.where(total > 0, choice.choose(weights, noise[0]), len(weights))}
+        index = jnp.where(total > 0, choice.choose(weights, noise[0]), len(weights))
+        picks = {PICK.value: choice.once(index)}
         for action, modules in enumerate(joint):
             draws = itertools.count(1)
             for module, own in enumerate(modules):

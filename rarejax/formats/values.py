@@ -3,7 +3,7 @@
 import difflib
 import graphlib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -96,6 +96,17 @@ def _used(description: Description) -> list[Expr]:
     found += [own.condition for own in description.faults]
     found.append(description.start and description.start[0])
     return [own for own in found if own]
+
+
+def reached(description: Description, words: Iterable[str], given: Collection[str]) -> set[str]:
+    """The constants that the steps, the rewards or what is named by these words depend on."""
+    roots = [*_used(description), *(description.names[x] for x in words if x in description.names)]
+    roots += (x for _, items in description.rewards for own in items for x in own[1:])
+    found = ex.named("constant", *roots)
+    for name in found:  # which grows
+        if name not in given and (definition := description.constants[name].definition):
+            found += [own for own in ex.named("constant", definition) if own not in found]
+    return set(found)
 
 
 def require(description: Description, scope: Scope, exprs: Iterable[Expr]) -> None:

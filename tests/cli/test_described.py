@@ -32,11 +32,11 @@ def test_a_property_may_have_constants_of_its_own(cli):
     line = "exact q.prism --const K=3 --const end=2 --const t=9 --json --property"
     code, out, err = cli(line, "P=? [ F<=end x=1 ]")
     assert code == 0 and out["value"] == pytest.approx(1 - math.exp(-1))
-    assert "nothing here uses the time bound t" in err
+    assert "nothing here uses the constant t" in err
 
 
 def test_a_file_of_properties_is_answered_in_turn(cli):
-    code, out, err = cli("exact q.prism --const K=3 --props q.props --json")
+    code, out, err = cli("exact q.prism q.props --const K=3 --json")
     first, second, third = out["properties"]
     assert (first["value"], third["value"]) == pytest.approx((full(0.5, 3), 2))
     assert code == 2 and "q.props, line 2: the operator G" in second["error"] in err

@@ -21,7 +21,8 @@ def coins(count, kind="dtmc", weights=("0.25", "0.75")):
     toss = f"[toss] c0=0 -> {weights[0]} : (c0'=1) + {weights[1]} : (c0'=2);"
     copies = (f"module m{i} = m0 [c0=c{i}] endmodule" for i in range(1, count))
     heads = "+".join(f"(c{i}=1?1:0)" for i in range(count))
-    return f"{kind} module m0 c0 : [0..2]; {toss} endmodule {' '.join(copies)} formula heads = {heads};"
+    modules = " ".join([f"module m0 c0 : [0..2]; {toss} endmodule", *copies])
+    return f"{kind} {modules} formula heads = {heads};"
 
 
 def test_a_dtmc_takes_each_enabled_combination_as_often_as_another(load):
@@ -110,6 +111,19 @@ def test_real_numbers_are_compared_and_rounded_as_in_float64(load):
     assert (over_all("floor(0.29*x)") == np.floor(0.29 * x)).all()
     assert (over_all("0.1*x <= 0.3") == (0.1 * x <= 0.3)).all()
     assert (over_all("x/49*49 = x") == (x / 49 * 49 == x)).all()
+
+
+@pytest.mark.parametrize("bound", [0.07 * 100, 7.0, 7 - 1e-12, -1e30])
+def test_an_unbounded_integer_is_compared_with_a_real_constant_exactly(load, bound):
+    model, x = load("dtmc const double c; module m x : int; endmodule", {"c": bound}), np.arange(10)
+    tests = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
+    for sign, test in (tests | {"=": np.equal, "!=": np.not_equal}).items():
+        assert (model.formula(f"x {sign} c")({"x": x}) == test(x, bound)).all()
+
+
+def test_a_renaming_of_nothing_gets_a_warning(load):
+    with pytest.warns(UserWarning, match="line 5: Rho=K changes nothing"):
+        load(QUEUE + " module other = queue [x=y, Rho=K] endmodule", {"K": 1})
 
 
 def test_a_rate_does_not_wrap(load, key):

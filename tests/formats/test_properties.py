@@ -46,6 +46,8 @@ def test_a_variable_may_have_the_name_of_an_operator(load):
         ("R=? [ I=3 ]", "the instantaneous reward"),
         ("P=? [ F>=3 x=1 ]", "a time bound other than"),
         ("P=? [ F[1,3] x=1 ]", "does not begin at 0"),
+        ("P=? [ F x=1 ] * 2", "an expression around a property"),
+        ("S=? [ x=1 ]]", "unexpected ']'; expected the end"),
         ("1 - P=? [ F x=1 ]", "an expression around a property"),
         ("P=? [ F<=2.5 x=1 ]", "must be whole"),
         ("P=? [ F<=x x=1 ]", "must not depend on the state"),

@@ -109,10 +109,23 @@ def test_events_that_go_wrong_are_errors(load, key):
         one_step(load, key, event("X == A", {"A": "0"}), event("A == 0", {"A": "1"}))
     with pytest.raises(ValueError, match="gives A an amount that is no whole number"):
         one_step(load, key, event("X > 0", {"A": "A / 2"}))
+    with pytest.raises(ValueError, match="no whole number"):
+        one_step(load, key, event("X > 0", {"A": "(A + 1000000) / 2"}))
+
+
+def test_a_boundary_species_need_not_be_whole_and_a_clock_that_nothing_reads_is_left_out(load):
+    text = immigration(
+        Species=[species("X"), species("S", 1, boundaryCondition="true")],
+        Parameters=[parameter("age", 0, "false")],
+        Rules=[rule("age", "2 * time")],
+        Events=[event("X > 0", {"S": "0.5"})],
+    )
+    with pytest.warns(UserWarning, match="age changes all the time"):
+        assert solve(load(text), "T=? [ F S=0.5 ]") == pytest.approx(1 / 3)
 
 
 def test_the_time_may_be_compared_with_fixed_numbers(load, key):
-    events = [event("time >= 0.3", {"X": "50"}), event("0.5 < time", {"X": "0"})]
+    events = [event("time >= 0.3", {"X": "50"}), event("0.25 < time - 0.25", {"X": "0"})]
     reactions = [reaction("come", {}, {"X": 1}, "piecewise(10, time > 0.75, 0)")]
     model = load(immigration(Events=events, Reactions=reactions))
     paths = rj.simulate(model, np.linspace(0, 1, 11), 4000, key=key)
@@ -158,6 +171,8 @@ COMP = 'xmlns:c="http://www.sbml.org/sbml/level3/version1/comp/version1" c:requi
         (with_law("delay(X, 2)"), "a delay is not supported"),
         (with_law("3 - X", reversible="true"), "a reversible reaction whose law can go negative"),
         (with_law("sin(time)"), "the time is not supported here"),
+        (with_law("1.5").replace("> 1.5 <", "> 1,5 <"), "'1,5' is no real number"),
+        (immigration(amount="1,5"), "invalid SBML"),
         (with_law("factorial(X)"), "factorial"),
         (with_law("x"), "no species or parameter x; did you mean X"),
         (immigration(amount=1e-15), "must be a whole number"),

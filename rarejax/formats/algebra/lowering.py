@@ -68,26 +68,51 @@ class Lowering:
         return Numbers(np.array(self._reals, float), ints, tuple(self._tables))
 
     def _operands(self, expr: Expr) -> Sequence[Expr]:
+        if count := _compared_count(expr):
+            return (count,)
         if expr.fixed or self._table_for(expr):
             return ()
         return expr.args[:1] if has_small_exponent(expr) else expr.args
 
     def _visit(self, expr: Expr, args: list[Expr]) -> Expr:
+        if _compared_count(expr):
+            return self._in_integers(expr, args[0])
         if not expr.fixed:
             operands = (*args, *expr.args[len(args) :])
             return self._table_for(expr) or ex.node(expr.op, expr.kind, operands, expr.value)
         value = self._scope.value(expr)
         if expr.op == "literal" and (expr.kind != REAL or value in (0, 1)):
             return expr
-        kept: list[Any] = self._reals if expr.kind == REAL else self._ints
+        return self._slot(expr.kind, value)
+
+    def _slot(self, kind: str, value: Any) -> Expr:
+        kept: list[Any] = self._reals if kind == REAL else self._ints
         kept.append(value)
-        return ex.node("slot", expr.kind, value=len(kept) - 1)
+        return ex.node("slot", kind, value=len(kept) - 1)
+
+    def _in_integers(self, test: Expr, count: Expr) -> Expr:
+        """x >= 7.000000000000001 is x >= 8, though float32 holds that number as 7."""
+        bound_first = test.args[0].fixed
+        bound = self._scope.value(test.args[not bound_first])
+
+        def limited(whole: float, below: bool) -> Expr:
+            never = -LARGEST if below else LARGEST
+            slot = self._slot(
+                INT, never if math.isnan(whole) else np.clip(whole, -LARGEST, LARGEST)
+            )
+            return ex.node("le", BOOL, (count, slot) if below else (slot, count))
+
+        if test.op in ("eq", "ne"):
+            equal = ex.both(limited(np.floor(bound), True), limited(np.ceil(bound), False))
+            return equal if test.op == "eq" else ex.node("not", BOOL, (equal,))
+        if bound_first:
+            return limited(np.ceil(bound) if test.op == "le" else np.floor(bound) + 1, False)
+        return limited(np.floor(bound) if test.op == "le" else np.ceil(bound) - 1, True)
 
     def _table_for(self, expr: Expr) -> Expr | None:
         if expr not in self._tabulated:
             rounds = expr.op in (*ex.COMPARISONS, "floor", "ceil") and expr.args[0].kind == REAL
-            exact = all(own.fixed or own.op == "real" for own in expr.args)
-            wanted = rounds and not exact or expr.depth > self._longest
+            wanted = rounds or expr.depth > self._longest
             leaves = ex.fold([expr], self._few_leaves, done=self._leaves)[0] if wanted else None
             self._tabulated[expr] = self._tabulate(expr, leaves, rounds) if leaves else None
         return self._tabulated[expr]
@@ -131,6 +156,12 @@ class Lowering:
             )
             values.append(np.broadcast_to(compute([expr], leaf, np)[0], piece.shape[1]))
         return np.concatenate(values)
+
+
+def _compared_count(expr: Expr) -> Expr | None:
+    """If it compares an integer of the state with a fixed real number, that integer."""
+    moving = [own for own in expr.args if not own.fixed] if expr.op in ex.COMPARISONS else []
+    return moving[0].args[0] if len(moving) == 1 and moving[0].op == "real" else None
 
 
 def _difference(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -48,6 +48,12 @@ def describe(text: str, file: str) -> Description:
         _rewards(of_kind("rewards"), actions, names),
         tuple(variables),
         start=_start(of_kind("initial"), [*shared, *_declarations(modules)], names),
+        notes=tuple(
+            f"{names.line(new)}: {old}={new} changes nothing, since there is no {old}"
+            for module in filter(_is_copy, modules)
+            for old, new in _renaming(module, names).items()
+            if old not in names.known and old not in actions
+        ),
     )
 
 

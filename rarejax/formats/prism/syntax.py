@@ -77,10 +77,10 @@ def parse(text: str, start: str, origin: Line) -> Any:
                 )
         return parser.feed_eof(token)
     except (lark.UnexpectedToken, lark.UnexpectedCharacters) as error:
-        raise place(origin, error).error(_complaint(error, text)) from None
+        raise place(origin, error).error(_complaint(error, text, start == "model")) from None
 
 
-def _complaint(error: Any, text: str) -> str:
+def _complaint(error: Any, text: str, in_model: bool) -> str:
     if isinstance(error, lark.UnexpectedCharacters):
         found, expected = repr(error.char), error.allowed
     else:
@@ -91,7 +91,7 @@ def _complaint(error: Any, text: str) -> str:
     words = sorted({_IN_WORDS.get(own) or repr(patterns[own].value) for own in names})
     few = 0 < len(words) <= _FEW and not any("\\" in own for own in words)
     wanted = f"; expected {' or '.join(words)}" if few else ""
-    if "SEMICOLON" in expected and not few:
+    if in_model and "SEMICOLON" in expected and not few:
         wanted = "; is a ';' missing before it?"
     line, column = text.split("\n")[error.line - 1], error.column - 1
     before, after = line[max(column - _SHOWN, 0) : column], line[column : column + _SHOWN]

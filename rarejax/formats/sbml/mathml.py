@@ -177,9 +177,12 @@ def _piecewise(args: Sequence[Expr]) -> Expr:
 
 
 def _compared(op: str, left: Expr, right: Expr) -> Expr:
-    if right is TIME and left.fixed:
+    if left.fixed and TIME in (right, *right.args):
         mirrored = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le"}
         return _compared(mirrored.get(op, op), right, left)
+    if left.op in ("add", "sub") and left.args[0] is TIME:  # as in time - start >= wait
+        moved = apply("sub" if left.op == "add" else "add", right, left.args[1])
+        return _compared(op, TIME, moved)
     if left is not TIME or not right.fixed:
         return apply(op, left, right)
     reached, passed = apply("reached", right), apply("passed", right)

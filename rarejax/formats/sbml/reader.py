@@ -11,7 +11,8 @@ from rarejax.formats.sbml.document import open_document
 from rarejax.formats.sbml.symbols import Symbols, assignments, references, stoichiometry
 from rarejax.formats.source import Line
 
-_NEARLY_WHOLE = 1e-6  # of an amount, which is some roundings of float32
+_NEARLY_WHOLE, _FARTHEST = 1e-6, 0.25  # of an amount and of a molecule: some roundings of float32
+_COUNTED = 2**23  # up to which float32 has the halves that rounding takes
 
 
 def describe(text: str, file: str) -> Description:
@@ -26,8 +27,14 @@ def describe(text: str, file: str) -> Description:
         faults.append(Fault(broken, symbols.line(own), "the constraint does not hold"))
     if not symbols.variables:
         raise Line(file).error("the model has no species that a reaction or an event changes")
+    notes = []
     for name, rule in symbols.rules.items():
-        symbols.without_clock(symbols.held[name], rule)
+        if mathml.TIME in ex.parts([symbols.held[name]]):  # any use of it has been refused
+            notes.append(f"{symbols.line(rule)}: {name} changes all the time, so it is left out")
+            del symbols.held[name]
+        else:
+            symbols.without_clock(symbols.held[name], rule)
+    shown = dict.fromkeys([*symbols.species, *symbols.variables, *symbols.rules])
     return Description(
         file,
         True,
@@ -35,10 +42,11 @@ def describe(text: str, file: str) -> Description:
         symbols.variables,
         (tuple(reactions),),
         symbols.held,
-        outputs=tuple(dict.fromkeys([*symbols.species, *symbols.variables, *symbols.rules])),
+        outputs=tuple(own for own in shown if own in symbols.held),
         triggers=tuple(triggers),
         faults=tuple(faults),
         timed=symbols.timed,
+        notes=tuple(notes),
     )
 
 
@@ -47,9 +55,15 @@ def _whole(amount: Expr, line: Line, message: str) -> tuple[Expr, list[Fault]]:
     if amount.kind == INT:
         return amount, []
     nearest = apply("floor", apply("add", amount, ex.literal(0.5)))
-    slack = apply("mul", ex.literal(_NEARLY_WHOLE), apply("abs", amount))
+    size = apply("abs", amount)
+    slack = apply("min", apply("mul", ex.literal(_NEARLY_WHOLE), size), ex.literal(_FARTHEST))
     off = apply("negative", apply("sub", slack, apply("abs", apply("sub", amount, nearest))))
-    return nearest, [Fault(off, line, message)]
+    coarse = apply("negative", apply("sub", ex.literal(_COUNTED), size))
+    too_large = f"an amount beyond {_COUNTED:,} cannot be worked out from real numbers"
+    return nearest, [
+        Fault(off, line, message),
+        *[Fault(coarse, line, too_large)] * (not amount.fixed),
+    ]
 
 
 def _count(reference: Any, symbols: Symbols) -> Expr:
@@ -100,13 +114,13 @@ def _trigger(event: Any, symbols: Symbols) -> Trigger:
         if (name := own.getVariable()) in changes:
             raise symbols.line(own).error(f"one event sets {name} twice")
         value = symbols.as_held(name, symbols.meaning(own), own)
-        if name in symbols.species:
+        if counted := symbols.variables[name].kind == INT:
             message = (
                 f"an event gives {name} an amount that is no whole number: round it with floor"
             )
             value, wrong = _whole(value, symbols.line(own), message)
             faults += wrong
-        changes[name] = value if name in symbols.species else ex.real(value)
+        changes[name] = value if counted else ex.real(value)
     resized = {symbols.species[own].getCompartment() for own in changes if symbols.per_size(own)}
     if resized & changes.keys():
         raise line.error(

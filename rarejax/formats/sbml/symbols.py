@@ -36,7 +36,8 @@ class Symbols:
         plain = [name for name, own in self.parts.items() if own.getElementName() != "reaction"]
         plain = [name for name in plain if name not in self.rules]
         for name in plain:
-            kind = INT if name in self.species and name in changed else REAL
+            counted = name in self.species and not self.species[name].getBoundaryCondition()
+            kind = INT if counted else REAL
             self.held[name] = (
                 ex.variable(name, kind) if name in changed else ex.constant(name, REAL)
             )
@@ -45,7 +46,7 @@ class Symbols:
             line, first = self.line(self.parts[name]), ex.constant(name, REAL)
             self.constants[name] = Constant(REAL, self._initial(name), line)
             if name in changed:
-                low = ex.ZERO if name in self.species else None
+                low = ex.ZERO if self.held[name].kind == INT else None
                 self.variables[name] = Variable(self.held[name].kind, low, None, first, line)
 
     def line(self, part: Any) -> Line:
