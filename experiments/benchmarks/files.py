@@ -39,9 +39,7 @@ def answer(folder: pathlib.Path, row: dict[str, Any], command: str) -> str:
     if command == "exact":
         return f"{value:.6e} | {value / truth - 1:.0e} | {seconds}"
     low, high = found["interval"]
-    verdict = (
-        f"± {high / value - 1:.0%}" if found["converged"] else f"unconverged: {found['warnings']}"
-    )
+    verdict = f"± {high / value - 1:.0%}" if found["converged"] else "unconverged"
     missed = "" if low <= truth <= (high or float("inf")) else " (outside)"
     return f"{value:.3g} {verdict} | {value / truth - 1:+.1%}{missed} | {seconds}"
 

@@ -28,6 +28,9 @@ class FileModel(Stepper):
     _given: dict[str, Any]
     _description: Description = static_field()
 
+    def __repr__(self) -> str:
+        return f"rj.formats.load({self._description.file!r}, {self._given})"
+
     @property
     def constants(self) -> dict[str, Any]:
         """The value of every constant that has one."""

@@ -97,6 +97,7 @@ def test_a_file_that_lists_its_states_one_by_one_has_a_short_step(load, key):
     assert len(str(jax.make_jaxpr(model.transition)(model.init, np.zeros(1))).split("\n")) < 500
 
 
+@pytest.mark.long
 def test_more_jumps_than_are_written_out(load, key):
     commands = "".join(f"[] x<{i} -> 1 : (x'={i});" for i in range(1, 131))
     model = load(f"ctmc module m x : [0..130]; {commands} endmodule")

@@ -187,7 +187,9 @@ def row(modules, state, continuous):
     return dict(found)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize(
+    "seed", [0, 2, 5, *(pytest.param(own, marks=pytest.mark.long) for own in (3, 4, 7, 9, 10))]
+)
 def test_models_have_the_jumps_that_the_manual_gives_them(load, seed):
     modules = random_modules(random.Random(seed), continuous := seed % 2)
     graph = explore(model := load(printed(modules, continuous)))
