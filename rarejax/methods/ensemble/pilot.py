@@ -126,7 +126,9 @@ class Climb:
             if self.given.bins is None:
                 edges, step = self._edges(self._depth(survey), self._spare())
                 self.layout = self.layout._replace(edges=edges, depths=survey.depths(edges))
-                if resting and step > _HOPELESS * self.coarsest and self._larger():
+                # Listed jumps cross a deep bin by their weights, so then it need not be fine.
+                coarse = resting and step > _HOPELESS * self.coarsest
+                if coarse and self._larger() and not (self.run.sampler.lists and self._ample()):
                     return self.layout._replace(particles=self._larger()), False
             self.run.sampler = self.layout.sampler(self.problem)
         return self._final(), True

@@ -13,10 +13,10 @@ from jax import Array
 from rarejax.core.pytree import PyTree
 from rarejax.core.rows import at
 from rarejax.engine import lockstep, loops
-from rarejax.engine.branching import UNSEEN_JUMP, lists_jumps, samples_jumps, two_draws
+from rarejax.engine.branching import UNSEEN_JUMP, lists_jumps, two_draws
 from rarejax.engine.job import Job
 from rarejax.engine.serving.kernels import apply
-from rarejax.markov.model import Model
+from rarejax.markov.model import Model, successor_count
 from rarejax.markov.problem import Problem
 from rarejax.methods.ensemble.tails import Survey
 
@@ -24,6 +24,7 @@ _REPEATS = 32  # far draws from each of the sample's 64 states
 _STEEP, _USUALLY_STEEP = 1e-3, 0.02  # chances of a rise, too small for the particles of a bin
 _SHEER = 1e-4  # and one so small that a pilot may never see what it leads to
 _STIFF = 0.1  # of an even share, below which plain steps seldom take a jump
+_SEVERAL = 6  # jumps. With no more, a pilot that finds out for itself is soon compiled
 _TAIL_NOISE = 0.3  # a relative variance at each step, which costs more than a second child
 _RARE_SHARE = 0.013  # that of a draw whose uniform is 1e-3
 
@@ -72,7 +73,9 @@ async def _is_stiff(model: Model, states: PyTree) -> bool:
 async def read_jumps(problem: Problem, sample: PyTree) -> Jumps:
     """Nothing, unless the model lists its jumps."""
     states = at(sample, 0)
-    if samples_jumps(problem.model) and await _is_stiff(problem.model, states):
+    model = problem.model
+    several = model.sparse and model.enumerable and successor_count(model) > _SEVERAL
+    if several and await _is_stiff(model, states):
         return Jumps(True)
     if not lists_jumps(problem.model):
         return Jumps()
