@@ -55,19 +55,21 @@ class Target(NamedTuple):
         return self.ask(**parameters).asking(**parts)
 
 
-def find(command: str, arguments: Sequence[str]) -> Target:
-    """The model that is named first among the arguments."""
-    first, *others = find_all(command, arguments)
-    if others:
-        raise ValueError(f"{command} takes one property: choose it with --property")
-    return first
-
-
 def find_all(command: str, arguments: Sequence[str]) -> list[Target]:
-    """The same, once for each property that is asked of it."""
+    """The model that is named first among the arguments, once for each property that is asked."""
+    if not (arguments and described.is_described(arguments[0])):
+        return [find(command, arguments)]
+    files, rest = described.read(command, arguments)
+    return [Target(lambda: None, own.ask, {}, rest, own) for own in files]
+
+
+def find(command: str, arguments: Sequence[str]) -> Target:
+    """The same for a command that takes one. Saved sweeps know the lambda here by this name."""
     if arguments and described.is_described(arguments[0]):
-        files, rest = described.read(command, arguments)
-        return [Target(lambda: None, own.ask, {}, rest, own) for own in files]
+        first, *others = find_all(command, arguments)
+        if others:
+            raise ValueError(f"{command} takes one property: choose it with --property")
+        return first
     name = flags.pick(command, arguments, BUILT_IN, files=True)
     found, defaults = (BUILT_IN[name], {}) if name in BUILT_IN else load(name)
     build = found if callable(found) and not isinstance(found, Model) else lambda: found
@@ -81,7 +83,7 @@ def find_all(command: str, arguments: Sequence[str]) -> list[Target]:
         return question._replace(**{k: v for k, v in own.items() if not getattr(question, k)})
 
     vars(ask)["source"] = (build, own)  # what a saved sweep knows it by
-    return [Target(build, ask, defaults, arguments)]
+    return Target(build, ask, defaults, arguments)
 
 
 def load(spec: str) -> tuple[Any, dict[str, Any]]:

@@ -68,15 +68,14 @@ def _choose_among_many(weights: Array, uniform: Array) -> Array:
 
 
 def once(number: Array) -> Array:
-    """A flag or a small integer that is computed once, and not again for each of its uses.
+    """A flag or a small count that is computed once, and not again for each of its uses.
 
     XLA copies any other operation into every output that needs it, but never a division.
     """
     number = jnp.asarray(number)
     shifted = number.astype(np.float32) + 0.5
-    return jnp.floor(shifted / jnp.where(shifted > 0, 1.0, 0.5).astype(np.float32)).astype(
-        number.dtype
-    )
+    one = jnp.where(shifted > 0, 1.0, 0.5).astype(np.float32)  # which XLA cannot know
+    return jnp.floor(shifted / one).astype(number.dtype)
 
 
 def select(table: Array, index: Array, rows: Sequence[int] | None = None) -> Array:

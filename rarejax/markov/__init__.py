@@ -5,6 +5,7 @@ time of the visit. An environment under a policy is such a model too. Every ques
 long-run mean of a function of the state, so one driver answers them all.
 
 Read `model.py` and `noise.py` first. Then come the kinds of model: `chain.py`, `jump.py` with
-`lattice.py`, `finite.py` with `matrices.py`, and the controlled ones in `env.py` and `rare.py`.
-`problem.py` adds the function whose mean is wanted, and `questions/` builds one for each question.
+`lattice.py` and `resetting.py`, `finite.py` with `matrices.py`, and the controlled ones in `env.py`
+and `rare.py`. `problem.py` adds the function whose mean is wanted, and `questions/` builds one for
+each question.
 """

@@ -54,9 +54,8 @@ def _turns(glance: Glance) -> float:
 
 def _in_step(glance: Glance) -> bool:
     """Whether the first attempts took much the same time: next to none had ended, and then all."""
-    ended = (
-        np.cumsum([own.time.mean() for own in glance.run.records]) / glance.run.sampler.particles
-    )
+    run = glance.run
+    ended = np.cumsum([own.time.mean() for own in run.records]) / run.sampler.particles
     return bool(((ended[:-2] < _HARDLY_ANY) & (ended[2:] > 1 - _HARDLY_ANY)).any())
 
 
