@@ -37,7 +37,7 @@ def test_the_page_on_model_files_shows_a_real_file_and_commands_that_run(monkeyp
     monkeypatch.chdir(ROOT)
     page = (ROOT / "docs/files.md").read_text(encoding="utf-8")
     assert (ROOT / "docs/models/storage.prism").read_text(encoding="utf-8") in page
-    commands = re.findall(r"^rarejax (.*)", page.replace("\\\n", ""), re.M)
+    commands = re.findall(r"^rarejax (.*)", page.split("```sh")[1].split("```")[0], re.M)
     assert [main(shlex.split(own, comments=True)) for own in commands] == [0] * 6
 
 
