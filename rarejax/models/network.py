@@ -157,11 +157,20 @@ class Network(RareControlled):
         return jnp.stack([~acts, acts]).astype(float)
 
     def features(self, day: Day) -> Array:
-        """For each pair of sites: built, failing, and four bins of utilisation. Then a constant."""
+        """The paper's 271 flags, each times the demand over that of the first day.
+
+        The flags are, for each pair of sites: built, failing, and four bins of utilisation. Then
+        one that is always set. Revenue and penalties grow with the demand, which the flags do not
+        show. Alone, they would give every day the mean value of the whole episode.
+        """
         used = jnp.where(day.fibres > 0, day.utilisation, 0)
         bins = [used == 0, (used > 0) & (used <= 0.6), (used > 0.6) & (used <= 0.9), used > 0.9]
         own = jnp.column_stack([jnp.stack([day.fibres > 0, day.down, *bins]), np.arange(6) == 2])
-        return jnp.append(own.astype(float), 1.0)[self._layout.places]
+        growth = self._demand(day.traffic) / self._demand(self._layout.traffic)
+        return growth * jnp.append(own.astype(float), 1.0)[self._layout.places]
+
+    def _demand(self, traffic: Any) -> Array:
+        return (jnp.asarray(traffic) * self._layout.demand_miles).sum()
 
     def _needed(self, load: Any) -> Array:
         return jnp.floor(load * (1 + self.spare) / (_UPGRADE_AT * self.fibre_size)) + 1

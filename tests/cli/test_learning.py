@@ -18,12 +18,12 @@ def test_learn_three_states(cli, tmp_path):
     assert rj.policies.load(tmp_path / "theta").reshape(3, 4).tolist() == out["params"]
 
 
-@pytest.mark.parametrize("task, error", [("random-mdp", 0.01), ("network", 0.25)])
+@pytest.mark.parametrize("task, error", [("random-mdp", 0.01), ("network", 0.1)])
 @pytest.mark.long
 def test_evaluate(task, error, cli, tmp_path):
     code, out, _ = cli(f"evaluate {task} --runs 16 --steps 2e4 --json --plot", tmp_path / "a.png")
     assert out["value"] == pytest.approx([out["reference"]] * 16, rel=error)
-    assert code == (task == "network") == any("still drifts" in own for own in out["warnings"])
+    assert code == 0 and sum(out["value"]) / 16 == pytest.approx(out["reference"], rel=0.03)
 
 
 @pytest.mark.parametrize(

@@ -6,5 +6,5 @@ use, which is the share of the value that failures make up.
 
 Read `weighted_td.py` first, which is the update, and then `reasa.py`. `asa.py` is the method that
 the paper compares with, and `stratified.py` gives a reference value. `evaluation.py` is the host
-loop, `doubts.py` has its warnings, and `step_sizes.py` the schedules.
+loop, `doubts.py` and `misfit.py` have its warnings, and `step_sizes.py` the schedules.
 """

@@ -1,12 +1,14 @@
 """The host loop of the learners of values."""
 
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from rarejax.core import checks
+from rarejax.core.progress import Progress
 from rarejax.core.result import announce
 from rarejax.core.stream import streams
 from rarejax.core.training import Evaluation
@@ -20,6 +22,8 @@ _FAULTS = {
     1: "rare_chance (ε) must lie in [0, 1], but in some state it does not",
     2: "a table needs observations from 0 to num_states - 1, but one was outside",
 }
+Check = Callable[[Any, Groups, float, int], tuple[list[str], int]]
+"""From the kernel, its runs, their mean value and their steps to warnings and further steps."""
 
 
 class Readout(NamedTuple):
@@ -53,7 +57,13 @@ def _advance(kernel: Any, state: Any, steps: Array) -> tuple[Any, Readout]:
 
 
 def evaluate(
-    method: str, kernel: Any, groups: Groups, key: Array, steps: float, progress: bool
+    method: str,
+    kernel: Any,
+    groups: Groups,
+    key: Array,
+    steps: float,
+    progress: bool,
+    check: Check | None = None,
 ) -> Evaluation:
     """Run a kernel that has `start(stream)` and `advance(state, steps)`, and issue the warnings."""
     marks, began = (
@@ -77,6 +87,7 @@ def evaluate(
     sizes = np.abs(last.weights).max(axis=1)
     typical = np.median(np.nan_to_num(sizes, nan=np.inf))
     wild = ~np.isfinite(sizes) | (sizes > _WILD * typical) & (typical > 0) & (method != "td")
+    checked = 0
     if wild.any():
         notes.append(
             f"{wild.sum()} of {groups.runs} runs diverged, such as run {wild.argmax()}: "
@@ -84,9 +95,15 @@ def evaluate(
         )
     elif not interrupted:
         notes += doubts(method, marks, values, last.visits, last.rare_steps)
+        if check:
+            with Progress(False) as checking:  # so that Ctrl-C does not lose the values
+                found, checked = check(kernel, groups, float(values[:, -1].mean()), int(marks[-1]))
+                notes += found
+            interrupted = checking.interrupted
+            notes += [INTERRUPTED] * interrupted
     announce(notes)
     value, weights = np.where(wild, np.nan, values[:, -1]), last.weights.astype(float)
-    steps = int(marks[-1]) * groups.count * groups.lanes
+    steps = (int(marks[-1]) + checked) * groups.count * groups.lanes
     seconds = time.perf_counter() - compile_seconds() - began
     outcome = value, weights, proposals[:, -1], last.proposals, steps, method, notes, seconds
     return Evaluation(*outcome, marks, values, proposals, interrupted)

@@ -13,6 +13,7 @@ from rarejax.core.training import Evaluation
 from rarejax.engine.serving.replicas import Groups
 from rarejax.learners.arguments import checked_loop, plain_params
 from rarejax.learners.rare_failures.evaluation import check_floor, evaluate
+from rarejax.learners.rare_failures.misfit import check_start
 from rarejax.learners.rare_failures.step_sizes import by_visits, check_step_size
 from rarejax.learners.rare_failures.weighted_td import WeightedTD
 from rarejax.markov.env import Policy, seen_shapes
@@ -44,7 +45,8 @@ def reasa(
     """Learn a policy's value by TD(λ), sampling rare steps at a chance ε̂ that is learned too.
 
     It warns when the runs disagree, still drift, leave states of a table unvisited, or saw too few
-    rare steps.
+    rare steps. With features or an `observe`, up to a tenth more steps then test the value of the
+    initial state on paths from there, and it warns if they contradict it.
 
     Args:
         env: a `RareEnv`, or one of `rj.models` with rare steps. If it has its own `policy`,
@@ -115,7 +117,9 @@ def reasa(
         step_size is None,
         groups.lanes,
     )
-    return evaluate("td" if kind == "true" else "reasa", kernel, groups, key, steps, progress)
+    sees_all = table and getattr(env, "observe", None) is None
+    method, check = "td" if kind == "true" else "reasa", None if sees_all else check_start
+    return evaluate(method, kernel, groups, key, steps, progress, check)
 
 
 def td(

@@ -91,6 +91,19 @@ class Learning(NamedTuple):
     stream: Array
 
 
+class Transition(NamedTuple):
+    """One step of each run."""
+
+    states: PyTree
+    features: Array
+    chance: Array
+    rare: Array
+    weight: Array
+    target: Array
+    error: Array
+    """Δ."""
+
+
 @struct
 class WeightedTD:
     """The kernel of `td` and `reasa`."""
@@ -141,6 +154,13 @@ class WeightedTD:
         learned = zeros, zeros, ones, shares
         return Learning(self._initial(), features, *learned, *counts, fault, clock, stream)
 
+    def restarted(self, state: Learning) -> Learning:
+        """At the start of a new episode, with all that was learned."""
+        features = self._features(first := self._initial())
+        return state._replace(
+            states=first, features=features, trace=0 * features, trajectory=jnp.ones(self.lanes)
+        )
+
     def advance(self, state: Learning, steps: Array) -> tuple[Learning, Readout]:
         """Take `steps` steps, starting again at the end of each episode."""
         first, env = self._initial(), self.loop.env
@@ -152,11 +172,8 @@ class WeightedTD:
             new, stream = lockstep.run_steps(
                 self._step, old, old.stream, self.loop.noise, lanes=self.lanes, steps=length
             )
-            fresh = new._replace(
-                states=first, features=features, trace=0 * features, trajectory=jnp.ones(self.lanes)
-            )
             over = new.clock % self.episode_steps == 0
-            return where(over, fresh, new)._replace(stream=stream)
+            return where(over, self.restarted(new), new)._replace(stream=stream)
 
         state = jax.lax.while_loop(lambda own: own.clock < end, episode, state)
         proposal = self._propose(state.shares, features, over_lanes(env.chance)(first))
@@ -168,8 +185,8 @@ class WeightedTD:
         value, counts = (state.weights * features).sum(axis=0), (state.visits, state.rare_steps)
         return state, Readout(value, proposal, state.weights, each, state.fault, *counts)
 
-    def _step(self, old: Learning, noise: PyTree, _: Array) -> Learning:
-        """One step of algorithm 2, by the four rules at the head of this file."""
+    def transition(self, old: Learning, noise: PyTree) -> Transition:
+        """Sample a step at ε̂, and weigh it."""
         env, ((own_noise, coin), uniform) = self.loop.env, noise
         chance = over_lanes(env.chance)(old.states)
         proposal = self._propose(old.shares, old.features, chance)
@@ -190,6 +207,11 @@ class WeightedTD:
         )
         target = reward + self.discount * total(old.weights * features)
         error = weight * (target - baseline) + baseline - total(old.weights * old.features)
+        return Transition(states, features, chance, rare, weight, target, error)
+
+    def _step(self, old: Learning, noise: PyTree, _: Array) -> Learning:
+        """One step of algorithm 2, by the four rules at the head of this file."""
+        states, features, chance, rare, weight, target, error = self.transition(old, noise)
         trace = old.trace + old.trajectory * old.features
         fault = jnp.where((chance >= 0) & (chance <= 1), old.fault, 1)
         rate = step_size_at(self.step_size, old.visits if self.by_visits else old.clock)

@@ -1,0 +1,85 @@
+"""Whether the value that was learned for the initial state fits the paths that begin there.
+
+TD fits the states that it visits often. If features cannot tell the initial state from later ones,
+it gets their value, and every run agrees on that wrong number. So paths set out from the initial
+state once more, with the weights frozen, and add up their errors:
+
+    V(s₀) - V̂(s₀) = E Σ cₜ Δₜ,    c₀ = 1,    cₜ₊₁ = γ wₜ cₜ.
+
+The product of weights has a heavy tail, so each factor is capped at 1. That can hide a part of a
+misfit. It cannot make one up, since at the true values each Δ has mean 0.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rarejax.core.pytree import PyTree
+from rarejax.engine import lockstep
+from rarejax.engine.serving.replicas import Groups
+from rarejax.learners.rare_failures.weighted_td import Learning, WeightedTD
+
+_LEFT_OUT = 0.05  # the discount at which a path ends, which is about the share of a misfit missed
+_SHARE = 0.1  # of the steps of training, which the paths may add
+_MOST_PATHS = 4096  # of all runs, which measure a value to a few percent even without REASA
+_FEWEST = 30  # paths, and rare steps on them, below which a standard error means little
+_MATTERS, _CLEAR = 0.05, 4.0  # a misfit as a share of the value, and in standard errors
+
+
+class _Sums(NamedTuple):
+    """Over the paths of each run."""
+
+    misfit: Array
+    """As a share of the value."""
+    square: Array
+    rare_steps: Array
+    expected: Array
+    """The rare steps at their true chances. Both counts are discounted."""
+
+
+def _walk(shared: Any, state: Learning, paths: Array) -> tuple[Learning, _Sums]:
+    kernel, length, unit = shared
+    zeros = jnp.zeros(kernel.lanes)
+
+    def step(carry: Any, noise: PyTree, _: Array) -> Any:
+        (states, features, factor), (misfit, seen, expected) = carry
+        taken = kernel.transition(state._replace(states=states, features=features), noise)
+        later = jnp.minimum(kernel.discount * taken.weight, 1) * factor
+        sums = misfit + factor * taken.error / unit, seen + factor * taken.rare
+        return (taken.states, taken.features, later), (*sums, expected + factor * taken.chance)
+
+    def path(_: Array, carry: tuple[_Sums, Array]) -> tuple[_Sums, Array]:
+        (sums, stream), first = carry, kernel.restarted(state)
+        start = (first.states, first.features, zeros + 1), (zeros,) * 3
+        end, stream = lockstep.run_steps(
+            step, start, stream, kernel.loop.noise, lanes=kernel.lanes, steps=length
+        )
+        misfit, *counts = end[1]
+        return _Sums(*map(jnp.add, sums, (misfit, misfit**2, *counts))), stream
+
+    return state, lax.fori_loop(0, paths, path, (_Sums(*(zeros,) * 4), state.stream))[0]
+
+
+def check_start(
+    kernel: WeightedTD, groups: Groups, value: float, steps: int
+) -> tuple[list[str], int]:
+    """Judge the runs' mean `value` after `steps` steps. Also returns the steps that this took."""
+    length = math.ceil(math.log(_LEFT_OUT) / math.log(max(kernel.discount, _LEFT_OUT)))
+    each = min(int(_SHARE * steps / length), -(-_MOST_PATHS // groups.runs))
+    if (paths := each * groups.runs) < _FEWEST:
+        return [], 0
+    unit = abs(value) or 1.0
+    sums = groups.advance(_walk, (kernel, np.int32(length), unit), each)
+    misfit, square, seen, expected = (own.sum(dtype=float) for own in sums)
+    mean = misfit / paths
+    stderr = math.sqrt(max(square / paths - mean**2, 0) / (paths - 1))
+    if (expected > 0 and seen < _FEWEST) or not abs(mean) > max(_MATTERS, _CLEAR * stderr):
+        return [], each * length
+    return [
+        f"the value of the initial state is learned as {value:.4g}, but paths from there point to "
+        f"about {value + unit * mean:.3g}. Give features that tell that state from the later "
+        "ones, or shorten episode_steps. If the value still drifts, raise steps first"
+    ], each * length
