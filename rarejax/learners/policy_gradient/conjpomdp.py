@@ -19,6 +19,7 @@ from rarejax.learners.arguments import check_decay, checked_loop
 from rarejax.learners.log import Log
 from rarejax.learners.paths import Paths
 from rarejax.learners.policy_gradient import traces
+from rarejax.learners.policy_gradient.baseline import Baseline
 from rarejax.learners.policy_gradient.search import FIRST_STEP, RESOLUTION, Search
 from rarejax.learners.policy_gradient.serving import serve
 from rarejax.learners.score import Scorer
@@ -85,20 +86,24 @@ class _Estimator:
 
 
 def _start(estimator: _Estimator, _: None, sources: Array) -> tuple[PyTree, tuple[()]]:
-    start = lambda own: Paths.start(estimator.loop.env, estimator.chains, own).states
+    def start(stream: Array) -> PyTree:
+        states = Paths.start(estimator.loop.env, estimator.chains, stream).states
+        return states, Baseline.start(1, estimator.chains, shared=True)
+
     return jax.vmap(start)(sources), ()
 
 
-def _estimate(given: _Estimator, states: PyTree, inputs: Any) -> tuple[PyTree, Any]:
+def _estimate(given: _Estimator, kept: PyTree, inputs: Any) -> tuple[PyTree, Any]:
     def one(own: Any) -> tuple[PyTree, Any]:
-        states, (params, steps, stream, main) = own
+        (states, baseline), (params, steps, stream, main) = own
         loop, count = given.loop.at(params), jnp.maximum(steps, 1)
-        start = traces.Forward.start(loop, Paths(states, stream), 1)
+        start = traces.Forward.start(loop, Paths(states, stream), 1)._replace(baseline=baseline)
         end, sums, rewards = traces.forward(loop, start, given.decays, given.baseline, steps)
         gradient = jax.tree.map(lambda x: x[0].mean(axis=-1) / count, sums)
-        return where(main, end.paths.states, states), (gradient, rewards / count)
+        later = where(main, (end.paths.states, end.baseline), (states, baseline))
+        return later, (gradient, rewards / count)
 
-    return map_replicas(one, (states, inputs))
+    return map_replicas(one, (kept, inputs))
 
 
 @ordinary_jax()
@@ -139,7 +144,7 @@ def conjpomdp(
             it is 1e-4 of the largest squared gradient so far.
         penalty: γ in the penalty γ‖θ‖². It falls tenfold after ten iterations that gain under 10%.
         search_share: the share of T that an estimate within a line search starts with.
-        baseline: take the recent mean reward off each reward.
+        baseline: take off each reward what the earlier ones foretold. That lowers the variance.
 
     The other arguments are those of `gpomdp`.
     """

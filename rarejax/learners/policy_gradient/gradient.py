@@ -64,7 +64,7 @@ def gpomdp_gradient(
         chains: independent paths in lockstep. With fewer than 16, the standard error comes from 16
             stretches of each, which must be long against 1/(1 - β) and the mixing time.
         burn_in: steps to take first, which build up the trace and add nothing.
-        baseline: take the recent mean reward off each reward. That lowers the variance.
+        baseline: take off each reward what the earlier ones foretold. That lowers the variance.
 
     Example:
         >>> import jax, rarejax as rj

@@ -45,7 +45,7 @@ Reply = tuple[np.ndarray, float]
 
 @dataclasses.dataclass
 class Search:
-    """One run. `params` and `reward` always hold its best result so far."""
+    """One run. `params` and `reward` are those of the last step that it kept."""
 
     gradient_steps: int
     first_step: float
@@ -60,6 +60,8 @@ class Search:
     """Which limit ended it. A search that is left unfinished has run out of steps."""
     _draw: int = 0
     _largest: float = 0.0
+    _caution: int = 0
+    """How often s₀ is halved. An overshoot adds to that, and a step without one takes one off."""
 
     def __post_init__(self) -> None:
         checks.fields(self, checks.count, "gradient_steps", "iterations")
@@ -116,8 +118,9 @@ class Search:
             gradient, reward = yield self._main(target)
             if not objective(reward, target) < before - _DROP * abs(before):
                 self.params, self.reward = target, reward
+                self._caution = self._caution if retreats else max(self._caution - 1, 0)
                 return gradient, retreats > 0
-            target, self.first_step = (self.params + target) / 2, self.first_step / 2
+            target, self._caution = (self.params + target) / 2, self._caution + 1
         raw, self.reward = yield self._main(self.params)  # the old estimate may have been lucky
         return raw, True
 
@@ -139,7 +142,8 @@ class Search:
             else:
                 steps *= 2
 
-        points = [(self.first_step, (yield from slope(self.first_step)))]
+        first = self.first_step / 2**self._caution
+        points = [(first, (yield from slope(first)))]
         back = points[0][1] < 0
         for _ in range(_MOST_TRIALS):
             size = points[-1][0] * (0.5 if back else 2)

@@ -19,9 +19,9 @@ from rarejax.core.scaled import Sum
 from rarejax.engine import lockstep
 from rarejax.engine.serving import hardware
 from rarejax.learners.paths import Paths, Rollout, draw_actions, move
+from rarejax.learners.policy_gradient.baseline import Baseline
 from rarejax.markov.env import ClosedLoop
 
-_REMEMBERED = 4096  # steps of the baseline, so that its float32 sum keeps its digits
 _IN_CACHE = 2048  # decisions that the backward pass takes at a time
 
 
@@ -48,15 +48,15 @@ class Forward(NamedTuple):
     paths: Paths
     traces: PyTree
     """Indexed by β, the parameter's own axes and the chain."""
-    earned: Array
-    """The sum over steps of the chains' mean reward, and the number of steps."""
+    baseline: Baseline
 
     @staticmethod
     def start(loop: ClosedLoop, paths: Paths, decays: int) -> "Forward":
         """No trace yet."""
         chains = lockstep.lane_count(paths.states)
         zeros = lambda x: jnp.zeros((decays, *jnp.shape(x), chains))
-        return Forward(paths, jax.tree.map(zeros, loop.params), jnp.zeros(2))
+        baseline = Baseline.start(decays, chains, shared=True)
+        return Forward(paths, jax.tree.map(zeros, loop.params), baseline)
 
 
 def forward(
@@ -64,31 +64,30 @@ def forward(
 ) -> tuple[Forward, PyTree, Array]:
     """Go on for `steps` steps. Also returns each chain's Σ reward × z, and the mean Σ reward.
 
-    With `baseline` 1 rather than 0, the mean reward so far is taken off each reward.
+    `baseline` says whether what the earlier rewards foretold is taken off each.
     """
     chains = lockstep.lane_count(start.paths.states)
 
     def body(carry: Any, noise: PyTree, _: Array) -> Any:
-        states, traces, sums, earned = carry
+        states, traces, guess, sums, earned = carry
         seen, actions = draw_actions(loop, states, noise[1])
         states, rewards = move(loop, states, actions, noise[0])
         traces = next_trace(traces, scores(loop, seen, actions), decays)
-        excess = rewards - baseline * earned[0] / jnp.maximum(earned[1], 1)
-        sums = jax.tree.map(lambda total, trace: total + excess * trace, sums, traces)
-        return states, traces, sums, earned + jnp.stack([rewards.mean(), 1])
+        guess, excess = guess.update(rewards, decays, baseline)
+        credit = lambda z: jnp.expand_dims(excess, range(1, z.ndim - 1)) * z
+        sums = jax.tree.map(lambda total, z: total + credit(z), sums, traces)
+        return states, traces, guess, sums, earned + rewards.mean()
 
     def block(carry: Any, length: Array) -> Any:
-        (paths, traces, earned), totals, lost, rewards = carry
-        own = (paths.states, traces, jax.tree.map(jnp.zeros_like, traces), earned)
-        (states, traces, sums, later), stream = lockstep.run_steps(
+        (paths, traces, guess), totals, lost, rewards = carry
+        own = (paths.states, traces, guess, jax.tree.map(jnp.zeros_like, traces), jnp.zeros(()))
+        (states, traces, guess, sums, earned), stream = lockstep.run_steps(
             body, own, paths.stream, loop.noise, lanes=chains, steps=length
         )
         sums = jax.tree.map(jnp.add, sums, lost)  # a compensated sum, which does not drift
         new = jax.tree.map(jnp.add, totals, sums)
         lost = jax.tree.map(lambda term, new, old: term - (new - old), sums, new, totals)
-        kept = later * jnp.where(later[1] > _REMEMBERED, 0.5, 1)
-        rewards = rewards.add_plain(later[0] - earned[0])
-        return Forward(Paths(states, stream), traces, kept), new, lost, rewards
+        return Forward(Paths(states, stream), traces, guess), new, lost, rewards.add_plain(earned)
 
     zeros = jax.tree.map(jnp.zeros_like, start.traces)
     end, totals, _, rewards = lockstep.in_blocks(block, (start, zeros, zeros, Sum.zero()), steps)

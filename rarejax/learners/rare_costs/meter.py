@@ -40,6 +40,7 @@ _PAIR_STEPS = 2048  # pairs are doubled while their spans add up to so many step
 _MOST_DOUBLINGS = 2  # beyond which the noise of the particles is the larger
 _BRANCHING = 4  # a step of two children takes as long as so many plain ones
 _CHECKS = 4  # estimates between two checks of the paper's estimator, and runs in the first check
+_SPARSER = 16  # a long run is checked after each sixteenth, or checks would take most of its time
 _KEYED = (
     "rj.noise.key() hides its draws, so a cost that comes from one unlikely draw cannot be looked "
     "for. If there is such a cost, declare that draw with another kind of rj.noise"
@@ -93,7 +94,7 @@ class Meter:
         asked = batch if whole else rows.at(batch, np.remainder(some, self.runs))
         advice = self.adviser.about(asked)
         if not whole and self._suffices(advice):
-            self._heed(advice, _CHECKS)
+            self._heed(advice, max(_CHECKS, self._estimates // _SPARSER))
             return False
         if not whole and np.ptp(rows.flatten(batch), axis=0).any():
             advice = self.adviser.about(batch)

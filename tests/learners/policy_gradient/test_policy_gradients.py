@@ -1,3 +1,5 @@
+import contextlib
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ import rarejax as rj
 from rarejax.core import rows
 from rarejax.learners.paths import Paths, roll_out
 from rarejax.learners.policy_gradient import traces
+from rarejax.learners.policy_gradient.search import Search
 from rarejax.markov.env import ClosedLoop
 
 L, WORLD = rj.learners, rj.models.ThreeState()
@@ -177,6 +180,21 @@ def test_an_overshoot_is_taken_back(key):
     assert L.conjugate_ascent(bump, 0.0, key=key, first_step=40).params == pytest.approx(
         1, abs=0.02
     )
+
+
+def test_the_first_step_comes_back_after_an_overshoot():
+    search = Search(1000, 1.0, 0.0, 0.0, 0.1, iterations=5, params=np.zeros(1))
+    rewards, firsts = iter([1, 0, 0, *[1] * 9]), []  # the first step is halved twice
+    requests = search.run()
+    request = next(requests)
+    with contextlib.suppress(StopIteration):
+        while True:
+            size = (request.params - search.params).item()
+            if not request.main and size and len(firsts) == search.done:
+                firsts.append(size)
+            slope = np.array([1.0 if request.main or size < 3 else -1.0])
+            request = requests.send((slope, next(rewards) if request.main else np.nan))
+    assert firsts == [1, 0.25, 0.5, 1, 1]
 
 
 def test_noise_in_the_direction_doubles_t(key):
