@@ -6,13 +6,13 @@ import jax
 import numpy as np
 
 import rarejax as rj
-from experiments.common import panels, row, save, scale
+from experiments.common import legend_above, panels, row, save, scale, with_bars
 
 WORLD, KEY = rj.models.CallAdmission(), jax.random.key(0)
 
 
 def training(ax: Any, decay: float, lengths: Any, iterations: int) -> None:
-    runs, points = scale(6, 100), []
+    runs, points = scale(10, 100), []
     for length in lengths:
         result = rj.learners.conjpomdp(
             WORLD,
@@ -29,19 +29,20 @@ def training(ax: Any, decay: float, lengths: Any, iterations: int) -> None:
             resolution=1e-4 if decay == 0 else 1e-6,
             baseline=decay > 0,
         )
-        points.append((result.steps / runs, result.reward.mean(), result.reward.std()))
-        row([decay, length, *map(float, points[-1][:2])])
-    ax.errorbar(*np.transpose(points), marker=".", label=f"CONJPOMDP, β = {decay}")
+        points.append((result.steps / runs, result.reward))
+        row([decay, length, result.steps / runs, float(result.reward.mean())])
+    with_bars(ax, *zip(*points, strict=True), label="CONJPOMDP")
     ax.axhline(0.7997, color="black", linestyle="--", label="θ = (7.5, 15, 15)")
     ax.axhline(0.7845, color="gray", linestyle=":", label="always accept")
-    ax.set(xscale="log", xlabel="steps of a run", ylabel="final reward")
-    ax.legend()
+    ax.set(xscale="log", xlabel="steps of a run", ylabel="final reward", title=f"β = {decay}")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
 
 
 def main() -> None:
     row(["β", "T", "steps of a run", "mean reward"], True)
     figure, (ax,) = panels(1, 1)
     training(ax, 0.0, (10, 100, 1000, 10_000), 100)
+    legend_above(ax)
     save(figure, "policy_gradient_12")
 
     figure, (ax,) = panels(1, 1)
@@ -85,14 +86,15 @@ def main() -> None:
         ax.plot(decays, exact[:, i] / np.linalg.norm(exact, axis=1), f"C{i}")
     ax.axhline(0, color="black", linewidth=0.5)
     ax.set(xlabel="β", ylabel="normalised gradient (line: exact)")
-    ax.legend()
+    legend_above(ax)
     save(figure, "policy_gradient_14")
 
-    figure, axes = panels(1, 2, sharey=True)
+    figure, axes = panels(1, 2, sharex=True, sharey=True)
     for ax, decay in zip(axes, (0.9, 0.99), strict=True):
         training(
             ax, decay, scale((4000, 16_000, 64_000), (4000, 16_000, 64_000, 256_000)), scale(3, 10)
         )
+    legend_above(axes[0])
     save(figure, "policy_gradient_15")
 
 

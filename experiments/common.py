@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 OUTPUT = pathlib.Path("figures")
@@ -15,10 +16,23 @@ def scale(quick: Any, paper: Any) -> Any:
     return paper if "--paper" in sys.argv else quick
 
 
-def panels(rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
+def panels(rows: int, columns: int, height: float = 3.6, **options: Any) -> tuple[Figure, Any]:
     """A figure and its axes, in a flat array."""
-    figure = Figure(figsize=(4.8 * columns, 3.6 * rows), layout="constrained")
+    figure = Figure(figsize=(4.8 * columns, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
+
+
+def legend_above(ax: Any, columns: int = 4) -> None:
+    """The legend of `ax`, over its whole figure, where it hides no data."""
+    ax.figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=columns, fontsize="small"
+    )
+
+
+def with_bars(ax: Any, x: Any, runs: Any, **style: Any) -> None:
+    """The mean of each row of `runs`, with a bar over the middle 80% of them."""
+    (line,) = ax.plot(x, np.mean(runs, axis=1), marker=".", **style)
+    ax.vlines(x, *np.quantile(runs, [0.1, 0.9], axis=1), color=line.get_color())
 
 
 def save(figure: Figure, name: str) -> None:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import rarejax as rj
-from experiments.common import panels, row, save, scale
+from experiments.common import legend_above, panels, row, save, scale
 
 SIZES = (400, 800, 1600, 3200, 6400)
 CYCLE, HORIZON, BURN_IN = 240, 512, 256
@@ -52,7 +52,7 @@ def main() -> None:
         ax.set(title=f"K = {capacity}", xlabel="N", ylabel="mean relative error")
         ax.set_xticks(sizes, sizes)
         ax.set_xticks([], minor=True)
-        ax.legend()
+    legend_above(error_axes[0])
     save(figure, "fleming_viot_1")
     save(errors, "fleming_viot_error")
 

@@ -1,13 +1,22 @@
-"""Frank, Mannor and Precup, Figures 1 to 3, and the split of the error of their section 6."""
+"""Frank, Mannor and Precup, Figures 1 to 3, and the split of the error of their section 6.
+
+`python -m experiments.rare_failures causes` varies the network's features, λ and prices.
+"""
+
+import sys
+from typing import Any
 
 import jax
 import numpy as np
 
 import rarejax as rj
-from experiments.common import panels, row, save, scale
+from experiments.common import legend_above, panels, row, save, scale
 from rarejax.cli.commands.evaluate import PRESETS
+from rarejax.core.training import Evaluation
+from rarejax.models.network import Prices
 
 L, KEY, HANDICAP = rj.learners, jax.random.key(0), 2300
+NETWORK_HEADER = ["learner", "error of the mean", "deviation of a run", "ε̂"]
 
 
 def rmse(values: np.ndarray, truth: float) -> np.ndarray:
@@ -81,33 +90,55 @@ def random_chain() -> None:
             )
 
 
+def on_network(label: str, learner: Any, env: Any, **options: Any) -> Evaluation:
+    """Learn the value of the first day, and print how it compares with the reference."""
+    budget = {"runs": scale(32, 70), "steps": env.episode_steps * scale(40, 700)}
+    result = learner(env, key=KEY, **(budget | PRESETS["network"] | options))
+    errors = result.value / L.stratified_value(env, key=KEY)[0] - 1
+    spread = errors.std(ddof=1)
+    mean = f"{errors.mean():+.1%} ± {spread / len(errors) ** 0.5:.1%}"
+    row([label, mean, f"{spread:.1%}", f"{result.proposal.mean():.2%}"])
+    return result
+
+
 def network() -> None:
     tree = rj.models.Network()
     reference, error = L.stratified_value(tree, key=KEY)
     print(f"reference {reference:.4g} ± {error:.1g}")
-    figure, (ax,) = panels(1, 1)
-    row(["learner", "days", "value", "variance over runs", "ε̂"], True)
-    for learner in (L.td, L.reasa):
-        result = learner(
-            tree, key=KEY, runs=scale(32, 70), steps=3650 * scale(40, 700), **PRESETS["network"]
-        )
-        rj.plots.value_curve(result, ax, exact=reference if learner is L.reasa else None)
-        mean = (
-            f"{result.value.mean():.4g} ± {result.value.std(ddof=1) / len(result.value) ** 0.5:.2g}"
-        )
-        row(
-            [
-                result.method,
-                result.checkpoints[-1],
-                mean,
-                float(result.value.var(ddof=1)),
-                float(result.proposal.mean()),
-            ]
-        )
+    figure, (ax,) = panels(1, 1, height=3)
+    row(NETWORK_HEADER, True)
+    for label, learner in (("TD(λ)", L.td), ("REASA", L.reasa)):
+        result = on_network(label, learner, tree)
+        rj.plots.value_curve(result, ax, label=label, exact=None if learner is L.td else reference)
+    ax.get_legend().remove()
+    legend_above(ax)
     save(figure, "rare_failures_3")
 
 
+def causes() -> None:
+    """What the features, λ and the prices each do to the result."""
+    tree = rj.models.Network()
+    row(NETWORK_HEADER, True)
+    on_network("the paper's flags alone", L.reasa, tree, features=lambda x: tree.features(x) > 0)
+    # A trace adds up 1/(1 - γλ) days, which multiplies the step size.
+    longer = (1 - tree.discount * PRESETS["network"]["trace_decay"]) / (1 - tree.discount)
+    smaller = L.halving_schedule(float(PRESETS["network"]["step_size"](0)) / longer, 3650)
+    for label, learner in (("TD(λ)", L.td), ("REASA", L.reasa)):
+        on_network(f"{label}, λ = 1", learner, tree, trace_decay=1.0)
+        name = f"{label}, λ = 1, steps {longer:.1f} times smaller"
+        on_network(name, learner, tree, trace_decay=1.0, step_size=smaller)
+    revenue = L.stratified_value(rj.models.Network(failure_chance=0), key=KEY)[0]
+    ratio = 1 - L.stratified_value(tree, key=KEY)[0] / revenue
+    print(f"failures cost {ratio:.2f} times the revenue")
+    for wanted in (1.5, 0.8):
+        prices = Prices(penalty=Prices().penalty * wanted / ratio)
+        name = f"failures cost {wanted} times the revenue"
+        on_network(name, L.reasa, rj.models.Network(prices=prices))
+
+
 def main() -> None:
+    if "causes" in sys.argv:
+        return causes()
     random_chain()
     network()
 

@@ -7,7 +7,7 @@ import numpy as np
 import optax
 
 import rarejax as rj
-from experiments.common import panels, row, save, scale
+from experiments.common import legend_above, panels, row, save, scale, with_bars
 from rarejax.exact.control import average_rewards
 
 WORLD, THETA = rj.models.ThreeState(), np.array([[1.0, 1.0], [-1.0, -1.0]])
@@ -38,7 +38,7 @@ def gradients() -> None:
     for index, label in enumerate(("angle (degrees)", "relative error")):
         figure, axes = panels(2, 2, sharey=True)
         for ax, decay, own in zip(axes, DECAYS, np.moveaxis(measured[:, index], 2, 0), strict=True):
-            ax.errorbar(lengths, own.mean(axis=1), own.std(axis=1), marker=".")
+            with_bars(ax, lengths, own)
             ax.set(title=f"β = {decay}", xscale="log", xlabel="T", ylabel=label)
         save(figure, f"policy_gradient_{4 + index}")
 
@@ -54,7 +54,7 @@ def gradients() -> None:
             linestyle=":",
         )
     ax.set(xlabel="T, over 256 chains", ylabel="relative error (dotted: exact bias)")
-    ax.legend()
+    legend_above(ax)
     save(figure, "policy_gradient_6")
 
 
@@ -67,10 +67,10 @@ def training() -> None:
         result = rj.learners.conjpomdp(
             *problem, gradient_steps=length, first_step=100.0, resolution=1e-4, **shared
         )
-        points.append((result.steps / 500, result.reward.mean(), result.reward.std()))
-        row([f"CONJPOMDP, T = {length}", *map(float, points[-1][:2])])
+        points.append((result.steps / 500, result.reward))
+        row([f"CONJPOMDP, T = {length}", result.steps / 500, float(result.reward.mean())])
     figure, (ax,) = panels(1, 1)
-    ax.errorbar(*np.transpose(points), marker=".")
+    with_bars(ax, *zip(*points, strict=True))
     ax.axhline(0.8, color="black", linestyle="--")
     ax.set(xscale="log", xlabel="steps of a run", ylabel="final reward", title="CONJPOMDP")
     save(figure, "policy_gradient_7")
@@ -89,7 +89,7 @@ def training() -> None:
                 for i in picks
             ]
         )
-        ax.errorbar(history.steps[0, picks], rewards.mean(axis=1), rewards.std(axis=1), marker=".")
+        with_bars(ax, history.steps[0, picks], rewards)
         ax.axhline(0.8, color="black", linestyle="--")
         ax.set(xscale="log", xlabel="steps", ylabel="reward", title=f"OLPOMDP, step size {rate:g}")
         first = min(np.flatnonzero(rewards.mean(axis=1) >= 0.79), default=-1)
