@@ -60,7 +60,10 @@ def train(name: str, method: str, world: Any = None, **options: Any) -> Training
     """Train on a built-in world, with its preset for whatever `options` leave out."""
     import optax
 
-    world, options = world or WORLDS[name](), PRESETS[name][method] | options
+    preset = dict(PRESETS[name][method])
+    if "gradient_steps" in options:  # the preset's chains suit its own T only
+        preset.pop("chains", None)
+    world, options = world or WORLDS[name](), preset | options
     if method == "conjpomdp":
         options.setdefault("resolution", _PAPERS_RESOLUTION)
     if "learning_rate" in options and method != "conjpomdp":

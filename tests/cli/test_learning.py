@@ -18,6 +18,12 @@ def test_learn_three_states(cli, tmp_path):
     assert rj.policies.load(tmp_path / "theta").reshape(3, 4).tolist() == out["params"]
 
 
+@pytest.mark.long
+def test_a_short_estimate_on_the_puck_is_honoured(cli):
+    _, out, _ = cli("learn puck --method conjpomdp --gradient-steps 100 --steps 3000 --json")
+    assert 100 < out["steps"] <= 3000
+
+
 @pytest.mark.parametrize("task, error", [("random-mdp", 0.01), ("network", 0.1)])
 @pytest.mark.long
 def test_evaluate(task, error, cli, tmp_path):
