@@ -22,10 +22,10 @@ def panels(rows: int, columns: int, height: float = 3.6, **options: Any) -> tupl
     return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
 
 
-def legend_above(ax: Any, columns: int = 4) -> None:
+def legend_above(ax: Any) -> None:
     """The legend of `ax`, over its whole figure, where it hides no data."""
     ax.figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=columns, fontsize="small"
+        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, fontsize="small"
     )
 
 

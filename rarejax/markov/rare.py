@@ -1,6 +1,7 @@
 """Environments with a rare kind of step, whose probability is known and can be raised at will."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -228,6 +229,11 @@ def own_policy(env: Any, policy: Any) -> Any:
     if policy is None:
         raise ValueError(f"the environment has {env.num_actions} actions, so give policy")
     return policy
+
+
+def steps_to_fade(discount: float, share: float) -> int:
+    """The steps after which a reward counts for at most `share` of its size."""
+    return math.ceil(math.log(share) / math.log(max(discount, share)))
 
 
 def check_discount(discount: Any, env: Any) -> float:

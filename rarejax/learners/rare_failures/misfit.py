@@ -21,6 +21,7 @@ from rarejax.core.pytree import PyTree
 from rarejax.engine import lockstep
 from rarejax.engine.serving.replicas import Groups
 from rarejax.learners.rare_failures.weighted_td import Learning, WeightedTD
+from rarejax.markov.rare import steps_to_fade
 
 _LEFT_OUT = 0.05  # the discount at which a path ends, which is about the share of a misfit missed
 _SHARE = 0.1  # of the steps of training, which the paths may add
@@ -67,7 +68,7 @@ def check_start(
     kernel: WeightedTD, groups: Groups, value: float, steps: int
 ) -> tuple[list[str], int]:
     """Judge the runs' mean `value` after `steps` steps. Also returns the steps that this took."""
-    length = math.ceil(math.log(_LEFT_OUT) / math.log(max(kernel.discount, _LEFT_OUT)))
+    length = steps_to_fade(kernel.discount, _LEFT_OUT)
     each = min(int(_SHARE * steps / length), -(-_MOST_PATHS // groups.runs))
     if (paths := each * groups.runs) < _FEWEST:
         return [], 0

@@ -17,7 +17,7 @@ from rarejax.engine import lockstep
 from rarejax.learners.arguments import checked_loop, plain_params
 from rarejax.learners.paths import Paths
 from rarejax.markov.env import ClosedLoop, Policy
-from rarejax.markov.rare import RareControlled, check_discount, own_policy
+from rarejax.markov.rare import RareControlled, check_discount, own_policy, steps_to_fade
 
 _STREAM = 1003  # tags the stream, apart from those of a learner with the same key
 _LEFT_OUT = 1e-6  # the discount at which a path is ended, which is about float32's rounding
@@ -56,7 +56,7 @@ def stratified_value(
     """
     discount = check_discount(discount, env)
     loop = checked_loop(env, own_policy(env, policy), plain_params(params))
-    steps = math.ceil(math.log(_LEFT_OUT) / math.log(max(discount, _LEFT_OUT)))
+    steps = steps_to_fade(discount, _LEFT_OUT)
     stream, paths = streams(key, 1, _STREAM)[0], checks.count("paths", paths, least=2)
     returns = np.asarray(_returns(loop, stream, discount, steps, paths), float)
     return float(returns.mean()), float(returns.std(ddof=1) / math.sqrt(len(returns)))
