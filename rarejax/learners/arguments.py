@@ -1,4 +1,4 @@
-"""The arguments that the learners share, checked: parameters, policy and β."""
+"""The arguments that the learners share, checked: parameters, policy, baseline and β."""
 
 from typing import Any
 
@@ -50,6 +50,13 @@ def checked_loop(env: Controlled, policy: Policy, params: PyTree) -> ClosedLoop:
     if not checks.is_traced(valid) and not valid:
         raise ValueError(loop.fault(env.init))
     return loop
+
+
+def check_baseline(baseline: Any) -> Any:
+    """True or False, as a number that is not compiled in."""
+    if not checks.is_traced(baseline) and (np.ndim(baseline) or baseline not in (0, 1)):
+        raise ValueError(f"baseline must be True or False, got {baseline!r}")
+    return 1.0 * baseline
 
 
 def check_decay(trace_decay: Any, *, several: bool = False) -> Any:

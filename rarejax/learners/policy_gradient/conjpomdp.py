@@ -15,7 +15,7 @@ from rarejax.core.stream import as_key, streams
 from rarejax.core.training import Training
 from rarejax.engine.serving import hardware
 from rarejax.engine.serving.replicas import Groups, map_replicas
-from rarejax.learners.arguments import check_decay, checked_loop
+from rarejax.learners.arguments import check_baseline, check_decay, checked_loop
 from rarejax.learners.log import Log
 from rarejax.learners.paths import Paths
 from rarejax.learners.policy_gradient import traces
@@ -156,7 +156,7 @@ def conjpomdp(
         usual = max(usual, min(search.gradient_steps // _MIXING, hardware.FULL // log.runs))
     chains = checks.count("chains", usual if chains is None else chains, most=search.gradient_steps)
     loop, decays = checked_loop(env, policy, log.first).at(None), check_decay(trace_decay)[None]
-    estimator = _Estimator(loop, decays, 1.0 * baseline, chains)
+    estimator = _Estimator(loop, decays, check_baseline(baseline), chains)
     groups = Groups(log.runs, most=1 if chains > _FEW_CHAINS else _PACKED)
     groups.replicas.apply(_start, estimator, groups.spread(streams(key, log.runs), 1))
 

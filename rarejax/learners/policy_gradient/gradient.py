@@ -13,7 +13,7 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.core.training import Gradient
-from rarejax.learners.arguments import check_decay, checked_loop, plain_params
+from rarejax.learners.arguments import check_baseline, check_decay, checked_loop, plain_params
 from rarejax.learners.paths import Paths
 from rarejax.learners.policy_gradient import traces
 from rarejax.markov.env import ClosedLoop, Controlled, Policy
@@ -80,7 +80,8 @@ def gpomdp_gradient(
     count = 1 if chains >= _BATCHES else _BATCHES
     lengths = jnp.append(burn_in, steps // count + (np.arange(count) < steps % count))
     loop, each = checked_loop(env, policy, plain_params(params)), jnp.array(decays, float, ndmin=1)
-    sums, rewards = _stretches(loop, streams(key, 1)[0], each, 1.0 * baseline, lengths, chains)
+    wanted = check_baseline(baseline)
+    sums, rewards = _stretches(loop, streams(key, 1)[0], each, wanted, lengths, chains)
 
     def summarise(sums: Array) -> tuple[Array, Array]:
         mean = sums[1:].sum(axis=0).mean(axis=-1) / steps

@@ -13,7 +13,7 @@ from rarejax.core.stream import streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
 from rarejax.engine.serving.replicas import Groups
-from rarejax.learners.arguments import check_decay, checked_loop
+from rarejax.learners.arguments import check_baseline, check_decay, checked_loop
 from rarejax.learners.log import Log, checkpoints
 from rarejax.learners.paths import Paths, draw_actions, move
 from rarejax.learners.policy_gradient import traces
@@ -78,6 +78,7 @@ def olpomdp(
     groups = Groups(log.runs)
     learner = Learner.of(checked_loop(env, policy, log.first), optimizer, decay, groups.lanes)
     groups.replicas.apply(_start, learner, (groups.spread(log.params), streams(key, groups.count)))
-    advance = lambda count: (*groups.advance(_online, (learner, 1.0 * baseline), count), count)
+    shared = learner, check_baseline(baseline)
+    advance = lambda count: (*groups.advance(_online, shared, count), count)
     train(log, advance, checkpoints(steps), progress)
     return log.finish("olpomdp", Scorer(env, policy, key))

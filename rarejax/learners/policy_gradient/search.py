@@ -120,7 +120,9 @@ class Search:
                 self.params, self.reward = target, reward
                 self._caution = self._caution if retreats else max(self._caution - 1, 0)
                 return gradient, retreats > 0
-            target, self._caution = (self.params + target) / 2, self._caution + 1
+            target = (self.params + target) / 2
+            # The cap is for an objective near 0, where noise alone looks like an overshoot.
+            self._caution = min(self._caution + 1, _MOST_RETREATS)
         raw, self.reward = yield self._main(self.params)  # the old estimate may have been lucky
         return raw, True
 

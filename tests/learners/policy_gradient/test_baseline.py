@@ -38,6 +38,34 @@ def test_olpomdp_climbs_with_a_baseline_where_it_wanders_without(key, recwarn):
     assert learn(True).params.min() > 1 and learn(False).params.min() < 0
 
 
+def bandit(offset):
+    """Action 1 pays 1 more. At θ = 0 the gradient is 1/4, whatever β is."""
+    step = lambda p, state, action, noise: (state, p + action)
+    return rj.Env(0, step, (), num_actions=2, params=offset)
+
+
+def test_a_large_offset_does_not_throw_olpomdp_at_its_first_step(key, recwarn):
+    options = {"key": key, "runs": 16, "steps": 2000, "optimizer": optax.sgd(0.01)}
+    assert L.olpomdp(bandit(1e5), coin, 0.0, baseline=True, **options).params.min() > 1
+
+
+@pytest.mark.parametrize(
+    "offset, decay, steps, chains, within",
+    [(1e4, 0.0, 1, 4096, 0.01), (0.0, 0.999, 1_000_000, 1, 0.03)],
+    ids=["one step", "a long trace"],
+)
+def test_the_gradient_keeps_its_length(offset, decay, steps, chains, within, key):
+    options = {"trace_decay": decay, "steps": steps, "chains": chains, "baseline": True}
+    each = lambda key: L.gpomdp_gradient(bandit(offset), coin, 0.0, key=key, **options).value
+    assert jax.vmap(each)(jax.random.split(key, 16)).mean() == pytest.approx(0.25, rel=within)
+
+
+@pytest.mark.parametrize("baseline", [0.5, None, "yes", [True, False]])
+def test_a_baseline_is_on_or_off(baseline, key):
+    with pytest.raises(ValueError, match="baseline must be True or False"):
+        L.gpomdp_gradient(HILL, coin, 0.3, key=key, trace_decay=DECAY, steps=8, baseline=baseline)
+
+
 @pytest.mark.parametrize("scale", [0.0, 1e25])
 def test_rewards_that_float32_cannot_square_give_no_nan(scale, key):
     step = lambda *given: (climb(*given)[0], scale * climb(*given)[1])

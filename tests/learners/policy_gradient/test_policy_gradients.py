@@ -182,6 +182,18 @@ def test_an_overshoot_is_taken_back(key):
     )
 
 
+def test_noise_about_a_best_reward_of_zero_does_not_shrink_the_steps_away(key, recwarn):
+    curvature, rng = np.array([1, 0.1, 0.01]), np.random.default_rng(0)
+    loss = lambda x: (curvature * (np.asarray(x) - 3) ** 2).sum(axis=-1) / 2
+
+    def noisy(x, key, steps):
+        noise = np.random.default_rng(np.array(jax.random.key_data(key))).normal(size=3)
+        return curvature * (3 - x) + noise / steps**0.5, rng.normal() / steps**0.5 - loss(x)
+
+    result = L.conjugate_ascent(noisy, np.zeros(3), key=key, runs=4, resolution=0.0)
+    assert np.median(loss(result.params)) < 3e-3
+
+
 def test_the_first_step_comes_back_after_an_overshoot():
     search = Search(1000, 1.0, 0.0, 0.0, 0.1, iterations=5, params=np.zeros(1))
     rewards, firsts = iter([1, 0, 0, *[1] * 9]), []  # the first step is halved twice
