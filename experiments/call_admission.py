@@ -94,6 +94,8 @@ def main() -> None:
         training(
             ax, decay, scale((4000, 16_000, 64_000), (4000, 16_000, 64_000, 256_000)), scale(3, 10)
         )
+    low, high = np.log10(axes[0].get_xlim())
+    axes[0].set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))  # so that two ticks have labels
     legend_above(axes[0])
     save(figure, "policy_gradient_15")
 

@@ -11,11 +11,13 @@ from rarejax.methods.fleming_viot.excursions import Excursions
 from rarejax.plots.axes import axes, mark_exact
 
 _OFF_SCALE, _SCALE = 5, 2  # times the answer. In burn-in, a mean time is too high by many decades
+_TICKS = (3, 6)  # between powers of ten. With 2 and 4 as well, their labels overlap
 
 
 def convergence(result: Estimate, ax: Any = None, *, exact: float | None = None) -> Any:
     """The estimate and its interval as the run went on."""
     ax = axes(ax, xlabel="transitions", ylabel="estimate", xscale="log")
+    ax.xaxis.get_minor_locator().set_params(subs=_TICKS)
     seen = [point for point in result.history if point.value]
     if seen:
         steps, value, half_width = np.array(seen, float).T

@@ -56,9 +56,10 @@ def puck_path(
     starts = np.flatnonzero(np.diff(path.remaining) > 0) + 1
     for places in np.split(np.arange(steps), starts):
         (line,) = ax.plot(*path.position[places].T, linewidth=1)
-        ax.plot(*path.position[places[0]], "o", color=line.get_color())
-        ax.plot(*path.target[places[0]], "*", color=line.get_color(), mec="black", markersize=13)
-    ax.set_title("● start   ★ target", fontsize="small")
+        mark = functools.partial(ax.plot, color=line.get_color(), clip_on=False, zorder=3)
+        mark(*path.position[places[0]], "o")
+        mark(*path.target[places[0]], "*", mec="black", markersize=13)
+    ax.set_title("● start   ★ target", fontsize="small", pad=10)
     return ax
 
 
