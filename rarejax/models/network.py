@@ -166,7 +166,8 @@ class Network(RareControlled):
         used = jnp.where(day.fibres > 0, day.utilisation, 0)
         bins = [used == 0, (used > 0) & (used <= 0.6), (used > 0.6) & (used <= 0.9), used > 0.9]
         own = jnp.column_stack([jnp.stack([day.fibres > 0, day.down, *bins]), np.arange(6) == 2])
-        growth = self._demand(day.traffic) / self._demand(self._layout.traffic)
+        first = self._demand(self._layout.traffic)
+        growth = jnp.where(first > 0, self._demand(day.traffic) / first, 1)
         return growth * jnp.append(own.astype(float), 1.0)[self._layout.places]
 
     def _demand(self, traffic: Any) -> Array:

@@ -58,3 +58,8 @@ def test_a_networkx_graph_and_a_matrix_of_demands():
 def test_bad_networks(links, demands, message):
     with pytest.raises(ValueError, match=message):
         Network(MILES, links, demands)
+
+
+def test_a_network_with_no_demand_keeps_its_flags():
+    idle = rj.models.Network([[0, 100], [100, 0]], "tree", {(0, 1): 0.0})
+    assert set(idle.features(jax.tree.map(jax.numpy.asarray, idle.init)).tolist()) == {0, 1}

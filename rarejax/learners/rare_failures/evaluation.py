@@ -91,7 +91,7 @@ def evaluate(
     if wild.any():
         notes.append(
             f"{wild.sum()} of {groups.runs} runs diverged, such as run {wild.argmax()}: "
-            "use a smaller step_size or trace_decay"
+            "use a smaller step_size or trace_decay, unless a reward or a feature is not finite"
         )
     elif not interrupted:
         notes += doubts(method, marks, values, last.visits, last.rare_steps)

@@ -6,8 +6,9 @@ state once more, with the weights frozen, and add up their errors:
 
     V(s₀) - V̂(s₀) = E Σ cₜ Δₜ,    c₀ = 1,    cₜ₊₁ = γ wₜ cₜ.
 
-The product of weights has a heavy tail, so each factor is capped at 1. That can hide a part of a
-misfit. It cannot make one up, since at the true values each Δ has mean 0.
+The product of weights has a heavy tail, so each factor is capped at 1. At the true values each Δ
+still has mean 0. Otherwise the cap, like the end of a path, mixes in the errors of later states.
+So a misfit that short paths find must be borne out by long ones.
 """
 
 import math
@@ -23,8 +24,8 @@ from rarejax.engine.serving.replicas import Groups
 from rarejax.learners.rare_failures.weighted_td import Learning, WeightedTD
 from rarejax.markov.rare import steps_to_fade
 
-_LEFT_OUT = 0.05  # the discount at which a path ends, which is about the share of a misfit missed
-_SHARE = 0.1  # of the steps of training, which the paths may add
+_SHORT, _LONG = 0.05, 0.05**3  # the discount at which a path ends, and a later error still counts
+_SHARE = 0.1  # of the steps of training, which the short paths may add
 _MOST_PATHS = 4096  # of all runs, which measure a value to a few percent even without REASA
 _FEWEST = 30  # paths, and rare steps on them, below which a standard error means little
 _MATTERS, _CLEAR = 0.05, 4.0  # a misfit as a share of the value, and in standard errors
@@ -64,23 +65,32 @@ def _walk(shared: Any, state: Learning, paths: Array) -> tuple[Learning, _Sums]:
     return state, lax.fori_loop(0, paths, path, (_Sums(*(zeros,) * 4), state.stream))[0]
 
 
-def check_start(
-    kernel: WeightedTD, groups: Groups, value: float, steps: int
-) -> tuple[list[str], int]:
-    """Judge the runs' mean `value` after `steps` steps. Also returns the steps that this took."""
-    length = steps_to_fade(kernel.discount, _LEFT_OUT)
-    each = min(int(_SHARE * steps / length), -(-_MOST_PATHS // groups.runs))
-    if (paths := each * groups.runs) < _FEWEST:
-        return [], 0
-    unit = abs(value) or 1.0
+def _misfit(kernel: WeightedTD, groups: Groups, value: float, length: int, each: int) -> float:
+    """What `each` paths of every run would add to `value`, or 0 unless that is large and clear."""
+    unit, paths = abs(value) or 1.0, each * groups.runs
     sums = groups.advance(_walk, (kernel, np.int32(length), unit), each)
     misfit, square, seen, expected = (own.sum(dtype=float) for own in sums)
     mean = misfit / paths
     stderr = math.sqrt(max(square / paths - mean**2, 0) / (paths - 1))
-    if (expected > 0 and seen < _FEWEST) or not abs(mean) > max(_MATTERS, _CLEAR * stderr):
-        return [], each * length
+    informed = expected == 0 or seen >= _FEWEST
+    return unit * mean if informed and abs(mean) > max(_MATTERS, _CLEAR * stderr) else 0.0
+
+
+def check_start(
+    kernel: WeightedTD, groups: Groups, value: float, steps: int
+) -> tuple[list[str], int]:
+    """Judge the runs' mean `value` after `steps` steps. Also returns the steps that this took."""
+    lengths, taken = [steps_to_fade(kernel.discount, end) for end in (_SHORT, _LONG)], 0
+    each = min(int(_SHARE * steps / lengths[0]), -(-_MOST_PATHS // groups.runs))
+    if each * groups.runs < _FEWEST:
+        return [], 0
+    for length in lengths:
+        taken += each * length
+        if not (misfit := _misfit(kernel, groups, value, length, each)):
+            return [], taken
     return [
         f"the value of the initial state is learned as {value:.4g}, but paths from there point to "
-        f"about {value + unit * mean:.3g}. Give features that tell that state from the later "
-        "ones, or shorten episode_steps. If the value still drifts, raise steps first"
-    ], each * length
+        f"about {value + misfit:.3g}. Give features that tell that state from the later ones, "
+        "raise trace_decay, or set episode_steps to a few times 1/(1 - discount). If the value "
+        "still drifts, raise steps first"
+    ], taken

@@ -45,8 +45,9 @@ def reasa(
     """Learn a policy's value by TD(λ), sampling rare steps at a chance ε̂ that is learned too.
 
     It warns when the runs disagree, still drift, leave states of a table unvisited, or saw too few
-    rare steps. With features or an `observe`, up to a tenth more steps then test the value of the
-    initial state on paths from there, and it warns if they contradict it.
+    rare steps. With features or an `observe`, a long run then tests the value of the initial state
+    on paths from there, and warns if they contradict it. That adds up to a tenth to the steps, or
+    four tenths if the value is in doubt.
 
     Args:
         env: a `RareEnv`, or one of `rj.models` with rare steps. If it has its own `policy`,
@@ -81,7 +82,7 @@ def reasa(
     """
     policy = own_policy(env, policy)
     loop = checked_loop(env, policy, plain_params(params))
-    features = features or getattr(env, "features", None)
+    features = getattr(env, "features", None) if features is None else features
     checks.function("features", features, optional=True)
     table = 0 if features else getattr(env, "num_states", None)
     if table is None:

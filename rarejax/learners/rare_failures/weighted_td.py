@@ -146,6 +146,8 @@ class WeightedTD:
     def start(self, stream: Array) -> Learning:
         """Every value at 0."""
         features = self._features(self._initial())
+        if not len(features):
+            raise ValueError("features must return at least one number, but returned none")
         zeros = jnp.zeros_like(features)
         empty = jnp.stack([self._guide(zeros) * 0] * 2)
         shares = Shares(empty, empty) if self.proposal in ("constant", "features") else None

@@ -31,14 +31,33 @@ def test_a_learner_that_cannot_see_the_age_is_told(env, features, key):
     (message,) = (str(own.message) for own in caught if "paths from there" in str(own.message))
     pointed_to = float(message.split("about ")[1].split(". Give")[0])
     assert result.value.mean() < 1.3 * TRUTH and pointed_to == pytest.approx(TRUTH, rel=0.1)
-    assert 8 * 4e4 < result.steps <= 8 * 4.4e4
+    assert 8 * 4e4 < result.steps <= 8 * 5.6e4
 
 
 def test_features_that_fit_get_no_such_warning(key, recwarn):
     features = lambda age: jnp.array([1 + (age + 9) / DAYS - 0.1])  # the value's own shape
     result = L.reasa(ageing(), key=key, features=features, step_size=SCHEDULE, **OPTIONS)
     assert result.value.mean() == pytest.approx(TRUTH, rel=0.02)
+    assert 8 * 4e4 < result.steps <= 8 * 4.4e4
     assert not any("paths from there" in own for own in result.warnings)
+
+
+def test_a_right_start_is_not_blamed_for_wrong_values_far_ahead(key, recwarn):
+    pay = lambda age: jnp.where(age < 100, 1.0, 10.0)
+    step, fail = lambda p, age, *_: (age + 1, pay(age)), lambda p, age, _: (age + 1, pay(age) - 10)
+    features = lambda age: jnp.array([1.0 * (age == 0), 0.05 * (age > 0)])
+    options = OPTIONS | {"steps": 1e6, "trace_decay": 1.0, "step_size": 0.01}
+    result = L.td(rj.RareEnv(0, step, fail, 0.01, ()), key=key, features=features, **options)
+    assert result.value.mean() == pytest.approx(9.0, rel=0.03)
+    assert not any("paths from there" in own for own in result.warnings)
+
+
+@pytest.mark.parametrize(
+    "features, message", [(jnp.eye(2), "a function"), (lambda age: jnp.ones(0), "at least one")]
+)
+def test_bad_features_are_refused(features, message, key):
+    with pytest.raises((TypeError, ValueError), match=f"features must .* {message}"):
+        L.reasa(ageing(), key=key, features=features, step_size=0.01, **OPTIONS)
 
 
 def test_too_few_rare_steps_give_no_verdict(key, recwarn):
