@@ -27,7 +27,7 @@ test-docs: $(VENV)/.dev
 	$(BIN)/pytest -q --doctest-modules rarejax tests/manual -m "not slow or manual"
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -m "slow and not manual"
+	$(PYTEST) -m "slow and not manual"
 	$(BIN)/python -m experiments.coverage
 	$(BIN)/python -m experiments.benchmarks.networks coverage
 

@@ -3,6 +3,7 @@ import pytest
 import rarejax as rj
 
 
+@pytest.mark.long
 def test_learn_a_threshold(cli, tmp_path):
     code, out, _ = cli(
         "learn mm1k --x-ref 10 --runs 2 --iterations 25 --json --plot", tmp_path / "a.png"

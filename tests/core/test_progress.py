@@ -26,7 +26,7 @@ def ctrl_c(monkeypatch):
     "run",
     [
         lambda key: rj.estimate(rj.models.MM1K(capacity=3), key=key, method="mc"),
-        lambda key: rj.learners.td(rj.models.random_mdp(), key=key, steps=1000),
+        lambda key: rj.learners.reasa(rj.models.random_mdp(), key=key, steps=10_000),
         lambda key: rj.learners.olpomdp(
             WORLD, WORLD.policy, WORLD.initial_params, key=key, optimizer=optax.sgd(1.0)
         ),

@@ -65,6 +65,7 @@ def test_a_changed_closure_is_not_served_stale_code(key, agrees):
         agrees(rj.estimate(M.MM1K(0.5, 1.0, 1), event, key=key, method="mc"), (2 - bound) / 3)
 
 
+@pytest.mark.long
 def test_a_continuous_state(key, agrees):
     ar1 = rj.Chain(init=0.0, step=lambda p, x, z: p * x + z, noise=rj.noise.normal(), params=0.9)
     result = rj.estimate(ar1, lambda x: x > 16.0, level=lambda x: x, key=key, rtol=0.1)
@@ -88,6 +89,7 @@ def test_hitting(key, agrees):
         assert run(1).value == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["mc", "fv", "ensemble"])
 def test_x64(method, key, agrees):
     with jax.enable_x64(True):

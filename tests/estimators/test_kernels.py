@@ -19,7 +19,7 @@ def blocking(name, load, key):
     return KERNELS[name](rj.models.MM1K(load, 1.0, 12), key=key, burn_in=256, particles=256)
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", ["mc", "ensemble", pytest.param("fv", marks=pytest.mark.long)])
 def test_under_jit_and_vmap(name, key):
     loads = jnp.array([0.6, 0.7, -1.0])
     result = jax.jit(jax.vmap(functools.partial(blocking, name)))(loads, jax.random.split(key, 3))
@@ -55,6 +55,7 @@ def test_a_derivative_is_refused(name, derivative, key):
         derivative(lambda load: blocking(name, load, key).value)(0.5)
 
 
+@pytest.mark.long
 def test_a_captured_tracer_is_a_parameter(key):
     def full(load):
         queue = rj.JumpProcess(0, [1, -1], lambda p, x: jnp.array([load * (x < 2), x > 0]))

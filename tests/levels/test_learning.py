@@ -18,17 +18,20 @@ def level():
     return rj.learn_level(*TANDEM[:3], key=jax.random.key(0))
 
 
+@pytest.mark.long
 def test_a_backlog_upstream_counts_as_near(level):
     empty, backlog, last = jax.vmap(level)(jnp.array([[0, 5], [8, 5], [8, 19]]))
     assert empty + 3 < backlog < last < 0
 
 
+@pytest.mark.long
 def test_it_serves_an_estimate_at_no_further_cost(level, agrees):
     result = TANDEM.run(level=level, particles=1024, method="ensemble")
     agrees(result, TANDEM.truth)
     assert result.settings["level_from"] == "given" and result.steps < 1e8
 
 
+@pytest.mark.long
 def test_it_is_saved_and_loads_by_itself(level, tmp_path):
     rj.policies.save(tmp_path / "level.npz", {"level": level})
     loaded = rj.policies.load(tmp_path / "level.npz")["level"]
@@ -59,6 +62,7 @@ def test_it_starts_the_fit_at_nearby_parameters(level, key, agrees, monkeypatch)
     agrees(nearby.run(level=moved, particles=1024, method="ensemble"), nearby.truth)
 
 
+@pytest.mark.long
 def test_it_refuses_another_kind_of_state(level):
     with pytest.raises(ValueError, match="learned on states of 2 numbers, but the state has 3"):
         level(jnp.zeros(3))
@@ -70,17 +74,20 @@ def test_a_poor_level_is_replaced(agrees):
     assert result.settings["level_from"] == "learned"
 
 
+@pytest.mark.long
 def test_it_is_kept_if_the_user_says_so():
     with pytest.warns(rj.ConvergenceWarning):
         result = TANDEM.run(method="ensemble", learn_level=False, max_steps=5e7, particles=256)
     assert result.settings["level_from"] == "given"
 
 
+@pytest.mark.long
 def test_a_good_level_costs_nothing(level):
     options = {"level": level, "particles": 1024, "method": "ensemble"}
     assert TANDEM.run(**options) == TANDEM.run(learn_level=False, **options)
 
 
+@pytest.mark.long
 def test_ctrl_c_during_the_fit(key, monkeypatch):
     def update(_, amount, text=None):
         if text == "learning a level: 10%":
@@ -93,6 +100,7 @@ def test_ctrl_c_during_the_fit(key, monkeypatch):
         assert np.isfinite(rj.learn_level(*TANDEM[:3], key=key)(jnp.array([0, 0])))
 
 
+@pytest.mark.long
 def test_a_short_budget_is_told(key):
     with pytest.warns(rj.ConvergenceWarning, match="max_steps"):
         rj.learn_level(*TANDEM[:3], key=key, max_steps=2e6)

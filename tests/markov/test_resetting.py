@@ -19,6 +19,7 @@ def test_a_reset_exactly_and_by_plain_paths(key):
     )
 
 
+@pytest.mark.long
 def test_a_rare_event_behind_resets(key, agrees):
     agrees(rj.estimate(disasters(), lambda x: x >= 30, key=key, rtol=0.2), 2.0**-30)
 

@@ -48,7 +48,8 @@ def test_a_learner(key):
     learn = lambda key, steps: rj.learners.reasa(
         rj.models.random_mdp(), key=key, steps=steps, runs=16
     )
-    found = rj.sweep(learn, {"steps": [10, 10_000]}, key=key)
+    with pytest.warns(rj.ConvergenceWarning, match="1 of 2 points cannot be trusted"):
+        found = rj.sweep(learn, {"steps": [10, 10_000]}, key=key)
     assert (
         found.value.shape == (2, 1, 16) and found.value[0].mean() < 20 < 34 < found.value[1].mean()
     )

@@ -95,6 +95,7 @@ def test_a_loop_behind_a_guard_ends_and_an_endless_one_is_named(key, agrees):
         rj.exact.stationary_mean(*walk(-1))
 
 
+@pytest.mark.long
 def test_strict_settings_are_the_users_own_business(key, agrees):
     world = rj.models.ThreeState()
     with (

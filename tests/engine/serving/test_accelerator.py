@@ -38,6 +38,7 @@ def only_fixed_loops(monkeypatch):
     monkeypatch.setattr(accelerator, "traffic", accelerator.Traffic())
 
 
+@pytest.mark.long
 def test_a_batch_takes_few_reads_and_the_cpus_steps(key):
     grid = {"arrival_rate": np.linspace(0.5, 0.9, 256)}
     plain = rj.sweep(rj.models.MM1K, grid, key=key, capacity=6)
@@ -84,6 +85,7 @@ def test_only_known_work_calls_for_more_populations(key):
     assert (short.settings["populations"], long.settings["populations"]) == (32, 256)
 
 
+@pytest.mark.long
 def test_a_learner_takes_the_same_steps_there(key):
     learn = lambda: rj.learners.reasa(rj.models.random_mdp(), key=key, steps=1003, runs=4).value
     plain = learn()

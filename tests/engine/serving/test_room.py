@@ -21,6 +21,7 @@ def small_heap():
     gc.unfreeze()
 
 
+@pytest.mark.long
 def test_many_programs_stay_within_the_limit_and_still_run(monkeypatch, compilations):
     x, calls = np.arange(8, dtype=np.float32), []
     program = lambda k: lambda x: [jnp.roll(x, i)[: i + 1] * k for i in range(8)]

@@ -36,6 +36,7 @@ def test_a_dead_end_beside_a_start_in_before_is_counted_once(key, agrees):
     )
 
 
+@pytest.mark.long
 def test_a_step_function_whose_dead_ends_are_many(key, agrees):
     def step(_, state, u):
         stake, rounds = state

@@ -9,6 +9,7 @@ from tests.passages import QUEUE, ladder, ladder_time
 MODEL = ladder(0, *QUEUE)
 
 
+@pytest.mark.long
 def test_a_few_steps_and_their_cost(key, agrees):
     agrees(rj.hitting_time(MODEL, lambda x: x >= 2, key=key, rtol=0.01), ladder_time(0, *QUEUE, 2))
     cost = lambda x: x - 2.0

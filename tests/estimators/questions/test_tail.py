@@ -27,6 +27,7 @@ def test_every_point_of_a_queue(key):
         curve.quantile(5)
 
 
+@pytest.mark.long
 def test_a_continuous_quantity(key):
     chain = rj.Chain(300.0, lambda p, x, z: 300 + 0.6 * (x - 300) + 0.8 * z, rj.noise.normal())
     curve = rj.tail(chain, lambda x: x, up_to=303, key=key, rtol=0.1)

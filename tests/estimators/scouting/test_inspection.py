@@ -75,6 +75,7 @@ def test_a_rare_cost_that_adds_nothing_is_left_alone(key, agrees):
     agrees(rj.estimate(rj.models.MM1K(0.5, 1.0, 40), cost, key=key, method="mc", rtol=0.1), 1.0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "noise, fails, remedy",
     [

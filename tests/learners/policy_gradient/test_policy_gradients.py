@@ -34,6 +34,7 @@ def test_gpomdp_matches_the_exact_beta_gradient(chains, steps, baseline, key):
     assert found.reward == pytest.approx(0.294197, rel=0.01)
 
 
+@pytest.mark.long
 def test_the_sign_change_in_call_admission(key):
     world, theta, decays = rj.models.CallAdmission(), [8, 8, 8], [0.9, 0.98]
     found = L.gpomdp_gradient(
@@ -104,6 +105,7 @@ def test_three_states_are_solved(learn, key):
     assert learn(key).reward.mean() >= 0.79
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["linen", "nnx"])
 def test_ascent_with_a_flax_module(kind, key):
     module = (
@@ -239,6 +241,7 @@ def test_the_puck_learns(key):
     ).lines
 
 
+@pytest.mark.long
 def test_cartpole_from_gymnax(key):
     env = rj.models.from_gymnax("CartPole-v1", end_reward=-1.0)
     result = L.gpomdp(

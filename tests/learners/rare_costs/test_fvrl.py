@@ -19,7 +19,13 @@ ENV = rj.Env(0, step, rj.noise.bernoulli(1 / 3), num_actions=2, params=12.0)
 
 
 @pytest.mark.parametrize(
-    "estimator, theta", [("fv", 8.5), ("fv", 13.5), ("ensemble", 25.5), ("mc", 4.5)]
+    "estimator, theta",
+    [
+        ("fv", 8.5),
+        ("fv", 13.5),
+        pytest.param("ensemble", 25.5, marks=pytest.mark.long),
+        pytest.param("mc", 4.5, marks=pytest.mark.long),
+    ],
 )
 def test_the_gradient_agrees_with_the_exact_one(estimator, theta, key):
     found = L.fvrl_gradient(ENV, threshold, theta, key=key, estimator=estimator, **SMALL)
@@ -53,6 +59,8 @@ def test_pairs_that_do_not_meet_are_reported(key):
         L.fvrl_gradient(ENV, threshold, 8.5, key=key, estimator="fv", horizon=3, **SMALL)
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*still improving")
 def test_a_gradient_that_is_not_finite_stops_only_its_run(key):
     env = rj.Env(
         0,
@@ -70,6 +78,7 @@ def test_a_gradient_that_is_not_finite_stops_only_its_run(key):
     assert np.isfinite(result.params).all() and (result.params[~doomed] > 3).all()
 
 
+@pytest.mark.long
 def test_an_env_under_a_policy_is_a_chain_for_estimate(key, agrees):
     chain, full = ENV.under(threshold, 29.0), lambda x: x == 30
     agrees(rj.estimate(chain, full, level=lambda x: x, key=key, rtol=0.1), 0.5**31)

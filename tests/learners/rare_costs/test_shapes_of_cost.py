@@ -32,6 +32,7 @@ def late_payout(delay):
     return rj.Env((0, False, False), step, N.bernoulli(0.5), 2), policy
 
 
+@long
 def test_mirror_images_of_a_decision_and_a_horizon_that_is_too_short(key):
     env, policy = late_payout(40)
     run = {"key": key, "runs": 8, "particles": 128, "pairs": 128}

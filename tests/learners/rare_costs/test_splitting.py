@@ -19,19 +19,19 @@ def check(found, truth, within):
     assert np.linalg.norm(stderr) < within * np.linalg.norm(truth)
 
 
-def marked(quick, dear):
-    marks = lambda name: () if name == quick else long if name in dear else slow
+def marked(in_ci, quick=None):
+    marks = lambda name: () if name == quick else long if name in in_ci else slow
     return [pytest.param(name, marks=marks(name)) for name in CASES]
 
 
-@pytest.mark.parametrize("name", marked("insurer", ["spinning", "flood", "three_routes"]))
+@pytest.mark.parametrize("name", marked(["spinning", "flood", "three_routes"], quick="insurer"))
 def test_the_gradient_of_a_rare_cost(name, key):
     case = CASES[name]()
     found = L.fvrl_gradient(case.env, case.policy, case.probe, key=key, runs=32)
     check(found, Truth(case).gradient(case.probe), 0.15)
 
 
-@pytest.mark.parametrize("name", marked("crew", ["seasons"]))
+@pytest.mark.parametrize("name", marked(["crew", "seasons"]))
 def test_training_ends_near_the_best(name, key):
     truth = Truth(case := CASES[name]())
     result = L.fvrl(case.env, case.policy, case.start, key=key)

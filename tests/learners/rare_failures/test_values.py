@@ -87,6 +87,7 @@ def wearing(cost, states=8):
     return env, policy, 1.0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cost, discount", [(3e7, 0.99), (1e9, 0.99), (1e9, 0.999)])
 def test_a_discount_near_1_and_a_chance_that_depends_on_the_state(cost, discount, key):
     result = L.reasa(*wearing(cost), key=key, steps=4e5, runs=16, discount=discount)

@@ -6,6 +6,7 @@ import rarejax as rj
 M = rj.models
 
 
+@pytest.mark.long
 def test_a_vector_level(key, agrees):
     agrees(
         rj.estimate(M.Tandem(capacity=12), key=key, rtol=0.1),
