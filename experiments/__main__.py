@@ -1,11 +1,25 @@
 """`python -m experiments` draws every figure quickly, or with `--paper` at full scale."""
 
-import importlib
+import subprocess
+import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
-SCRIPTS = ("fleming_viot", "fvrl", "three_state", "call_admission", "pucks", "rare_failures")
+import jax
 
-for name in SCRIPTS:
+# The longest come first, so that none is left to run alone at the end.
+SCRIPTS = ("pucks", "fvrl", "three_state", "rare_failures", "call_admission", "fleming_viot")
+
+
+def run(name: str) -> int:
+    """Run one script in a new process, print its output whole, and give its exit status."""
     began = time.perf_counter()
-    importlib.import_module(f"experiments.{name}").main()
-    print(f"{name}: {time.perf_counter() - began:.0f} s\n", flush=True)
+    command = [sys.executable, "-m", f"experiments.{name}", *sys.argv[1:]]
+    done = subprocess.run(command, stdout=subprocess.PIPE, encoding="utf-8")
+    print(f"{done.stdout}{name}: {time.perf_counter() - began:.0f} s\n", flush=True)
+    return done.returncode
+
+
+# Compilation leaves a core idle, which a second script fills. An accelerator serves one at a time.
+with ThreadPoolExecutor(2 if jax.default_backend() == "cpu" else 1) as pool:
+    sys.exit(any(list(pool.map(run, SCRIPTS))))
