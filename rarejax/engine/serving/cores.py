@@ -191,7 +191,7 @@ class _Program:
 
         if self._saved is not None:
             return saving.deserialize_and_load(*self._saved, device.client, [device])  # type: ignore[call-arg]
-        here = jax.sharding.SingleDeviceSharding(device)
+        here = jax.sharding.make_single_device_sharding(device)
         lowered = jax.jit(self._flat, in_shardings=here, out_shardings=here).lower(*leaves)
         with _cache_hits() as hits:
             compiled = lowered.compile(_OPTIONS)
