@@ -6,7 +6,7 @@ PINS ?=
 PYTHON313 ?= python3.13
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: run test test-long test-docs test-slow test-install test-newest lint figures \
+.PHONY: run test test-long test-docs test-slow test-install test-version lint figures \
 	benchmarks benchmarks-jax reference
 
 run: $(VENV)/.base
@@ -18,10 +18,10 @@ test: $(VENV)/.dev
 test-long: $(VENV)/.dev
 	$(PYTEST) -m "long and not slow"
 
-# Without the dev extra, in which gymnax holds JAX back.
-test-newest: $(VENV)/.base
-	$(BIN)/pip install -q pytest pytest-xdist hypothesis
-	$(PYTEST) -m "not slow" tests/engine/serving tests/engine/test_resampling.py tests/methods
+# What depends on the version of JAX or Python. It needs no dev extra, where gymnax holds JAX back.
+test-version: $(VENV)/.base
+	$(BIN)/pip install -q pytest pytest-xdist hypothesis $(PINS)
+	$(PYTEST) tests/core tests/engine tests/methods tests/exploration tests/levels/test_margins.py
 
 test-docs: $(VENV)/.dev
 	$(BIN)/pytest -q --doctest-modules rarejax tests/manual -m "not slow or manual"

@@ -42,6 +42,7 @@ def _estimate(command: str, options: type, target: targets.Target) -> int:
 
     hidden = ("details", "history", "interrupted")
     fields = {name: own for name, own in vars(result).items() if name not in hidden}
+    fields["diagnostics"] = output.diagnostics(result.diagnostics)
     fields |= {} if exact is None else {"exact": exact}
     if isinstance(result.details, Curve):
         fields["curve"] = output.fields(result.details, *CURVE)

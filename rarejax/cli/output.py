@@ -26,6 +26,11 @@ def fields(result: Any, *names: str) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names}
 
 
+def diagnostics(figures: Any) -> dict[str, Any]:
+    """Those of an estimate, with each finding as the name of its kind."""
+    return vars(figures) | {"findings": [finding.kind.name.lower() for finding in figures.findings]}
+
+
 def report(as_json: bool, fields: dict[str, Any], text: str, warnings: Sequence[str] = ()) -> int:
     """Print a result, and return the exit code. In JSON a number that is not finite is null."""
     print(json.dumps(_plain(fields)) if as_json else text, flush=True)

@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from rarejax.core.findings import Finding
+
 
 class ConvergenceWarning(UserWarning):
     """A result should not be trusted as it stands. The message gives the remedy."""
@@ -27,6 +29,30 @@ class Checkpoint(NamedTuple):
     steps: int
     value: float
     half_width: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Diagnostics:
+    """The figures behind a verdict. One that does not apply is NaN.
+
+    Attributes:
+        r_hat: the largest split-R̂ of any number of the state that influences the event. It
+            compares the populations and the halves of the run, and is near 1 if they agree.
+        ess: the effective sample size: how many populations the estimate is spread over.
+        skewness: that of the populations' estimates.
+        unsampled: the share of the answer that the search saw come by ways which the run hardly
+            samples. The interval allows for it.
+        search_depth: the log10 of the least probability that the search followed. It is NaN if
+            every state was listed instead.
+        findings: the typed findings that the warnings were made from, each with a `kind`.
+    """
+
+    r_hat: float = math.nan
+    ess: float = math.nan
+    skewness: float = math.nan
+    unsampled: float = math.nan
+    search_depth: float = math.nan
+    findings: tuple[Finding, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -50,6 +76,7 @@ class Estimate:
             chain with several.
         history: the estimate as the run went on.
         interrupted: whether Ctrl-C ended the run.
+        diagnostics: the `Diagnostics` that the verdict rests on.
     """
 
     value: float
@@ -67,6 +94,7 @@ class Estimate:
     details: Any = dataclasses.field(compare=False)
     history: list[Checkpoint] = dataclasses.field(compare=False)
     interrupted: bool = False
+    diagnostics: Diagnostics = dataclasses.field(default=Diagnostics(), compare=False)
 
     def __float__(self) -> float:
         return self.value

@@ -84,3 +84,13 @@ def where(wanted: np.ndarray, new: PyTree, old: PyTree) -> PyTree:
     """`new` in the rows that are flagged, and `old` in the others."""
     pick = lambda a, b: np.where(wanted.reshape(-1, *[1] * (np.ndim(a) - 1)), a, b)
     return jax.tree.map(pick, new, old)
+
+
+def lanes_last(batch: PyTree) -> PyTree:
+    """The rows in the last axis, where the engine has its lanes."""
+    return jax.tree.map(lambda rows: np.moveaxis(rows, 0, -1), batch)
+
+
+def lanes_first(lanes: PyTree) -> PyTree:
+    """The inverse of `lanes_last`."""
+    return jax.tree.map(lambda columns: np.moveaxis(columns, -1, 0), lanes)

@@ -3,12 +3,14 @@
 Children come back in one row of lanes: every particle's first child, then every second child.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtr, ndtri
 
 from rarejax.core.pytree import PyTree, where
 from rarejax.core.stream import BELOW_ONE, UniformBlock
@@ -17,13 +19,11 @@ from rarejax.engine import lockstep
 from rarejax.markov import noise as noises
 from rarejax.markov.model import Model, successor_count
 
-UNSEEN_JUMP = 1e-6
-"""Sampling would miss a jump less likely than this. Particles that took one get bins of their own,
-so that they live long enough to show whether it matters."""
 _MOST_LISTED = 64  # successors, beyond which two draws are cheaper than all of them
 _MANY_JUMPS = 12  # of a jump process, beyond which all its children take too long to compile
 _RARE = 0.25  # the most that the chances of a state's rare jumps add up to
 _TAIL = 1 / 8  # the first child's mean share. A larger one adds noise to the bulk
+_LEAST_UNIFORM = 1e-30  # whose logarithm is still finite
 _ABSURD = 1e-9  # the share of a draw beyond the 1e-13 that plain noise resolves
 
 
@@ -44,10 +44,8 @@ def samples_jumps(model: Model) -> bool:
     return model.sparse and model.enumerable and successor_count(model) > _MANY_JUMPS
 
 
-def two_jumps(
-    model: Model, states: PyTree, stream: Array
-) -> tuple[PyTree, Array, Array, Array, Array]:
-    """Two children, their shares, the holding times, their jumps' chances and the advanced stream.
+def two_jumps(model: Model, states: PyTree, stream: Array) -> tuple[PyTree, Array, Array, Array]:
+    """Two children, their shares, the holding times and the advanced stream.
 
     The first child takes one of the rare jumps: half of the time by their chances, and otherwise
     each as often as another. Its share is the likelihood ratio, which is at most 1/2. The second
@@ -82,8 +80,7 @@ def two_jumps(
     share = jnp.where(count > 0, 2 * chance / (chance / mass + 1 / count), 0)
     twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), states)
     children = lockstep.over_lanes(model.successor)(twice, picks.reshape(-1))
-    chances = jnp.concatenate([jnp.where(count > 0, chance, 1), jnp.ones(lanes)])
-    return children, jnp.concatenate([share, 1 - share]), jnp.tile(holding, 2), chances, stream
+    return children, jnp.concatenate([share, 1 - share]), jnp.tile(holding, 2), stream
 
 
 def all_jumps(model: Model, states: PyTree) -> tuple[PyTree, Array, Array]:
@@ -115,8 +112,35 @@ class Row(NamedTuple):
         return self.uniforms, self.coins
 
 
+class Scores(NamedTuple):
+    """Stands in for a `UniformBlock`, with draws that are given as normal scores."""
+
+    scores: Array
+
+    def read(self, step: int, width: int) -> Array:
+        return jnp.clip(ndtr(self.scores), _LEAST_UNIFORM, BELOW_ONE)
+
+    def signed(self, step: int, width: int) -> tuple[Array, Array]:
+        return jnp.maximum(2 * ndtr(-jnp.abs(self.scores)), _LEAST_UNIFORM), self.scores > 0
+
+
+def with_scores(noise: PyTree, blocks: list[Any], scores: Array) -> list[Any]:
+    """The blocks of some noise, with normal scores by entry and lane in place of its uniforms."""
+    blocks, first = list(blocks), 0
+    for place, part in enumerate(noises.flatten(noise)[0]):
+        if part.entries:  # a key hides its draws, and stays random
+            blocks[place] = Scores(scores[first : first + part.entries].ravel())
+            first += part.entries
+    return blocks
+
+
 def two_draws(
-    model: Model, states: PyTree, stream: Array, one: Array, mirror: Array | None = None
+    model: Model,
+    states: PyTree,
+    stream: Array,
+    one: Array,
+    mirror: Any = None,
+    rarest_first: bool = False,
 ) -> tuple[PyTree, Array, Array, Array]:
     """Two children, their shares of the weight, the holding times and the advanced stream.
 
@@ -127,7 +151,10 @@ def two_draws(
     draw in which any entry is far out is left to plain sampling.
 
     That seldom makes a leap to which every entry adds a little. So normal noise can be reflected
-    in a `mirror`, a vector of length √2, which turns an entry that way and changes no law.
+    in a `mirror`, a vector of length √2, which turns an entry that way and changes no law. A matrix
+    has a mirror in each row, and reflects the normal scores of any noise in one after the other.
+
+    With `rarest_first` both ends of a uniform count as far out: see `noise.rarest_first`.
 
     `one` is `loops.length(1)`. Such a loop keeps XLA from fusing the generator into each use.
     """
@@ -142,9 +169,19 @@ def two_draws(
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, np.int32(0), None))
     rows, share = lax.fori_loop(0, one, draw, empty)
     twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), states)
-    noise = noises.read(model.noise, rows, 0, 2 * half)
-    if mirror is not None:
-        noise = lax.fori_loop(0, one, lambda _, own: _reflected(own, mirror), noise)
+    declared = noises.rarest_first(model.noise) if rarest_first else model.noise
+    noise = noises.read(declared, rows, 0, 2 * half)
+    once = lambda change, value: lax.fori_loop(0, one, lambda _, old: change(old), value)
+    if np.ndim(mirror) and noises.is_normal(declared):
+        for each in jnp.atleast_2d(mirror):
+            noise = once(functools.partial(_reflected, mirror=each), noise)
+    elif np.ndim(mirror):
+        blank = jnp.zeros((mirror.shape[1], 2 * half), np.float32)
+        scores = once(lambda _: _normal_scores(rows).reshape(blank.shape), blank)
+        for each in mirror:
+            scores = once(functools.partial(_reflected, mirror=each), scores)
+        read = lambda _: noises.read(declared, with_scores(declared, rows, scores), 0, 2 * half)
+        noise = once(read, jax.tree.map(jnp.zeros_like, noise))
     step = lambda _, carry: lockstep.over_lanes(model.transition)(carry[0], noise)
     children, holding = lax.fori_loop(0, one, step, (twice, jnp.zeros(2 * half)))
     shares, ordinary = jnp.concatenate([share, 1 - share]), jnp.tile(holding[half:], 2)
@@ -160,6 +197,12 @@ def _reflected(noise: PyTree, mirror: Array) -> PyTree:
     entries -= mirror[:, None] * lockstep.total(mirror[:, None] * entries)
     parts = jnp.split(entries, np.cumsum([leaf[..., 0].size for leaf in leaves])[:-1])
     return jax.tree.unflatten(structure, map(jnp.reshape, parts, map(jnp.shape, leaves)))
+
+
+def _normal_scores(rows: list[Any]) -> Array:
+    """A uniform near 0 gives one that is far out, on either side."""
+    signed = (row for row in rows if isinstance(row, Row))
+    return jnp.concatenate([jnp.where(x.coins, 1, -1) * ndtri(x.uniforms / 2) for x in signed])
 
 
 def _within_dtype(leaf: Array) -> Array:

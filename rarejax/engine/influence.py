@@ -10,10 +10,11 @@ import numpy as np
 from jax.extend.core import Literal
 
 from rarejax.core import rows
-from rarejax.core.pytree import PyTree, shapes_of
+from rarejax.core.pytree import PyTree, as_function, shapes_of
 from rarejax.core.tracing.traced import FLAW
 from rarejax.engine import lockstep
 from rarejax.markov import noise
+from rarejax.markov.model import Model, strong
 from rarejax.markov.problem import Problem
 
 
@@ -56,9 +57,40 @@ def _flags(problem: Problem) -> list[np.ndarray]:
     needed: set[Any] = set()
     wanted = [gain]
     while fresh := {var for var in wanted if not isinstance(var, Literal)} - needed:
-        needed |= fresh
-        for equation in reversed(program.eqns):
-            if needed.intersection(equation.outvars) and equation.params.get("name") != FLAW:
-                needed.update(var for var in equation.invars if not isinstance(var, Literal))
+        needed = _sources(program, needed | fresh)
         wanted = [new for old, new in zip(inputs, outputs, strict=True) if old in needed]
     return [np.zeros(int(var in needed)) for var in inputs]
+
+
+def _sources(program: Any, results: Any) -> set[Any]:
+    """These variables of a jaxpr, and all that they depend on."""
+    needed = {var for var in results if not isinstance(var, Literal)}
+    for equation in reversed(program.eqns):
+        if needed.intersection(equation.outvars) and equation.params.get("name") != FLAW:
+            needed.update(var for var in equation.invars if not isinstance(var, Literal))
+    return needed
+
+
+def reads_only_outputs(model: Model, function: Any) -> bool:
+    """Whether a function reads only numbers that each step sets from the other numbers alone.
+
+    The customers who were turned away in the last step are such a number. It tells nothing of how
+    near the next step is to turning some away.
+    """
+    return bool(shapes_of(_only_outputs, model, as_function(function)).size)
+
+
+def _only_outputs(model: Model, function: Any) -> np.ndarray:
+    """The answer as the size of an array, as in `_flags`."""
+    state, given = lockstep.split(strong(model.init), model.sparse), noise.shapes(model.noise)
+    both = lambda state, given: (model.transition(state, given)[0], function(state))
+    program = jax.make_jaxpr(lockstep.by_entry(both, state))(state, given).jaxpr
+    count = len(jax.tree.leaves(state))
+    reads = lambda results: _sources(program, results).intersection(program.invars[:count])
+    read = reads(program.outvars[count:])
+    setters = [
+        new
+        for old, new in zip(program.invars, program.outvars[:count], strict=False)
+        if old in read
+    ]
+    return np.zeros(int(bool(reads(setters)) and not read & reads(program.outvars[:count])))

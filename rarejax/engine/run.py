@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from rarejax.core import rows
-from rarejax.core.pytree import PyTree, shapes_of
+from rarejax.core.pytree import PyTree, replaced, shapes_of
 from rarejax.core.scaled import unscale
 from rarejax.core.status import Status
 from rarejax.engine import lockstep
@@ -46,10 +46,15 @@ class _Row(NamedTuple):
     fresh: Any
     """Whether it has yet to start, from `stream`."""
     steps: Any
+    starts: PyTree
+    """The states to start from, if they are not the problem's."""
 
 
 def _open(sampler: Any, row: _Row) -> PyTree:
-    state = lax.cond(row.fresh, lambda: sampler.start(row.stream), row.state.unpack)
+    first = sampler
+    if row.starts is not None:
+        first = replaced(sampler, problem=replaced(sampler.problem, starts=row.starts))
+    state = lax.cond(row.fresh, lambda: first.start(row.stream), row.state.unpack)
     return sampler.open(state)
 
 
@@ -75,8 +80,10 @@ class Run:
     """The steps of an attempt, if its segments are made of whole ones and so have no burn-in."""
     least = 0
     """The steps that it must take before it is believed."""
-    swing = 0.0
-    """The steps by which all its populations may miscount alike, if it ends within a cycle."""
+    endless: Any = False
+    """For each number that influences the event, whether it is known to grow without harm."""
+    starts: PyTree = None
+    """States for each population to start from, with the populations first and the lanes last."""
 
     def __init__(self, sampler: Any, populations: int, job: Job) -> None:
         self.sampler, self.populations, self.job = sampler, populations, job
@@ -92,7 +99,8 @@ class Run:
         sampler, fresh = self.sampler, np.full(self.populations, not self.records)
         if self._packed[0] is not sampler:
             self._packed = sampler, pack(sampler)
-        given = pack_rows(_Row(self._states, self._streams, fresh, lengths.astype(np.int32)))
+        steps = lengths.astype(np.int32)
+        given = pack_rows(_Row(self._states, self._streams, fresh, steps, self.starts))
         lanes = sampler.particles * max(sampler.branches, 1)
         call = Call(_advance, self._packed[1], given, lanes, work / self.populations)
         if hardware.accelerated():
@@ -138,7 +146,7 @@ class Run:
 
     def bias(self, settling: int) -> float:
         """The most that the spread of a run does not show, relative to its value."""
-        return self.sampler.rounding * settling + 2 * self.swing / self.length  # half may be kept
+        return self.sampler.rounding * settling
 
     def cost(self, steps: int) -> int:
         """The transitions that all populations compute in `steps` steps."""
@@ -163,15 +171,22 @@ class Run:
             lengths = length * self.moving
             if stagger and not done:
                 lengths -= np.arange(self.populations) % min(_PHASES, length // stride) * stride
-            work = int(self.sampler.work(lengths).sum())
-            self._states, segment = (await self._call(lengths, work)).unpack()
-            self.job.spend(work)
-            record = self._record(segment, lengths)
+            record = await self._advanced(lengths)
             if done:
                 self.records[-1] = merge([self.records[-1], record])
             else:
                 self.records.append(record)
         return self.records[-1] if steps else None
+
+    async def extend_each(self, steps: np.ndarray) -> None:
+        """Add a segment in which each population takes its own number of steps."""
+        self.records.append(await self._advanced(steps))
+
+    async def _advanced(self, lengths: np.ndarray) -> Record:
+        work = int(self.sampler.work(lengths).sum())
+        self._states, segment = (await self._call(lengths, work)).unpack()
+        self.job.spend(work)
+        return self._record(segment, lengths)
 
     def _record(self, segment: Segment, lengths: np.ndarray) -> Record:
         gain, elapsed, fault = segment.tally[:3]
@@ -189,6 +204,7 @@ class Run:
             np.ldexp(elapsed.high.astype(float) + elapsed.low, elapsed.exponent),
             status,
             float(segment.tally.peak.max()),
+            segment.centre.astype(float),
             segment.spread.astype(float),
             segment.sample,
             unscale(segment.sums),

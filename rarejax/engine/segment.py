@@ -20,7 +20,7 @@ from rarejax.engine.lockstep import join, lane_count, take
 from rarejax.engine.reservoir import Pool, Reservoir, lottery
 from rarejax.markov.problem import Problem
 
-_SPACED, _TYPICAL = 64, 8  # enough that eight populations give a scout each
+_SPACED, _TYPICAL = 64, 8  # particles of a population in its `Sample`
 
 
 class Fault(NamedTuple):
@@ -130,8 +130,10 @@ class Segment(NamedTuple):
     """A tally, with what the driver needs to judge it."""
 
     tally: Tally
+    centre: Any
+    """The mean over particles of each number that influences the event, at the segment's end."""
     spread: Any
-    """The variance over particles of each number in the state that matters, at the end."""
+    """The variance of each."""
     sample: Sample
     sums: PyTree
     """The method's own figures that add up over segments."""
@@ -150,21 +152,22 @@ def close(
     """Finish a segment from the particles at its end and their weights, which add up to 1."""
     lanes, equal = lane_count(states), weight is None
     leaves = itertools.compress(jax.tree.leaves(states), influential(problem))
-    numbers = jnp.concatenate([jnp.zeros((1, lanes)), *(x.reshape(-1, lanes) for x in leaves)])
+    numbers = jnp.concatenate([*(x.reshape(-1, lanes) for x in leaves), jnp.zeros((1, lanes))])
     fault = tally.fault.note(jnp.isnan(numbers).any() * Status.NOT_FINITE, states)
     weight = weight or Scaled(jnp.full(lanes, 1 / lanes), jnp.zeros(lanes, np.int32))
     weights = weight.mantissa * power_of_two(weight.exponent)
     numbers = jnp.where(jnp.isfinite(numbers), numbers, 0)
-    numbers = numbers - numbers[:, weights.argmax(), None]  # so that a constant has no spread
-    centred = numbers - (numbers * weights).sum(axis=1, keepdims=True)
-    spread = (centred**2 * weights).sum(axis=1)
+    heaviest = numbers[:, weights.argmax()]
+    numbers = numbers - heaviest[:, None]  # so that a constant has no spread
+    offset = (numbers * weights).sum(axis=1)
+    spread = ((numbers - offset[:, None]) ** 2 * weights).sum(axis=1)
     spaced = np.arange(_SPACED, dtype=np.int32) * lanes // _SPACED
     drawn: Any = spaced[:: _SPACED // _TYPICAL]
     if not equal:
         points = (np.arange(_TYPICAL, dtype=np.float32)[:, None] + 0.5) / _TYPICAL
         drawn = (jnp.cumsum(weights)[:-1] < points).sum(axis=1, dtype=np.int32)
     sample = Sample(join(take(states, spaced)), weight.log()[spaced], join(take(states, drawn)))
-    return Segment(tally._replace(fault=fault), spread, sample, sums, snapshot)
+    return Segment(tally._replace(fault=fault), heaviest + offset, spread, sample, sums, snapshot)
 
 
 class Record(NamedTuple):
@@ -179,6 +182,7 @@ class Record(NamedTuple):
     time: np.ndarray
     status: int
     peak: float
+    centre: np.ndarray
     spread: np.ndarray
     sample: Sample
     sums: PyTree

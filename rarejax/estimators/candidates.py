@@ -16,7 +16,7 @@ from rarejax.levels.finding import Level
 from rarejax.levels.learning.network import MOST_NUMBERS
 from rarejax.levels.margins import Margins
 from rarejax.markov import noise
-from rarejax.markov.problem import Problem
+from rarejax.markov.problem import MOST_COORDINATES, Problem
 from rarejax.methods import WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Climb, Pilot
 from rarejax.methods.options import LARGE, Options
@@ -28,8 +28,14 @@ _IDEAL = 4  # the least relative variance is so many squared depths over the dep
 _STANDARD_ERRORS = 2.3  # in a half-width
 _RIPE, _LEAST_WORK = 3, 3e7  # ideal works, and steps, before which a run's spread says too little
 _WASTE = 40  # ideal works, of which a good level takes 4 to 20
-_LEARNING = 3e8  # steps that take as long as a fit and its compilation
+LEARNING = 3e8  # steps that take as long as a fit and its compilation
 _BURSTS = 4  # times its work so far, which a long run still needs if few populations carry it
+
+
+def has_learnable_state(problem: Problem) -> bool:
+    """Whether the state has several numbers that matter, and not too many in all."""
+    used = influential_numbers(problem)
+    return used.sum() > 1 and len(used) <= MOST_NUMBERS
 
 
 class Candidate:
@@ -57,18 +63,19 @@ class Candidate:
         if wanted.branching and not before.branching:
             # Normal noise has no heavy tail, so leaps hint at something that a margin hides.
             # A user's level gets its trial all the same, since a good one is to cost nothing.
-            return self.level.source == "event" and self.learnable and self._leaps
+            # So do many routes, each of which would need a network of its own.
+            few = len(wanted.edges) < MOST_COORDINATES
+            return (
+                self.level.source == "event"
+                and few
+                and self._leaps
+                and has_learnable_state(self.problem)
+            )
         return wanted.particles > LARGE and self.log == -math.inf
 
     @property
     def _leaps(self) -> bool:
         return self.pilot.layout.branching and noise.is_normal(self.problem.model.noise)
-
-    @property
-    def learnable(self) -> bool:
-        """Whether the state has several numbers that matter, and not too many in all."""
-        used = influential_numbers(self.problem)
-        return used.sum() > 1 and len(used) <= MOST_NUMBERS
 
     def _logs(self) -> np.ndarray:
         """Of the estimates of the pilot's populations."""
@@ -127,7 +134,7 @@ class Candidate:
         run, verdict = self.attempt.run, self.attempt.verdict
         growth = min(verdict.half_width / self.options.tolerance, 1e100) ** 2
         done = run.cost(run.length)
-        bursts = "carriers" in verdict.doubts and done > _WASTE / _BURSTS * self._ideal_work
+        bursts = verdict.uneven and done > _WASTE / _BURSTS * self._ideal_work
         return done * max(growth, _BURSTS * bursts)
 
     def ripe(self, attempt: Attempt) -> bool:
@@ -137,10 +144,10 @@ class Candidate:
 
     def slow(self, attempt: Attempt) -> bool:
         """Whether a better level would pay for itself."""
-        if self.job.left < _LEARNING or not self.ripe(attempt):
+        if self.job.left < LEARNING or not self.ripe(attempt):
             return False
         to_come = self.work - attempt.run.cost(attempt.run.length)
-        return self.work > _WASTE * self._ideal_work and to_come > _LEARNING
+        return self.work > _WASTE * self._ideal_work and to_come > LEARNING
 
     async def run(
         self, driver: Driver, leave: Callable[[Attempt], bool] = lambda _: False
@@ -155,4 +162,4 @@ class Candidate:
             return self.left
 
         self.left = False
-        return await driver.finish(self.attempt, wary=True, leave=leaves)
+        return await driver.finish(self.attempt, leave=leaves)

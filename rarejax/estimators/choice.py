@@ -4,7 +4,7 @@
 2. With no level, and no way to find one, only plain Monte Carlo can run.
 3. Otherwise its first steps tell whether that is quick enough. If not, or if it turns out slow
    after all, the weighted ensemble runs.
-4. If the inspection then finds a rare cost that the run missed, the ensemble is sent after it.
+4. If the search then finds a route or a rare cost that the run missed, `routes.py` samples it.
 """
 
 import dataclasses
@@ -15,8 +15,7 @@ from rarejax.core import checks
 from rarejax.engine.segment import merge
 from rarejax.estimators.driver import Attempt, Driver
 from rarejax.estimators.leveling import Wish, fit_floor, for_learned, learned, run_ensemble
-from rarejax.estimators.scouting.grain import USE_NOISE, has_key
-from rarejax.levels.enumerated import NEEDS_LEVEL
+from rarejax.estimators.routes import follow_routes
 from rarejax.levels.finding import Level
 from rarejax.methods import METHODS, Method, MonteCarlo, WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Goal
@@ -29,8 +28,6 @@ _PLAIN_WORK, _AT_SIZE = 1e8, 1024  # about an ensemble's least work, with so man
 _LEEWAY = 4  # so short a probe can be wrong about the work by this factor
 _HANDOVER = _LEEWAY * _PLAIN_WORK  # after which Monte Carlo is left if it is far from done
 _FAR, _WIDE = 2, 0.02  # that is, twice the tolerance and so wide that the event must be rare
-_BLIND_WORK = 3e8  # a few seconds, after which Monte Carlo with no level and no sight gives up
-_PURSUITS = 2  # the second is for a cost that only shows beside the first
 
 
 class Request(NamedTuple):
@@ -48,6 +45,13 @@ class Request(NamedTuple):
         """Whether the ensemble may run, with bins of its pilot's choice."""
         own = self.method
         return self.automatic or (isinstance(own, WeightedEnsemble) and own.bins is None)
+
+    @property
+    def may_switch(self) -> bool:
+        """Whether the search's sampler, which branches at every step, may take over."""
+        given: Any = self.method
+        spaced = self.piloted and not self.automatic and (given.resample_every or 1) > 1
+        return self.piloted and not spaced and getattr(given, "branching", None) is not False
 
 
 def read_request(method: str = "auto", **settings: Any) -> Request:
@@ -82,8 +86,8 @@ def is_blind(driver: Driver) -> bool:
     return problem.level is None and not problem.model.enumerable and not driver.margins
 
 
-async def answer(driver: Driver, request: Request) -> list[str]:
-    """Run the methods that the rule calls for. Returns the warning of a cost that none reached."""
+async def answer(driver: Driver, request: Request) -> None:
+    """Run the methods that the rule calls for. The driver then has the result."""
     wish, blind = request.wish, is_blind(driver)
     method = WeightedEnsemble() if request.automatic else request.method
     if wish.source == "learned":
@@ -93,29 +97,15 @@ async def answer(driver: Driver, request: Request) -> list[str]:
     elif wish.source:
         driver.fixed_level = driver.level(source=wish.source)
     if not (request.piloted and isinstance(method, WeightedEnsemble)):
-        attempt = await driver.run(method, wary=False)
-        remedy = 'Use method="ensemble", and leave its bins to the pilot'
+        attempt = await driver.run(method)
     elif blind and request.automatic:
-        attempt, remedy = await _without_a_level(driver), f"To reach it, {NEEDS_LEVEL}"
+        attempt = await driver.run(MonteCarlo())
+    elif request.automatic:
+        attempt = await _cheaper(driver, wish)
     else:
-        first = _cheaper(driver, wish) if request.automatic else run_ensemble(driver, method, wish)
-        attempt = await _pursue(driver, method, await first)
-        remedy = "Give a level that grows toward it, or raise max_steps"
-    return [attempt.report.cost.message(remedy)] if attempt.report.cost else []
-
-
-async def _without_a_level(driver: Driver) -> Attempt:
-    job, before, default_budget = driver.job, driver.job.used, driver.options.max_steps is None
-    lost = lambda attempt: default_budget and "unseen" in attempt.verdict.doubts
-    leave = lambda attempt: lost(attempt) and job.used - before > _BLIND_WORK
-    if lost(
-        attempt := await driver.finish(await driver.start(MonteCarlo()), wary=False, leave=leave)
-    ):
-        raise ValueError(
-            f"plain Monte Carlo did not see the event in {job.used:.0e} steps: {NEEDS_LEVEL}"
-            + f". {USE_NOISE}" * has_key(driver.problem.model)
-        )
-    return attempt
+        attempt = await run_ensemble(driver, method, wish)
+    if driver.may_switch:
+        await follow_routes(driver, attempt, wish)
 
 
 async def _cheaper(driver: Driver, wish: Wish) -> Attempt:
@@ -129,8 +119,8 @@ async def _cheaper(driver: Driver, wish: Wish) -> Attempt:
 
     quick, branching = await _probe(attempt := await driver.start(MonteCarlo()))
     if quick:
-        attempt = await driver.finish(attempt, wary=True, leave=slow)
-        if attempt.report.mode is not None or not (slow(attempt) and attempt.complaints()):
+        attempt = await driver.finish(attempt, leave=slow)
+        if attempt.report.finding or not (slow(attempt) and attempt.complaints()):
             return attempt
     return await run_ensemble(driver, WeightedEnsemble(goal=Goal(branching)), wish)
 
@@ -148,19 +138,3 @@ async def _probe(attempt: Attempt) -> tuple[bool, bool]:
     repeats = (_STANDARD_ERRORS * spread / options.tolerance) ** 2
     work = repeats * run.sampler.work(late.end - late.start)
     return work <= min(_PLAIN_WORK * options.lanes / _AT_SIZE, job.left / _LEEWAY), False
-
-
-async def _pursue(driver: Driver, ensemble: WeightedEnsemble, attempt: Attempt) -> Attempt:
-    """Send the ensemble after a rare cost, while that goes deeper and the budget allows."""
-    depth = 0.0
-    for _ in range(_PURSUITS):
-        cost = attempt.report.cost
-        if not cost or cost.depth <= depth or driver.job.left < driver.job.used:
-            break
-        # With no mirror, which was chosen for the event and may hide the way to the cost.
-        goal = Goal(attempt.plan.settings.get("branching", False), depth := cost.depth, cost.least)
-        # An event that was rare already keeps its own way, beside that to the cost.
-        toward = (0.0,) * isinstance(attempt.method, WeightedEnsemble) + (cost.least,)
-        deeper = dataclasses.replace(ensemble, goal=goal)
-        attempt = await driver.finish(await driver.start(deeper, toward), wary=False)
-    return attempt

@@ -8,44 +8,34 @@ from typing import Any
 
 import numpy as np
 
+from rarejax.core.findings import Finding, Kind, first
 from rarejax.core.result import Checkpoint
+from rarejax.diagnostics import attempts
+from rarejax.diagnostics.inspection import Inspector, Report
+from rarejax.diagnostics.interval import LEAST_STEPS, NOTHING_KEPT, judge, judge_points
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
-from rarejax.estimators.phases import Cycle, find_cycle
-from rarejax.estimators.scouting import endless
-from rarejax.estimators.scouting.charts import Wide
-from rarejax.estimators.scouting.inspection import Inspector, Report
-from rarejax.estimators.verdict import LEAST_STEPS, NOTHING_KEPT, judge, judge_points
+from rarejax.exploration.charts import Wide
+from rarejax.exploration.quantities import number_names
+from rarejax.exploration.search import Exploration, reserve
+from rarejax.exploration.warm_start import WarmStart, warm_start
 from rarejax.levels.finding import Level, find_level
 from rarejax.levels.margins import Margins, read_margins
 from rarejax.markov.problem import Problem
-from rarejax.markov.questions.hitting import Restarted
 from rarejax.methods.contract import Method, Plan, Standing
-from rarejax.methods.options import USUAL, Options
+from rarejax.methods.options import Options
 
-MARGIN = 0.9  # of rtol, so that an error beyond rtol is rarer than a miss of the interval
-_FIRST, _SHORTEST = 64, 16  # steps of a segment. Early ones are short, to show the start fading
-_LEAST_GROWTH, _MOST_GROWTH = 0.15, 0.5  # few verdicts, and yet little work past the tolerance
-_FAIR_TRY, _FAR_SHORT = 0.1, 4  # of the default budget: what is spent, and needed, to give up
-_OWN = 4  # of so many parts of that, one must be the run's own and not some earlier run's
-_LONG_BURN_IN, _COSTLY_BURN_IN = 2**13, 2e8  # beside which a look for a second mode costs little
-_SLOW_START, _AGAIN = 2**10, 4  # steps before a look for a cycle, and the growth before the next
-_LITTLE = 8  # a run has used little of its budget while this many would fit in it
-_UNEVEN_TAIL = (
-    "some points of the tail rest on a few populations, so their intervals are unreliable. "
-    "Raise max_steps, or give a level that grows with the quantity"
-)
-
-
-def too_wide(half_width: float, rtol: float, needed: float | None = None) -> str:
-    """The warning for a relative half-width that so many steps would mend."""
-    advice = f"raise max_steps to about {needed:.0e}" if needed else "raise max_steps"
-    return f"the interval is ±{100 * half_width:.3g}%, wider than rtol={rtol:g}: {advice}, or rtol"
-
-
-def is_too_wide(warning: str) -> bool:
-    """Whether it is that warning."""
-    return "wider than rtol" in warning
+MARGIN = 0.9
+"""The share of rtol that a run aims for, so that an error beyond rtol is rarer than a miss."""
+# A segment adds between these shares to a run: few verdicts, and little work past the tolerance.
+_LEAST_GROWTH, _MOST_GROWTH = 0.15, 0.5
+# A run that has had this share of the default budget is given up if it needs far more than all.
+_FAIR_TRY = 0.1
+# A run that is still in doubt after this many transitions is searched for the cause. One that is
+# still settling gets four times as many, and one that has not seen the event none.
+_FIRST_LOOK = 5e7
+OpenRun = Callable[[Any, int, Job], Run]
+"""Makes a main run from its sampler, its populations and the job."""
 
 
 class Attempt:
@@ -54,20 +44,25 @@ class Attempt:
     def __init__(
         self, method: Method, plan: Plan, options: Options, run: Run, level_from: str | None
     ) -> None:
-        for name, own in (("particles", plan.sampler.particles), ("populations", plan.populations)):
-            if getattr(options, name) not in (None, own):
-                raise ValueError(f"method {method.name} sets {name} itself, to {own}")
+        for name, size in (
+            ("particles", plan.sampler.particles),
+            ("populations", plan.populations),
+        ):
+            if getattr(options, name) not in (None, size):
+                raise ValueError(f"method {method.name} sets {name} itself, to {size}")
         self.method, self.plan, self.options = method, plan, options
         self.run, self.level_from = run, level_from
         self.verdict, self.report = NOTHING_KEPT, Report()
         self.history: list[Checkpoint] = []
+        self.next_look = 0.0
+        """The run's work at which it is inspected, even if it is not done."""
 
     async def extend(self) -> bool:
         """Add a segment and judge again. False if the budget is spent."""
         run, burn_in = self.run, self.options.burn_in or 0
-        wanted = math.inf if self.verdict.doubts else self.shortfall - 1
+        wanted = math.inf if self.verdict.findings or self.young else self.shortfall - 1
         growth = float(np.clip(wanted, _LEAST_GROWTH, _MOST_GROWTH))
-        steps = max(run.length * growth, _SHORTEST) if run.length else _FIRST
+        steps = run.length * growth or LEAST_STEPS // 8  # early ones show the start fading
         if run.length < burn_in:
             steps = min(steps, burn_in - run.length)
         if await run.extend(steps, stagger=not run.length and not burn_in) is None:
@@ -90,24 +85,34 @@ class Attempt:
         return True
 
     async def judge(self) -> None:
-        """Weigh up the records as they stand, with the method's own doubts."""
+        """Weigh up the records as they stand, with the method's own findings."""
         run, method = self.run, self.method
         verdict = await judge(run, self.options)
-        own = method.doubts(run, verdict.kept, self.options.tolerance) if verdict.kept else {}
-        if "unseen" in verdict.doubts:
-            own["unseen"] = f"{verdict.doubts['unseen']}: {method.why_unseen(run)}"
-        self.verdict = verdict._replace(doubts=verdict.doubts | own)
+        findings = list(verdict.findings)
+        if first(findings, Kind.NEVER_SEEN):
+            findings = [Finding(Kind.NEVER_SEEN, facts={"advice": method.why_unseen(run)})]
+        failures = method.doubts(run, verdict.kept, self.options.tolerance) if verdict.kept else {}
+        findings += [
+            Finding(Kind.METHOD, facts={"name": x, "text": y}) for x, y in failures.items()
+        ]
+        if verdict.kept and not findings and run.length < run.least and not run.span:
+            findings = [Finding(Kind.NOT_STATIONARY, facts={"steps": run.length})]
+        self.verdict = verdict._replace(findings=findings)
         split = run.sampler.problem.split
-        if split and not split.of_event and not self.verdict.doubts:  # every point of a tail counts
+        if split and not split.of_event and not findings:  # every point of a tail counts
             points = judge_points(run, verdict, self.options)
             widest = max(verdict.half_width, float(points.half_width.max()))
-            doubts = {} if points.trusted.all() else {"carriers": _UNEVEN_TAIL}
-            self.verdict = verdict._replace(half_width=widest, doubts=doubts)
+            findings = [] if points.trusted.all() else [Finding(Kind.UNEVEN_TAIL)]
+            self.verdict = verdict._replace(half_width=widest, findings=findings)
+
+    @property
+    def least_steps(self) -> float:
+        """Those that the run must take before it is believed, whatever it shows."""
+        return max(LEAST_STEPS, self.run.least)
 
     @property
     def young(self) -> bool:
-        """Whether the run is too short to be believed, whatever it shows."""
-        return self.run.length < max(LEAST_STEPS, self.run.least)
+        return self.run.length < self.least_steps
 
     @property
     def _unjudged(self) -> bool:
@@ -121,33 +126,43 @@ class Attempt:
         return min(self.verdict.half_width / (MARGIN * rtol), 1e100) ** 2 if rtol else math.inf
 
     @property
+    def half_width(self) -> float:
+        """The verdict's, widened for what the run hardly samples."""
+        return math.hypot(self.verdict.half_width, 2 * self.report.unsampled)
+
+    @property
     def hopeless(self) -> bool:
         """Whether the default budget is plainly too small. The user's is always used in full."""
-        job, doubts, own = self.run.job, self.verdict.doubts, self.run.cost(self.run.length)
-        if self.options.max_steps is None and doubts and endless.keep_dwindling(self.run):
+        job, verdict, work = self.run.job, self.verdict, self.run.cost(self.run.length)
+        if self.options.max_steps is None and verdict.findings and attempts.given_up(self.run):
             return True
-        if self.options.max_steps is not None or min(job.used, _OWN * own) < _FAIR_TRY * job.limit:
+        # A quarter of that must be the run's own, and not some earlier run's.
+        if self.options.max_steps is not None or min(job.used, 4 * work) < _FAIR_TRY * job.limit:
             return False
-        settling = "burn-in" in doubts and "carriers" not in doubts
-        return not settling and self.shortfall * job.used > _FAR_SHORT * job.limit
+        settling = verdict.has(Kind.NOT_STATIONARY) and not verdict.uneven
+        return not settling and self.shortfall * job.used > 4 * job.limit
 
-    def doubts(self) -> list[str]:
-        """Every reason not to believe the interval."""
-        return [own for own in (self.report.doubt, *self.verdict.doubts.values()) if own]
+    def doubts(self) -> list[Finding]:
+        """Every reason not to believe the interval. The inspection's comes first, as the cause."""
+        cause = self.report.finding
+        others = [x for x in self.verdict.findings if not cause or x.kind is not cause.kind]
+        return [cause, *others] if cause else others
 
-    def complaints(self) -> list[str]:
+    def complaints(self) -> list[Finding]:
         """Every reason why the run has not converged."""
-        found = self.doubts()
-        rtol, half_width = self.options.rtol, self.verdict.half_width
-        if rtol and rtol < half_width < math.inf:
-            found.append(too_wide(half_width, rtol, self.shortfall * self.run.job.used))
-        return found
+        findings, rtol = self.doubts(), self.options.rtol
+        if rtol and rtol < self.half_width < math.inf:
+            needed = self.shortfall * self.run.job.used
+            facts = {"half_width": self.half_width, "rtol": rtol, "needed": needed}
+            findings.append(Finding(Kind.TOO_WIDE, facts=facts))
+        return findings
 
 
 class Driver:
     """Runs methods on one question. After Ctrl-C, `method` and `latest` are how far it had got.
 
-    A run ends as soon as it is `enough`, whatever its interval. `wide` traces it in 64 bits.
+    A run ends as soon as it is `enough`, whatever its interval. `wide` is the problem traced in 64
+    bits. With `may_switch`, a run that misses a route is left at once, for one that samples it.
     """
 
     def __init__(
@@ -156,24 +171,27 @@ class Driver:
         method: Method,
         options: Options,
         job: Job,
+        wide: Wide | None,
+        may_switch: bool = False,
         enough: Callable[[Attempt], bool] = lambda _: False,
-        wide: Callable[[Problem], Wide | None] = Wide.of,
+        open_run: OpenRun = Run,
     ) -> None:
         self.problem, self.method, self.options, self.job = problem, method, options, job
-        self._enough, self._sought_modes = enough, False
-        self._cycle: Cycle | None = None
-        self._cycle_look = _SLOW_START
+        self.wide, self.may_switch, self.enough, self.open_run = wide, may_switch, enough, open_run
         self.latest: Attempt | None = None
+        self.warm_start: WarmStart | None = None
         self.fixed_level: Level | None = None
         """One that every later run takes, in place of the problem's."""
         self._read: dict[Any, Level] = {}
-        self.open_run: Callable[[Any, int, Job], Run] = Run
-        """Makes a main run from its sampler, its populations and the job."""
-        # Traced now, since the user's functions may mean something else by a sweep's next point.
-        listed = problem.level is None or not isinstance(problem.model, Restarted)
-        self.wide = wide(problem) if listed else None
-        self.inspector = Inspector(problem, self.wide, job, options.tolerance)
-        job.reserved = self.inspector.reserve
+        self.inspector = Inspector(problem, wide, job, options)
+        job.reserved = reserve(job.limit)
+
+    def but(self, **changes: Any) -> "Driver":
+        """A new driver that differs in some of its arguments. It keeps the levels that were read."""
+        names = "problem", "method", "options", "job", "wide", "may_switch", "enough", "open_run"
+        other = Driver(**{name: getattr(self, name) for name in names} | changes)
+        other._read = self._read
+        return other
 
     @functools.cached_property
     def margins(self) -> Margins | None:
@@ -197,12 +215,12 @@ class Driver:
             self._read[toward, source] = level
         return level
 
-    async def start(self, method: Method, toward: tuple[float, ...] = (0.0,)) -> Attempt:
+    async def start(self, method: Method) -> Attempt:
         """Plan a run, with a level if the method needs one."""
         self.begin(method)
         problem, source = self.problem, None
         if method.needs_level or self.fixed_level or problem.level is not None:
-            function, source = self.level(toward)
+            function, source = self.level()
             problem = dataclasses.replace(problem, level=function)
         plan = await method.plan(problem, self.options, self.job)
         self.latest = self.attempt(method, plan, self.options, source)
@@ -212,65 +230,94 @@ class Driver:
         self, method: Method, plan: Plan, options: Options, level_from: str | None
     ) -> Attempt:
         """The main run of a plan, not yet begun."""
-        plan = plan._replace(sampler=self._cycle.started(plan.sampler)) if self._cycle else plan
         run = self.open_run(plan.sampler, plan.populations, self.job)
-        run.swing = self._cycle.swing(plan.sampler.particles) if self._cycle else 0.0
+        if (warm := self.warm_start) and warm.fits(run):
+            run.starts, run.least, run.endless = warm.starts, warm.cycle, warm.endless
         return Attempt(method, plan, options, run, level_from)
 
     async def finish(
-        self, attempt: Attempt, *, wary: bool, leave: Callable[[Attempt], bool] = lambda _: False
+        self, attempt: Attempt, leave: Callable[[Attempt], bool] = lambda _: False
     ) -> Attempt:
-        """Run to the end, or until `leave` says so.
-
-        If `wary`, the mere suspicion of a hidden cost is reported.
-        """
+        """Run to the end, or until `leave` says so."""
         method, self.method, self.latest = attempt.method, attempt.method, attempt
         while await attempt.mature():
-            verdict = attempt.verdict
-            if self._enough(attempt) or await self._drains(attempt) or leave(attempt):
+            verdict, run = attempt.verdict, attempt.run
+            if self.enough(attempt) or leave(attempt):
                 return attempt
-            standing = Standing(attempt.run, verdict.kept, verdict.doubts, attempt.shortfall)
-            better = method.revise(attempt.plan, self.options, standing)
-            if better or await self._cycles(attempt):
+            standing = Standing(run, verdict.kept, verdict.findings, attempt.shortfall)
+            better = method.revise(attempt.plan, attempt.options, standing)
+            if better or await self._runs_a_clock_through(attempt):
+                if self.warm_start and self.warm_start.starts is None:
+                    return attempt
                 attempt = self.latest = self.attempt(
-                    method, better or attempt.plan, self.options, attempt.level_from
+                    method, better or attempt.plan, attempt.options, attempt.level_from
                 )
                 continue
-            if not verdict.doubts and attempt.shortfall <= 1 and await self._settled(attempt, wary):
+            done = not verdict.findings and attempt.shortfall <= 1
+            if (done or self._is_due(attempt)) and await self._inspect(attempt, done):
                 return attempt
             if attempt.hopeless or not await attempt.extend():
                 break
         if attempt.verdict.kept:
-            await self._settled(attempt, wary)
+            await self._inspect(attempt, done=True)
         return attempt
 
-    async def run(self, method: Method, *, wary: bool) -> Attempt:
+    async def run(self, method: Method) -> Attempt:
         """`start` and `finish`."""
-        return await self.finish(await self.start(method), wary=wary)
+        return await self.finish(await self.start(method))
 
-    async def _cycles(self, attempt: Attempt) -> bool:
-        """Whether a long burn-in comes from a cycle. Later runs then start all round it."""
-        run, unsettled = attempt.run, "burn-in" in attempt.verdict.doubts
-        if self._cycle or not unsettled or run.length < self._cycle_look:
+    async def narrow(self, attempt: Attempt, rtol: float) -> Attempt:
+        """Go on with a finished run, to a smaller tolerance."""
+        self.options = attempt.options = dataclasses.replace(attempt.options, rtol=rtol)
+        return await self.finish(attempt)
+
+    async def _runs_a_clock_through(self, attempt: Attempt) -> bool:
+        """Whether some number drifts in all particles alike. Later runs then start warm."""
+        run, number = attempt.run, attempt.verdict.drifting
+        if number is None or run.length < 2 * LEAST_STEPS or run.starts is not None:
             return False
-        self._cycle_look, self._cycle = _AGAIN * run.length, await find_cycle(run)
-        return self._cycle is not None
+        self.warm_start = await warm_start(run)
+        if self.warm_start.starts is None:
+            facts = {"steps": self.warm_start.cycle, "name": number_names(self.problem)[number]}
+            attempt.report = Report(Finding(Kind.NOT_STATIONARY, facts=facts))
+        return True
 
-    async def _drains(self, attempt: Attempt) -> bool:
-        """Whether a long burn-in comes from a second mode, which no run would get to fill."""
-        run, verdict = attempt.run, attempt.verdict
-        long = run.length >= _LONG_BURN_IN or run.cost(run.length) >= _COSTLY_BURN_IN
-        if self._sought_modes or "burn-in" not in verdict.doubts or not long:
-            return False
-        self._sought_modes = True
-        attempt.report = await self.inspector.second_mode(run, verdict)
-        return attempt.report.mode is not None
+    def _is_due(self, attempt: Attempt) -> bool:
+        """Whether a run that is not done should be searched for the cause."""
+        verdict, work = attempt.verdict, attempt.run.cost(attempt.run.length)
+        least = _FIRST_LOOK * (4 if verdict.has(Kind.NOT_STATIONARY) else 1)
+        least *= not verdict.has(Kind.NEVER_SEEN)
+        slow = verdict.findings or attempt.options.rtol and attempt.shortfall * work > self.job.left
+        return bool(verdict.kept and slow and work >= max(least, attempt.next_look))
 
-    async def _settled(self, attempt: Attempt, wary: bool) -> bool:
-        """Inspect a run before it is believed. False if a longer one may mend what is found."""
+    async def _inspect(self, attempt: Attempt, done: bool) -> bool:
+        """Whether the run is over: either it is `done` and believed, or going on would not help."""
+        run = attempt.run
+        longest = (run.length + run.affordable(self.job.left)) / run.length
+        growth = 1 if done else min(max(attempt.shortfall, 4), longest)
         with self.job.with_reserve():
-            report = await self.inspector.inspect(attempt.run, attempt.verdict, wary)
-        attempt.report = report
-        # What a run of few particles has missed may not be rare at all.
-        thorough = min(LEAST_STEPS * USUAL * self.options.lanes, self.job.limit / _LITTLE)
-        return report.lasting and not (report.missed and self.job.used < thorough)
+            report = attempt.report = await self.inspector.inspect(run, attempt.verdict, growth)
+        attempt.next_look = 8 * run.cost(run.length)
+        if not report.finding:
+            return done
+        if report.about(Kind.MISSED_ROUTE) and self.may_switch:
+            return True
+        if report.about(Kind.MISSED_ROUTE) and done and run.cost(run.length) < _FIRST_LOOK:
+            report = report._replace(least_steps=4 * run.length)  # it may not be rare at all
+        if report.least_steps <= run.length:
+            return True
+        run.least = max(run.least, int(min(report.least_steps, longest * run.length)))
+        return False
+
+    async def exploration_for(self, attempt: Attempt) -> Exploration | None:
+        """A search around a run that misses a route, on the best level that there is."""
+        known, level = attempt.report.exploration, attempt.run.sampler.problem.level
+        missed = attempt.report.finding
+        assert missed
+        if level is None and (self.margins or "earning" in missed.facts):
+            toward = (missed.facts.get("earning", 0.0),)
+            level, attempt.level_from = self.level(toward, None if any(toward) else "event")
+        elif known:
+            return known
+        problem = dataclasses.replace(self.problem, level=level)
+        return await self.inspector.explore(problem, attempt.run, attempt.verdict, 1)

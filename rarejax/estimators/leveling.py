@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 from rarejax.core import checks
 from rarejax.engine.job import Job
-from rarejax.estimators.candidates import Candidate
+from rarejax.estimators.candidates import LEARNING, Candidate, has_learnable_state
 from rarejax.estimators.driver import Attempt, Driver
+from rarejax.exploration.search import Exploration
 from rarejax.levels.finding import SOURCES, Level
 from rarejax.levels.learning.fit import Fit
 from rarejax.levels.margins import Margins
@@ -88,7 +89,7 @@ async def _better_margins(driver: Driver, old: Candidate) -> Margins | None:
 async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> Attempt:
     """Run it on the level that the rule leads to."""
     if not wish.may_change:
-        return await driver.run(method, wary=True)
+        return await driver.run(method)
     driver.begin(method)
     problem, job = driver.problem, driver.job
     trial = lambda level: Candidate(problem, level, method, driver.options, job).scout()
@@ -97,9 +98,7 @@ async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> 
     if margins := await _better_margins(driver, old):
         read = await trial(Level(margins, "event"))
         old = old if read.climb.stuck and old.climb.stuck else read
-    if old.level.source == "event":
-        driver.fixed_level = old.level  # so that the pursuit of a rare cost keeps every route
-    if not old.learnable or job.left < _LEAST_BUDGET:
+    if not learnable(driver):
         return await old.run(driver)
     if not old.poor and (attempt := await old.run(driver, old.slow)) and not old.left:
         return attempt
@@ -107,6 +106,27 @@ async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> 
     level = Level(await fit.until(fit_floor(job)), "learned")
     new = Candidate(problem, level, for_learned(method, fit), _fewer(driver.options), job)
     return await _finish_the_better(driver, old, await new.scout())
+
+
+def learnable(driver: Driver) -> bool:
+    """Whether the budget allows a fit, and the state has several numbers but not too many."""
+    return driver.job.left >= _LEAST_BUDGET and has_learnable_state(driver.problem)
+
+
+def outlasts_a_fit(attempt: Attempt, factor: float) -> bool:
+    """Whether so many times the work of a run would take longer than learning a level."""
+    return factor * attempt.run.cost(attempt.run.length) > LEARNING
+
+
+async def learn_from(driver: Driver, exploration: Exploration) -> Attempt | None:
+    """Run on a level that is learned from a search's particles. None if it leads nowhere."""
+    problem, job, run = driver.problem, driver.job, exploration.stages.run
+    fit = Fit(run, exploration.problem.level, driver.margins)
+    level = Level(await fit.until(fit_floor(job)), "learned")
+    new = Candidate(
+        problem, level, for_learned(WeightedEnsemble(), fit), _fewer(driver.options), job
+    )
+    return await new.run(driver) if (await new.scout()).log > -math.inf else None
 
 
 def for_learned(method: WeightedEnsemble, fit: Fit) -> WeightedEnsemble:

@@ -57,14 +57,16 @@ class _Table:
 
 
 def level_from_graph(
-    problem: Problem, bars: tuple[float, ...], routes: int, killing: float = 0.0
+    problem: Problem, bars: tuple[float, ...], routes: int, killing: float = 0.0, idle: bool = False
 ) -> _Table | None:
     """A level with a coordinate for each bar, toward the states where a visit earns that much.
 
     `routes` counts those of the event's margins. If it has some, they serve instead unless the
     first few states are enough: all of them, if there is a second route that a part may hide.
-    `killing` is that of a `Deadline`.
+    All are needed too if the state has `idle` numbers, such as counts, which would soon take the
+    particles beyond a part. `killing` is that of a `Deadline`.
     """
+    whole_only = routes > 1 or routes and idle
     model, stop = problem.model, None
     if isinstance(model, Deadline):
         model, stop = model.inner, model.ends.won
@@ -74,7 +76,7 @@ def level_from_graph(
         targets = [earnings > NEARLY * bar for bar in bars]
         earns = targets[-1]
         # An endless model is listed only until well past the first states of the event.
-        if graph.complete or (routes < 2 and earns[: len(earns) // 4].any()):
+        if graph.complete or (not whole_only and earns[: len(earns) // 4].any()):
             break
         if routes:
             return None

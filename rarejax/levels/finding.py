@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from rarejax.engine.influence import influential_numbers
 from rarejax.levels.enumerated import NEEDS_LEVEL, level_from_graph
 from rarejax.levels.margins import Margins
 from rarejax.markov.finite import FiniteChain
@@ -41,7 +42,8 @@ def find_level(
     margins = None if only_listed or source == "graph" else read_margins()
     routes = level_shape(dataclasses.replace(problem, level=margins))[0]
     killing = getattr(problem.model, "killing", 0.0)
-    if listed and (table := level_from_graph(wide, bars, routes, killing)):
+    idle = listed and not influential_numbers(problem).all()
+    if listed and (table := level_from_graph(wide, bars, routes, killing, idle)):
         return Level(table, "graph")
     if margins is None:
         asked = f'level_from="{source}" finds no level' if source else "this method needs a level"

@@ -21,6 +21,8 @@ from rarejax.core.tracing import jaxprs
 from rarejax.core.tracing.integers import Number
 from rarejax.core.tracing.replay import Replay
 from rarejax.core.tracing.traced import Traced, trace
+from rarejax.engine.influence import reads_only_outputs
+from rarejax.exploration.quantities import median_noise
 from rarejax.markov.model import shaped
 from rarejax.markov.problem import MOST_COORDINATES, Problem, Routed
 from rarejax.markov.questions.hitting import Attempts
@@ -244,15 +246,36 @@ class Margins(Routed):
 
 
 def read_margins(problem: Problem) -> Margins | None:
-    """The margins of a traced problem's event, or None if it shows none."""
+    """The margins of a traced problem's event, or None if it shows none.
+
+    An event that is a flag or an amount which the step sets shows nothing by itself. Its margins
+    are then those of the event after one step, with each draw of the noise at its median.
+    """
     model: Any = problem.model
     event: Any = model.ends.target if isinstance(model, Attempts) else problem.event
+    inner, state = model.innermost, model.visible(shaped(model.init))
+    margins = _margins_of(event, state)
+    if inner.knows_its_jumps or margins and not reads_only_outputs(inner, margins.routes):
+        return margins
+    after_a_step = trace("event", _AfterAStep(inner, event), state, lifted=True)
+    return _margins_of(after_a_step, state) or margins
 
+
+@struct
+class _AfterAStep:
+    model: Any
+    event: Any
+
+    def __call__(self, state: PyTree) -> Array:
+        return self.event(self.model.transition(state, median_noise(self.model.noise))[0])
+
+
+def _margins_of(event: Traced, state: PyTree) -> Margins | None:
     def margins(state: PyTree) -> Array | None:
         reader = _Reader()
         event.program.run(event.constants, (event.bound, state), reader)
         shown = [jnp.reshape(own.margin, ()) for own in reader.holds(reader.output) if own.shows]
         return jnp.stack(shown) if shown else None
 
-    traced = trace("level", margins, model.visible(shaped(model.init)), lifted=True)
+    traced = trace("level", margins, state, lifted=True)
     return Margins(traced) if traced.program.structure.num_leaves else None

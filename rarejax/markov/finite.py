@@ -111,6 +111,9 @@ class FiniteChain(Model):
         states = jnp.where(used, _at(self._targets, places), state)
         return states, jnp.where(used, _at(self._chances, places), 0), _at(self._holding, state)
 
+    def rules(self, state: Array, noise: Array) -> tuple[()]:
+        return ()
+
     def stuck(self, state: Array) -> Array:
         first = _at(self._starts, state)
         return (_at(self._starts, state + 1) == first + 1) & (_at(self._targets, first) == state)

@@ -52,6 +52,11 @@ class Model:
         """This model with the user's functions traced, for states like this one."""
         return self
 
+    @property
+    def innermost(self) -> "Model":
+        """The user's model, inside any chain that a question has built on it."""
+        return self
+
     def transition(self, state: PyTree, noise: PyTree) -> tuple[PyTree, Array]:
         """The next state, and the mean time spent in `state`: NaN where the model is invalid."""
         raise NotImplementedError
@@ -72,6 +77,10 @@ class Model:
     def successor(self, state: PyTree, index: Array) -> PyTree:
         """For a `sparse` model: one of the successors. An index past the last stays put."""
         raise NotImplementedError
+
+    def rules(self, state: PyTree, noise: PyTree) -> PyTree:
+        """What the user's code computes in a state, whose comparisons the search reads."""
+        return self.odds(state)[0] if self.sparse else self.transition(state, noise)[0]
 
     def stuck(self, state: PyTree) -> Any:
         """Whether the state is known to have no way out."""

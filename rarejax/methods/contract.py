@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from rarejax.core.findings import Finding
 from rarejax.engine import lockstep, loops
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
@@ -34,6 +35,8 @@ class Sampler(abc.ABC):
     problem: Problem
     particles: int
     branches: int = 0
+    splits = False
+    """Whether its particles are copied where they get further than others."""
 
     @abc.abstractmethod
     def start(self, stream: Array) -> Any:
@@ -90,7 +93,7 @@ class Standing(NamedTuple):
     run: Run
     kept: Sequence[Record]
     """Its segments past the burn-in."""
-    doubts: dict[str, str]
+    findings: Sequence[Finding]
     shortfall: float
     """The factor by which it has to grow."""
 
@@ -133,10 +136,7 @@ class Method(abc.ABC):
         return None
 
     def doubts(self, run: Run, kept: Sequence[Record], tolerance: float) -> dict[str, str]:
-        """The method's own failures by kind, each with its remedy. `kept` is past the burn-in.
-
-        The kinds "budget", "unseen", "burn-in" and "carriers" are the verdict's.
-        """
+        """The method's own failures by name, each with its remedy. `kept` is past the burn-in."""
         return {}
 
     def why_unseen(self, run: Run) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 from jax import Array
 
+from rarejax.core.findings import Kind, first
 from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.engine import lockstep
 from rarejax.engine.job import Job
@@ -59,10 +60,15 @@ class MonteCarlo(Method):
         return Plan(Chains(problem, particles), populations, {})
 
     def revise(self, plan: Plan, options: Options, standing: Standing) -> Plan | None:
-        run, kept, doubts, shortfall = standing
+        run, kept, findings, shortfall = standing
         spent = run.cost(run.length)
-        ahead = min(spent * (_FAR if "unseen" in doubts else shortfall), run.job.left)
-        if spent < _LONG or ahead < _FAR * spent or not kept or "burn-in" in doubts:
+        ahead = min(spent * (_FAR if first(findings, Kind.NEVER_SEEN) else shortfall), run.job.left)
+        if (
+            spent < _LONG
+            or ahead < _FAR * spent
+            or not kept
+            or first(findings, Kind.NOT_STATIONARY)
+        ):
             return None
         populations, particles = options.layout(LARGE, max(_LEAST_STEPS, kept[0].start), ahead)
         if populations * particles < _FAR * plan.populations * plan.sampler.particles:

@@ -8,23 +8,21 @@ from typing import Any
 import numpy as np
 
 from rarejax.core import rows
+from rarejax.core.findings import Finding, Kind
 from rarejax.core.pytree import PyTree
 from rarejax.core.result import Checkpoint, Estimate
 from rarejax.estimators.choice import Request
-from rarejax.estimators.driver import MARGIN, Attempt, Driver, too_wide
+from rarejax.estimators.driver import MARGIN, Attempt, Driver
 from rarejax.estimators.modes.confined import Confined
 from rarejax.estimators.modes.cores import Core, add_core, confine, settle
 from rarejax.estimators.modes.parts import Part
+from rarejax.estimators.report import with_findings
 from rarejax.exact.gth import small_log_laws
 from rarejax.markov.finite import FiniteChain
 from rarejax.markov.problem import Problem
 from rarejax.methods import WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Goal
 
-_UNWEIGHED = (
-    "the modes could not be weighed: a rate between them was not seen within max_steps, or they "
-    "overlap or mix too quickly. Raise max_steps, or make the slow quantity a number of the state"
-)
 _MOST_MODES = 6  # each has a rate to every other, so more would take too long
 _STARTS = 4  # usual states of the first run, which may have split between modes at its start
 _NEGLIGIBLE = 1e-3  # of the tolerance. So small a part may be wrong many times over
@@ -144,8 +142,8 @@ class _Composition:
             bar = _NEGLIGIBLE * self.tolerance * abs(self.value) / shares[home]
 
             def enough(attempt: Attempt, bar: float = bar) -> bool:
-                return (
-                    0 < abs(attempt.verdict.value) < bar and "burn-in" not in attempt.verdict.doubts
+                return 0 < abs(attempt.verdict.value) < bar and not attempt.verdict.has(
+                    Kind.NOT_STATIONARY
                 )
 
             await (part := self.means[home]).run(enough)
@@ -178,46 +176,41 @@ class _Composition:
             if not await worst.narrow(_NARROWER * worst.errors[1]) or worst.hopeless:
                 return
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Finding]:
         """Those of every part that may matter."""
         least, effects = _NEGLIGIBLE * self.tolerance, self._effects()
         # A rate that hardly moves the answer as it stands may do so at its true size.
         small = [part for part in self.means if part.value and effects[part] < least]
         matter = [part for part in effects if part not in small or part.missed]
-        found = (
-            f"in one of the chain's {self.count} modes, {own}"
-            for part in matter
-            for own in part.doubts
-        )
-        return list(dict.fromkeys(found))
+        return [dataclasses.replace(x, modes=self.count) for part in matter for x in part.doubts]
 
     def result(self, first: Estimate) -> Estimate:
         """`first` with this answer in place of its own."""
         value, (stderr, width), rtol = self.value, self.errors(), self.request.options.rtol
-        warnings, half = self.doubts(), abs(value) * width
+        findings, half = self.doubts(), abs(value) * width
         if rtol and width > rtol:
-            warnings.append(too_wide(width, rtol))
+            findings.append(Finding(Kind.TOO_WIDE, facts={"half_width": width, "rtol": rtol}))
         means, rates = [part.value for part in self.means], self._matrix()
         states = [rows.at(own.states, 0) for own in self.cores]
-        return dataclasses.replace(
+        result = dataclasses.replace(
             first,
             value=value,
             log10=math.log10(abs(value)),
             stderr=abs(value) * stderr,
             interval=(value - half if min(means) < 0 else max(value - half, 0.0), value + half),
             method="ensemble",
-            converged=not warnings,
-            warnings=warnings,
             details=Modes(states, _shares(rates).tolist(), means, rates.tolist()),
             history=[Checkpoint(self.driver.job.used, value, half)],
         )
+        return with_findings(result, findings)
 
 
 async def compose(driver: Driver, request: Request, first: Estimate) -> Estimate:
     """The answer of a run that found a second mode. If there is none to be had, that run's own."""
-    assert driver.latest
+    mode = driver.latest and driver.latest.report.finding
+    assert driver.latest and mode
     usual, cores = driver.latest.run.typical(_STARTS), list[Core]()
-    starts = [*(rows.at(usual, i) for i in range(_STARTS)), driver.latest.report.mode]
+    starts = [*(rows.at(usual, i) for i in range(_STARTS)), mode.state]
     while True:
         known = len(cores)
         for state in starts:
@@ -229,6 +222,6 @@ async def compose(driver: Driver, request: Request, first: Estimate) -> Estimate
         if not (starts := await composition.first_pass()):
             break
     if not (composition.sound and await composition.committed()):
-        return dataclasses.replace(first, warnings=[*first.warnings, _UNWEIGHED])
+        return with_findings(first, [*first.diagnostics.findings, Finding(Kind.UNWEIGHED_MODES)])
     await composition.narrow()
     return composition.result(first)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rarejax.core import rows
+from rarejax.core.findings import Finding, Kind
 from rarejax.core.pytree import PyTree
 from rarejax.engine.job import Job
 from rarejax.engine.lockstep import lane_count
@@ -15,6 +16,7 @@ from rarejax.estimators.choice import Request, answer
 from rarejax.estimators.driver import Attempt, Driver
 from rarejax.estimators.leveling import Wish
 from rarejax.estimators.modes.cores import Core
+from rarejax.exploration.charts import Wide
 from rarejax.markov.problem import Problem
 from rarejax.methods.ensemble.layout import Given
 from rarejax.methods.ensemble.pilot import Goal, Pilot
@@ -34,7 +36,6 @@ class Part:
         self.problem, self.job, self._home, self._others = problem, job, home, others
         self.request = request._replace(wish=Wish(None, request.wish.may_change))
         self.attempt: Attempt | None = None
-        self.notes: list[str] = []
 
     @property
     def value(self) -> float:
@@ -47,9 +48,9 @@ class Part:
         return np.array([verdict.stderr, verdict.half_width] if verdict else [0.0, 0.0])
 
     @property
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Finding]:
         """Every complaint but the width of the interval."""
-        return self.notes + (self.attempt.doubts() if self.attempt else [])
+        return self.attempt.doubts() if self.attempt else []
 
     @property
     def hopeless(self) -> bool:
@@ -64,14 +65,17 @@ class Part:
         )
         if await self._blocked(options):
             return
-        self._driver = Driver(self.problem, self.request.method, options, self.job, enough)
-        self.notes = await answer(self._driver, self.request._replace(options=options))
+        method, wide = self.request.method, Wide.of(self.problem)
+        self._driver = Driver(
+            self.problem, method, options, self.job, wide, self.request.may_switch, enough
+        )
+        await answer(self._driver, self.request._replace(options=options))
         self.attempt = self._driver.latest
 
     @property
     def missed(self) -> bool:
         """Whether the inspection found something that its run did not."""
-        return bool(self.notes or self.attempt and self.attempt.report.doubt)
+        return bool(self.attempt and self.attempt.report.finding)
 
     def entries(self, target: Core) -> list[PyTree]:
         """Some of the particles that have got to a core, drawn by their weight."""
@@ -88,18 +92,17 @@ class Part:
 
     def further_modes(self) -> list[PyTree]:
         """If its run found one: the state that showed it, and some from all over the run."""
-        if not self.attempt or (state := self.attempt.report.mode) is None:
+        if not self.attempt or not (mode := self.attempt.report.about(Kind.SECOND_MODE)):
             return []
         sample = self.attempt.run.records[-1].sample.states
         spaced = np.arange(_STARTS) * lane_count(sample) // _STARTS
-        return [state, *(rows.at(sample, 0, ..., lane) for lane in spaced)]
+        return [mode.state, *(rows.at(sample, 0, ..., lane) for lane in spaced)]
 
     async def narrow(self, rtol: float) -> bool:
         """Go on to a smaller tolerance. False if that takes no step."""
         assert self.attempt
-        before, options = self.job.used, dataclasses.replace(self.attempt.options, rtol=rtol)
-        self.attempt.options = self._driver.options = options
-        self.attempt = await self._driver.finish(self.attempt, wary=False)
+        before = self.job.used
+        self.attempt = await self._driver.narrow(self.attempt, rtol)
         return self.job.used > before
 
     async def _blocked(self, options: Options) -> bool:

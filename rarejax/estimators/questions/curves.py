@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from rarejax.core import checks
-from rarejax.core.result import Estimate
+from rarejax.core.findings import Kind
+from rarejax.core.result import Diagnostics, Estimate
+from rarejax.diagnostics.interval import Points, judge_points
 from rarejax.estimators.driver import Attempt
-from rarejax.estimators.verdict import Points, judge_points
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,8 +52,9 @@ def with_curve(result: Estimate, attempt: Attempt | None, points: np.ndarray) ->
     if not (attempt and attempt.verdict.kept):
         return result
     found = judge_points(attempt.run, attempt.verdict, attempt.options)
-    general = attempt.report.doubt or set(attempt.verdict.doubts) - {"carriers", "unseen"}
-    found = found._replace(trusted=found.trusted & (not general))
+    general = attempt.report.finding or attempt.verdict.has(Kind.NOT_STATIONARY, Kind.METHOD)
+    half_width = np.hypot(found.half_width, 2 * attempt.report.unsampled)
+    found = found._replace(half_width=half_width, trusted=found.trusted & (not general))
     return dataclasses.replace(result, details=Curve.of(points, found, result.details))
 
 
@@ -62,8 +64,8 @@ class Tail(Curve):
 
     `points` are integers if the quantity is, and then begin at 0 where they can, so that
     `value[k]` is that of k. Its other attributes are those of an `Estimate`: `converged`,
-    `warnings`, `steps`, `method`, `confidence`, `seconds`, `compile_seconds`, `settings` and
-    `interrupted`.
+    `warnings`, `steps`, `method`, `confidence`, `seconds`, `compile_seconds`, `settings`,
+    `interrupted` and `diagnostics`.
     """
 
     converged: bool
@@ -75,6 +77,7 @@ class Tail(Curve):
     compile_seconds: float
     settings: dict[str, Any]
     interrupted: bool
+    diagnostics: Diagnostics = Diagnostics()
 
     @staticmethod
     def read(result: Estimate) -> "Tail":

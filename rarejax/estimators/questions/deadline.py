@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rarejax.core.findings import Finding, Kind
 from rarejax.core.pytree import replaced
 from rarejax.core.result import Estimate
 from rarejax.engine.job import Job
@@ -17,7 +18,7 @@ from rarejax.estimators.questions.curves import with_curve
 from rarejax.estimators.questions.glance import Glance
 from rarejax.estimators.questions.hurry import find_hurry, timed
 from rarejax.estimators.questions.inquiry import Inquiry
-from rarejax.estimators.verdict import NOTHING_KEPT
+from rarejax.estimators.report import with_findings
 from rarejax.markov.problem import Problem
 from rarejax.methods import MonteCarlo, WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Goal
@@ -169,7 +170,12 @@ class WithinATime(Inquiry):
 
     async def after(self, glance: Glance) -> Estimate:
         """The rest of `answer`."""
-        driver, request, hurry, killing = self.driver, self.request, 0.0, 0.0
+        driver, request, hurry, killing = (
+            self.driver.but(problem=self.problem),
+            self.request,
+            0.0,
+            0.0,
+        )
         plain = isinstance(request.method, MonteCarlo)
         if request.automatic and not is_blind(driver):
             plain = _share_won(glance) >= _COMMON and self.span <= _LONG
@@ -186,28 +192,29 @@ class WithinATime(Inquiry):
                 driver, source, self._duration(glance), Goal(bool(stiff))
             )
             if too_late:
-                driver.method = request.method
-                return self.so_far(_TOO_LATE)
+                self.driver = driver.but(method=request.method)
+                return with_findings(self.so_far(), [Finding(Kind.TOO_LATE)])
             if isinstance(method := request.method, WeightedEnsemble):
                 goal = goal._replace(particles=0) if self.span > _LONG else goal
                 request = request._replace(method=dataclasses.replace(method, goal=goal))
             within, continuous = self.problem.model.within, self.problem.model.inner.continuous
             idle = self.span > _LONG and (hurry * within) ** 2 < _GUESS * self.span
             hurry *= continuous and not idle
+        options = request.options
         if self.span > _LOOK:
-            driver.options = _Long(
-                **vars(request.options) | {"for_rough": True}, span=self.span * self._fits
-            )
+            options = _Long(**vars(options) | {"for_rough": True}, span=self.span * self._fits)
         known = request.options.max_steps is not None or self._fits
-        driver.problem = timed(self.problem, self.times, killing=killing)
-        driver.open_run = functools.partial(
+        pulses = functools.partial(
             _Attempts,
             span=self.span,
             negligible=_NEGLIGIBLE * request.options.tolerance * self._drifts,
             hurry=hurry,
             most_work=math.inf if known else _BLIND_WORK,
         )
-        return self.so_far(*await answer(driver, request))
+        problem = timed(self.problem, self.times, killing=killing)
+        self.driver = driver.but(problem=problem, options=options, open_run=pulses)
+        await answer(self.driver, request)
+        return self.so_far()
 
     def _duration(self, glance: Glance) -> float:
         """The time of a long attempt, by which a pilot's should be killed."""
@@ -221,25 +228,15 @@ class WithinATime(Inquiry):
         """Whether the budget covers a pulse of the usual size that lasts until the deadline."""
         return self.span * ENOUGH * FEW < self.job.left
 
-    def so_far(self, *notes: str) -> Estimate:
-        result = with_curve(super().so_far(*notes), self.driver.latest, self.times)
-        unfinished = (
-            f"no attempt was seen through: it takes up to {self.span:.0e} steps to get to the "
-            "deadline. Raise max_steps"
-        )
-        warnings = [
-            unfinished if own in NOTHING_KEPT.doubts.values() else own for own in result.warnings
+    def so_far(self) -> Estimate:
+        result = with_curve(super().so_far(), self.driver.latest, self.times)
+        unfinished = Finding(Kind.NO_BUDGET, facts={"steps": self.span})
+        findings = [
+            unfinished if x.kind is Kind.NO_BUDGET else x for x in result.diagnostics.findings
         ]
         interval = result.interval[0], min(result.interval[1], 1.0)
-        return dataclasses.replace(
-            result, value=min(result.value, 1.0), interval=interval, warnings=warnings
-        )
-
-
-_TOO_LATE = (
-    "the event was never seen: the quickest way to the target that was found takes more steps "
-    "than `within`, so the probability is 0 unless the level hides a quicker one"
-)
+        result = dataclasses.replace(result, value=min(result.value, 1.0), interval=interval)
+        return with_findings(result, findings)
 
 
 def _share_won(glance: Glance) -> float:

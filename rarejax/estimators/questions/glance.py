@@ -31,11 +31,7 @@ class Glance:
         return True
 
     def moving(self, chains: Any = slice(None)) -> bool:
-        """Whether these chains as a whole are elsewhere than at the look before."""
-        return has_moved(self._numbers[0][chains], self._numbers[-1][chains])
-
-
-def has_moved(before: np.ndarray, after: np.ndarray) -> bool:
-    """Whether some number's mean has. One that has no spread, such as a count of steps, may too."""
-    shift = np.abs(after.mean(axis=0) - before.mean(axis=0))
-    return bool((shift > _MOVED * np.maximum(before.std(axis=0), after.std(axis=0))).any())
+        """Whether the mean of some number over these chains is elsewhere than at the last look."""
+        before, after = self._numbers[0][chains], self._numbers[-1][chains]
+        shift = np.abs(after.mean(axis=0) - before.mean(axis=0))
+        return bool((shift > _MOVED * np.maximum(before.std(axis=0), after.std(axis=0))).any())

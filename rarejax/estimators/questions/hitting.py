@@ -15,13 +15,15 @@ import math
 import numpy as np
 
 from rarejax.core import rows
+from rarejax.core.findings import Finding, Kind
 from rarejax.core.pytree import replaced
 from rarejax.core.result import Estimate
+from rarejax.diagnostics.attempts import resting
+from rarejax.diagnostics.interval import ROUNDING
 from rarejax.estimators.questions.deadline import WithinATime
 from rarejax.estimators.questions.glance import Glance
 from rarejax.estimators.questions.inquiry import Inquiry, relative_errors
-from rarejax.estimators.scouting.endless import resting
-from rarejax.estimators.scouting.findings import ENDLESS_ATTEMPTS
+from rarejax.estimators.report import with_findings
 from rarejax.exact.graph import explore
 from rarejax.markov.problem import Problem
 from rarejax.markov.questions import rest
@@ -66,7 +68,7 @@ class _ToTheEnd(WithinATime):
 class _ForAWhile(WithinATime):
     async def after(self, glance: Glance) -> Estimate:
         states = glance.run.chains()
-        self.problem = self.driver.problem = dataclasses.replace(
+        self.problem = dataclasses.replace(
             self.problem, model=replaced(self.problem.model, within=float(states.clock.max()))
         )
         self.span = glance.run.length
@@ -83,13 +85,15 @@ class Hitting(Inquiry):
             return decided
         model, request = self.problem.model, self.request
         if model.ends.before is None and not model.inner.knows_its_jumps:
-            await self._find_dead_ends()
+            self.driver = self.driver.but(problem=await self._with_dead_ends_found())
         free = request.options.burn_in is None and request.method.name != "fv"
         if free and (kind := await self._by_their_length()):
             self._whole = self.part(kind, _whole, 1, request.options.rtol)
             return self._read(await self._whole.answer())
         result, attempt = await super().answer(), self.driver.latest
-        steady = attempt and not attempt.verdict.doubts and attempt.report.doubt == ENDLESS_ATTEMPTS
+        steady = (
+            attempt and not attempt.verdict.findings and attempt.report.about(Kind.ENDLESS_ATTEMPTS)
+        )
         may_lose = steady and (model.ends.before or self._lists_a_dead_end())
         if may_lose and request.piloted and not start.over:
             return await self._by_rates() or result
@@ -103,35 +107,31 @@ class Hitting(Inquiry):
         # The search does not leave the target, so a state there has no jump at all.
         return bool(((np.diff(graph.chances.indptr) == 1) & (graph.chances.diagonal() > 0)).any())
 
-    def so_far(self, *notes: str) -> Estimate:
-        return self._read(self._whole.so_far()) if self._whole else super().so_far(*notes)
+    def so_far(self) -> Estimate:
+        return self._read(self._whole.so_far()) if self._whole else super().so_far()
 
     def _read(self, result: Estimate) -> Estimate:
         """That of whole attempts, as an answer to this question."""
         result = dataclasses.replace(result, details=result.details and result.details.details)
         if not isinstance(self._whole, _ForAWhile):
             return result
-        bound = (
-            f"The value is the chance within={self._whole.problem.model.within:.3g}, a lower bound"
-        )
-        warnings = [f"{ENDLESS_ATTEMPTS}. {bound}", *result.warnings]
-        interval = (result.interval[0], 1.0)
-        return dataclasses.replace(result, converged=False, warnings=warnings, interval=interval)
+        endless = Finding(Kind.ENDLESS_ATTEMPTS, facts={"within": self._whole.problem.model.within})
+        result = dataclasses.replace(result, interval=(result.interval[0], 1.0))
+        return with_findings(result, [endless, *result.diagnostics.findings])
 
-    async def _find_dead_ends(self) -> None:
+    async def _with_dead_ends_found(self) -> Problem:
         """Plain chains gather in them. One that they never meet is too rare to matter."""
         model, found = self.problem.model, rows.flatten(rows.stack([self.problem.start()]))[:0]
         changed = lambda **own: dataclasses.replace(self.problem, model=replaced(model, **own))
         if rest.has_few_outcomes(model.inner):
-            self.driver.problem = changed(tries=True)
-            return
+            return changed(tries=True)
         knowing = lambda: changed(rests=rest.patterns(found), tries=len(found) > rest.PATTERNS)
         glance = Glance(knowing(), self.job)
         while not len(found) and glance.run.length < _LAST_SEARCH and await glance.further():
             if glance.run.length >= _LOOK:
                 states, still = await resting(model.inner, glance.run.chains(), self.job)
                 found = rows.flatten(states)[still]
-        self.driver.problem = knowing()
+        return knowing()
 
     async def _by_their_length(self) -> type[WithinATime] | None:
         """How to make attempts whole, if plain chains keep moving and seldom end."""
@@ -160,5 +160,5 @@ class Hitting(Inquiry):
         lost, hit = (own.log10 * math.log(10) for own in rates)
         log = hit - float(np.logaddexp(lost, hit))
         stderr, half = -math.expm1(log) * np.hypot.reduce([relative_errors(own) for own in rates])
-        half = max(float(half), 1e-5)  # float32's, as for any estimate
+        half = max(float(half), ROUNDING)
         return self.combined(rates[::-1], log, (float(stderr), half, half))

@@ -66,10 +66,10 @@ async def find_hurry(driver: Driver, level_from: str | None, duration: float, go
     theta, low, high = 1 / duration, 0.0, math.inf
     found = Hurry(theta, pressing / within, goal)
     for _ in range(_TURNS):
-        driver.problem = timed(problem, ends, killing=theta)
+        killed = driver.but(problem=timed(problem, ends, killing=theta))
         method = WeightedEnsemble(goal=found.goal)
-        level = driver.level(source=level_from)
-        climb = (await Candidate(driver.problem, level, method, options, job).scout()).climb
+        level = killed.level(source=level_from)
+        climb = (await Candidate(killed.problem, level, method, options, job).scout()).climb
         logs = (
             np.logaddexp.reduce(merge(climb.run.records[-_LATE:]).log_cells)
             if climb.run.records

@@ -9,25 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rarejax.core.findings import Finding, Kind
 from rarejax.core.result import Checkpoint, Estimate
 from rarejax.engine.job import Job
+from rarejax.engine.run import Run
 from rarejax.engine.serving.kernels import apply
 from rarejax.estimators.choice import Request, answer
-from rarejax.estimators.driver import Attempt, Driver, is_too_wide, too_wide
+from rarejax.estimators.driver import Attempt, Driver, OpenRun
 from rarejax.estimators.modes.composition import compose
-from rarejax.estimators.report import report
-from rarejax.estimators.scouting.charts import Wide
+from rarejax.estimators.report import report, with_findings
+from rarejax.exploration.charts import Wide
 from rarejax.markov.problem import Problem
 
-Kind = TypeVar("Kind", bound="Inquiry")
-_LOST = (
-    "the initial state is in `before`, so the probability is 0. For the chance of the target "
-    "before a return there, give leave_first=True"
-)
-_BACK_AT_ONCE = (
-    "every first step from the initial state ends in `before`, so the probability is 0: "
-    "leave_first spares only the start. Make `before` smaller, or start at its edge"
-)
+Part = TypeVar("Part", bound="Inquiry")
 
 
 class Start(NamedTuple):
@@ -51,7 +45,7 @@ def _at_the_start(problem: Problem, _: Any) -> Start:
 
 
 class Inquiry:
-    """The long-run mean of a traced problem. The last two arguments are the driver's."""
+    """The long-run mean of a traced problem. The last three arguments are the driver's."""
 
     def __init__(
         self,
@@ -60,32 +54,36 @@ class Inquiry:
         job: Job,
         enough: Callable[[Attempt], bool] = lambda _: False,
         wide: Callable[[Problem], Wide | None] = Wide.of,
+        open_run: OpenRun = Run,
     ) -> None:
         self.problem, self.request, self.job = problem, request, job
-        self.driver = Driver(problem, request.method, request.options, job, enough, wide)
+        # Traced now, since the user's functions may mean something else by a sweep's next point.
+        given = problem, request.method, request.options, job, wide(problem), request.may_switch
+        self.driver = Driver(*given, enough, open_run)
 
     async def answer(self) -> Estimate:
         """Run to the end."""
         driver, request = self.driver, self.request
-        result = self.so_far(*await answer(driver, request))
-        several = driver.latest and driver.latest.report.mode is not None
+        await answer(driver, request)
+        several = driver.latest and driver.latest.report.about(Kind.SECOND_MODE)
         if several and request.piloted and request.weighs_modes:
-            return await compose(driver, request, result)
-        return result
+            return await compose(driver, request, self.so_far())
+        return self.so_far()
 
-    def so_far(self, *notes: str) -> Estimate:
+    def so_far(self) -> Estimate:
         """The result as it stands, which is what Ctrl-C gets."""
-        return report(self.driver, list(notes))
+        return report(self.driver)
 
     def part(
         self,
-        kind: type[Kind],
+        kind: type[Part],
         pose: Callable[[Problem], Problem],
         share: float,
         rtol: float | None,
         enough: Callable[[Attempt], bool] = lambda _: False,
         request: Request | None = None,
-    ) -> Kind:
+        open_run: OpenRun = Run,
+    ) -> Part:
         """Another question, posed from this one's traced parts, with a share of what is left."""
         request = request or self.request
         job, options, wide = self.job.part(share), request.options, self.driver.wide
@@ -94,7 +92,7 @@ class Inquiry:
         )
         request = request._replace(options=options)
         in_64_bits = lambda _: wide and Wide.of(pose(wide.problem))
-        return kind(pose(self.problem).traced(), request, job, enough, in_64_bits)
+        return kind(pose(self.problem).traced(), request, job, enough, in_64_bits, open_run)
 
     async def start(self) -> Start:
         """For a chain with ends."""
@@ -106,20 +104,18 @@ class Inquiry:
             return self.certain(1.0)
         leaves = self.problem.model.ends.leave_first
         if start.over and (start.enclosed or not leaves):
-            warnings = [_BACK_AT_ONCE if leaves else _LOST]
-            return dataclasses.replace(self.certain(0.0), converged=False, warnings=warnings)
+            finding = Finding(Kind.START_IN_BEFORE, facts={"leave_first": leaves})
+            return with_findings(self.certain(0.0), [finding])
         return None
 
     def certain(self, value: float) -> Estimate:
         """An answer that the start alone gives."""
         return dataclasses.replace(
-            report(self.driver, []),
+            report(self.driver),
             value=value,
             log10=math.log10(value) if value else -math.inf,
             stderr=0.0,
             interval=(value, value),
-            converged=True,
-            warnings=[],
         )
 
     def combined(
@@ -130,22 +126,23 @@ class Inquiry:
         `errors` are relative: the standard error, and the reach of the interval down and up.
         """
         (stderr, down, up), rtol = errors, self.request.options.rtol
-        warnings = [own for part in parts for own in part.warnings if not is_too_wide(own)]
-        if rtol and rtol < max(down, up) and (max(down, up) < math.inf or not warnings):
-            warnings.append(too_wide(max(down, up), rtol))
+        findings = [
+            x for part in parts for x in part.diagnostics.findings if x.kind is not Kind.TOO_WIDE
+        ]
+        if rtol and rtol < (widest := max(down, up)) and (widest < math.inf or not findings):
+            findings.append(Finding(Kind.TOO_WIDE, facts={"half_width": widest, "rtol": rtol}))
         with np.errstate(over="ignore"):
             size = float(np.exp(log))
         ends = sorted(sign * size * own for own in (1 - down, 1 + up))
-        return dataclasses.replace(
+        result = dataclasses.replace(
             parts[0],
             value=sign * size,
             log10=log / math.log(10),
             stderr=size * stderr,
             interval=(ends[0], ends[1]),
-            converged=not warnings,
-            warnings=list(dict.fromkeys(warnings)),
             history=[Checkpoint(self.job.used, sign * size, size * max(down, up))],
         )
+        return with_findings(result, findings)
 
 
 def relative_errors(result: Estimate) -> tuple[float, float]:

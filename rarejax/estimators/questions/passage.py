@@ -12,22 +12,22 @@ from typing import Any
 import numpy as np
 
 from rarejax.core import rows
+from rarejax.core.findings import Finding, Kind
 from rarejax.core.pytree import replaced
 from rarejax.core.result import Checkpoint, Estimate
+from rarejax.diagnostics.attempts import resting
 from rarejax.engine.job import Job
 from rarejax.engine.pulses import Pulses
+from rarejax.engine.run import Run
 from rarejax.engine.segment import Record
 from rarejax.engine.serving.kernels import each
 from rarejax.estimators.choice import Request
-from rarejax.estimators.driver import Attempt
+from rarejax.estimators.driver import Attempt, OpenRun
 from rarejax.estimators.questions.glance import Glance
 from rarejax.estimators.questions.inquiry import Inquiry, relative_errors
-from rarejax.estimators.report import report
-from rarejax.estimators.scouting.endless import resting
-from rarejax.estimators.scouting.findings import ENDLESS_TIME, SecondMode, Trap
+from rarejax.estimators.report import report, with_findings
 from rarejax.exact.graph import explore
 from rarejax.exact.passage import trapped
-from rarejax.markov.model import show
 from rarejax.markov.problem import Problem
 from rarejax.markov.questions.passage import PAUSE, Costs, infinite
 from rarejax.methods import MonteCarlo
@@ -85,7 +85,7 @@ class Passage(Inquiry):
         self._refuse_traps()
         span, rtol = await self._span(), self.request.options.rtol
         if self._drifts and not span:
-            return self._read(dataclasses.replace(super().so_far(), warnings=[ENDLESS_TIME]), None)
+            return self._read(with_findings(super().so_far(), [Finding(Kind.ENDLESS_TIME)]), None)
         if self.problem.model.cost is None:
             return self._read(await self._mean(True, 1, rtol and rtol / (1 + rtol), span), None)
         rtol = rtol and rtol / (1 + rtol)
@@ -98,7 +98,7 @@ class Passage(Inquiry):
             raise ValueError(str(error).replace("the event", "cost")) from None
         return self._read(self._found, cost)
 
-    def so_far(self, *notes: str) -> Estimate:
+    def so_far(self) -> Estimate:
         if self.problem.model.cost is not None and self._found and self._cost:
             return self._read(self._found, self._cost.so_far())
         if self.problem.model.cost is None and self._rate:
@@ -141,22 +141,19 @@ class Passage(Inquiry):
         """The rate of arrivals, or else that of cost."""
         pose = (lambda own: own) if arrivals else _costs
 
-        def begin(request: Request = self.request) -> Inquiry:
-            part = self.part(Inquiry, pose, share, rtol, request=request)
+        def begin(request: Request = self.request, open_run: OpenRun = Run) -> Inquiry:
+            part = self.part(Inquiry, pose, share, rtol, request=request, open_run=open_run)
             self._rate, self._cost = (part, None) if arrivals else (self._rate, part)
             return part
 
         if span:
-            driver = (part := begin()).driver
-            driver.open_run = functools.partial(_WholeAttempts, span=span, arrivals=arrivals)
-            may_leave = self.request.automatic and bool(rtol)
-            slow = lambda own: may_leave and _is_slow(own, arrivals)
-            attempt = await driver.finish(await driver.start(MonteCarlo()), wary=True, leave=slow)
-            cost, enough_left = attempt.report.cost, part.job.left > part.job.used
-            notes = [cost.message("Use the default method, or raise max_steps")] if cost else []
+            part = begin(open_run=functools.partial(_WholeAttempts, span=span, arrivals=arrivals))
+            driver, may_leave = part.driver, self.request.automatic and bool(rtol)
+            slow = lambda attempt: may_leave and _is_slow(attempt, arrivals)
+            attempt = await driver.finish(await driver.start(MonteCarlo()), leave=slow)
             if attempt.run.unfinished > _OUTLASTS * span:  # type: ignore[attr-defined]
-                return report(driver, [ENDLESS_TIME])
-            if (result := report(driver, notes)).converged or not enough_left:
+                return with_findings(report(driver), [Finding(Kind.ENDLESS_TIME)])
+            if (result := report(driver)).converged or part.job.left <= part.job.used:
                 return result
             if arrivals and slow(attempt):  # a shorter run would not fill the detours
                 options = dataclasses.replace(self.request.options, burn_in=attempt.run.span)
@@ -165,20 +162,11 @@ class Passage(Inquiry):
 
     def _read(self, rate: Estimate, cost: Estimate | None) -> Estimate:
         """One over the rate of arrivals, times that of cost."""
-        parts = [
-            dataclasses.replace(own, warnings=list(map(_reworded, own.warnings)))
-            for own in (rate, cost)
-            if own
-        ]
-        if cost:
-            named = [own.replace("the event", "the cost") for own in parts[1].warnings]
-            parts[1] = dataclasses.replace(parts[1], warnings=named)
-        if not all(own.value for own in parts):
-            warnings = [own for part in parts for own in part.warnings]
+        parts = [_about("arrivals", rate), *([_about("cost", cost)] if cost else [])]
+        if not all(part.value for part in parts):
             unknown: Any = {"value": math.nan, "log10": math.nan, "stderr": math.inf, "history": []}
-            return dataclasses.replace(
-                parts[0], interval=(0.0, math.inf), converged=False, warnings=warnings, **unknown
-            )
+            result = dataclasses.replace(parts[0], interval=(0.0, math.inf), **unknown)
+            return with_findings(result, [x for part in parts for x in part.diagnostics.findings])
         stderr, half = np.hypot.reduce([relative_errors(own) for own in parts]).tolist()
         size = abs(cost.value) / rate.value if cost else 1 / rate.value - PAUSE
         down, up = half / (1 + half), half / (1 - half) if half < 1 else math.inf
@@ -194,15 +182,11 @@ class Passage(Inquiry):
 
 def _is_slow(attempt: Attempt, arrivals: bool) -> bool:
     """A time that comes in bursts has rare, long detours, and every pulse waits for the longest."""
-    rare = not arrivals or "carriers" in attempt.verdict.doubts
+    rare = not arrivals or attempt.verdict.uneven
     return rare and attempt.run.job.used > _PLAIN_WORK
 
 
-def _reworded(warning: str) -> str:
-    """What a warning about the long run means for a mean time."""
-    if isinstance(warning, SecondMode):
-        return (
-            f"the mean time is infinite, or rests on long stays near state {show(warning.state)} "
-            "that could not be weighed. Ask hitting_probability, or raise max_steps"
-        )
-    return infinite(warning.state) if isinstance(warning, Trap) else warning
+def _about(subject: str, result: Estimate) -> Estimate:
+    """With findings that say what was averaged."""
+    findings = (dataclasses.replace(x, subject=subject) for x in result.diagnostics.findings)
+    return with_findings(result, findings)

@@ -37,9 +37,9 @@ def new_inquiry(problem: Problem, key: Any, request: Request, bar: Progress, sea
 
 
 def _stamped(result: Estimate, inquiry: Inquiry, seconds: float) -> Estimate:
-    job, warnings = inquiry.job, list(map(str, result.warnings))
+    job = inquiry.job
     times: Any = {"seconds": seconds, "compile_seconds": job.seat.compile_seconds}
-    return dataclasses.replace(result, steps=job.used, warnings=warnings, **times)
+    return dataclasses.replace(result, steps=job.used, **times)
 
 
 async def solve_in_batch(problem: Problem, key: Any, request: Request, seat: Seat) -> Estimate:

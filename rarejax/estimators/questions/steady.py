@@ -15,15 +15,14 @@ from jax import Array
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree, replaced
 from rarejax.core.result import Estimate
-from rarejax.engine.influence import influential_values
+from rarejax.diagnostics.interval import Points
 from rarejax.engine.segment import merge
 from rarejax.engine.serving.kernels import apply
 from rarejax.estimators.driver import Attempt
 from rarejax.estimators.questions.curves import Curve
 from rarejax.estimators.questions.deadline import WithinATime
-from rarejax.estimators.questions.glance import Glance, has_moved
+from rarejax.estimators.questions.glance import Glance
 from rarejax.estimators.questions.inquiry import Inquiry, relative_errors
-from rarejax.estimators.verdict import Points
 from rarejax.markov.model import Model
 from rarejax.markov.questions.passage import pose_arrivals
 from rarejax.methods import WeightedEnsemble
@@ -33,7 +32,6 @@ _SETTLED = 8  # the time left must be so many times that of settling, or little 
 _HAZARD, _START = 0.85, 0.4  # of rtol, since their errors add in squares
 _VISITS = 10  # times the longest mean holding time, which one visit in 20,000 outlasts
 _GROSS = 2  # half-widths, by which two estimates of one hazard do not differ through chance
-_STATES = 256  # whose means show a drift
 
 
 class AnyDeadline(WithinATime):
@@ -51,7 +49,9 @@ class AnyDeadline(WithinATime):
         request = self.request._replace(method=method, automatic=False, weighs_modes=False)
         part = self.part(Inquiry, pose_arrivals, 1 / 2, rtol and _HAZARD * rtol, late, request)
         rate, attempt = await part.answer(), part.driver.latest
-        if not (attempt and rate.converged) or _drifts(attempt):
+        if (
+            not (attempt and rate.converged) or part.driver.warm_start
+        ):  # an age or a clock changes the hazard
             return None
         settled = await _settling_time(attempt)
         if _SETTLED * settled > within:
@@ -60,7 +60,7 @@ class AnyDeadline(WithinATime):
         def enough(own: Attempt) -> bool:
             value, rest = own.verdict.value, -math.expm1(-rate.value * (within - settled))
             slack = _START * (rtol or 0) * (value + (1 - value) * rest)
-            return not own.verdict.doubts and value * own.verdict.half_width <= slack
+            return not own.verdict.findings and value * own.verdict.half_width <= slack
 
         earlier = lambda own: dataclasses.replace(own, model=replaced(own.model, within=settled))
         start = await self.part(WithinATime, earlier, 1, rtol and _START * rtol, enough).answer()
@@ -131,12 +131,4 @@ def _agree(rate: Estimate, start: Estimate) -> bool:
 
 def _unsettled(attempt: Attempt, span: float) -> bool:
     """Whether a run is no nearer to settling than a pulse would be to the deadline."""
-    return bool(attempt.verdict.doubts) and attempt.run.length > min(span / _SETTLED, 4 * _FAR)
-
-
-def _drifts(attempt: Attempt) -> bool:
-    """Whether the state keeps moving, as an age does. No burn-in shows that, and no scout."""
-    run = attempt.run
-    early = next(own for own in run.records if 3 * own.end > run.length)
-    values = lambda record: influential_values(run.sampler.problem, run.typical(_STATES, record))
-    return has_moved(values(early), values(None))
+    return bool(attempt.verdict.findings) and attempt.run.length > min(span / _SETTLED, 4 * _FAR)

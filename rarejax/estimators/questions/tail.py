@@ -1,30 +1,19 @@
-"""A whole tail from the run for its last point, whose particles pass the others.
-
-They pass them on their own way, so the inspection's states are searched for another.
-"""
+"""A whole tail from the run for its last point, whose particles pass the others."""
 
 import dataclasses
 import math
 
 import numpy as np
 
-from rarejax.core import rows
-from rarejax.core.pytree import PyTree, replaced
+from rarejax.core.pytree import replaced
 from rarejax.core.result import Estimate
 from rarejax.engine.serving.kernels import each
-from rarejax.estimators.questions.curves import Curve, with_curve
+from rarejax.estimators.questions.curves import with_curve
 from rarejax.estimators.questions.glance import Glance
 from rarejax.estimators.questions.inquiry import Inquiry
-from rarejax.exact.graph import padding
-from rarejax.markov.model import show
-from rarejax.markov.problem import Problem
-from rarejax.markov.questions.tail import AtLeast
 
 _LOOK = 512  # steps of the chains that show where the quantity usually is
 _EVEN = 32  # of their standard deviations, beyond which the points thin out as a heavy tail needs
-_GROSS, _ROUNDED = 6, 0.01  # standard errors and a share, which no point is off by through chance
-_SUSPECT, _ROUGH = 1.5, 0.05  # a depth, and a share of its own, by which a scout is often wrong
-_CHECK = 0.3  # the rtol that settles it
 _EXACT = 2**24  # the integers that float32 holds
 
 
@@ -67,50 +56,10 @@ class WholeTail(Inquiry):
         self._points = _points(usual, up_to, split.whole, len(split.edges) - 1)
         edges = np.full(len(split.edges), np.inf, np.float32)
         edges[: len(self._points)] = self._points
-        self.driver.problem = dataclasses.replace(self.problem, split=replaced(split, edges=edges))
+        problem = dataclasses.replace(self.problem, split=replaced(split, edges=edges))
+        self.driver = self.driver.but(problem=problem)
         self.request = self.request._replace(weighs_modes=False)  # which gives a single mean
-        result = await super().answer()
-        missed = await self._missed(result.details) if result.converged else None
-        if missed is None:
-            return result
-        point, state = missed
-        curve = dataclasses.replace(result.details, trusted=result.details.points > point)
-        warning = (
-            f"the tail is too low at {point:g}, and perhaps below: that is also reached near state "
-            f"{show(state)}, off the way to up_to. Ask with up_to={point:g}, or give a level that "
-            "grows toward both"
-        )
-        return dataclasses.replace(result, details=curve, converged=False, warnings=[warning])
+        return await super().answer()
 
-    async def _missed(self, curve: Curve) -> tuple[float, PyTree] | None:
-        """A point that the inspection's states reach far more often than the run did, and one such.
-
-        A scout's word is only a suspicion, which an estimate of that point alone has to confirm.
-        """
-        if (visited := self.driver.inspector.visited()) is None:
-            return None
-        (states, logs, _), exact, split = visited, not visited.scouts, self.driver.problem.split
-        assert split
-        marks = await each(split.mark, rows.at(states, padding(len(logs))))
-        cells = np.searchsorted(curve.points, marks[: len(logs)], side="right")
-        if not exact:  # a scout's depth is from where it began, and the first states are those
-            begun = np.minimum(np.append(0, curve.log10)[cells[: visited.scouts]], 0) * math.log(10)
-            logs = logs + np.resize(begun, len(logs))
-        add, sums = np.logaddexp if exact else np.maximum, np.full(len(curve.points) + 1, -np.inf)
-        add.at(sums, cells, logs)
-        slack = np.maximum(_GROSS * curve.stderr / np.maximum(curve.value, 1e-300), _ROUNDED)
-        excess = add.accumulate(sums[::-1])[::-1][1:] - curve.log10 * math.log(10)
-        excess -= np.log1p(slack) if exact else _SUSPECT - _ROUGH * curve.log10 * math.log(10)
-        if excess[place := len(excess) - 1 - excess[::-1].argmax()] <= 0:
-            return None
-        point = curve.points[place]
-        state = rows.at(states, np.where(cells > place, logs, -np.inf).argmax())
-        if not exact:
-            pose = lambda own: Problem(own.model, AtLeast(split.mark, float(point)))
-            alone = await self.part(Inquiry, pose, 1 / 2, _CHECK).answer()
-            if alone.interval[0] <= curve.value[place] * (1 + slack[place]):
-                return None
-        return float(point), state
-
-    def so_far(self, *notes: str) -> Estimate:
-        return with_curve(super().so_far(*notes), self.driver.latest, self._points)
+    def so_far(self) -> Estimate:
+        return with_curve(super().so_far(), self.driver.latest, self._points)

@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree, struct
+from rarejax.engine.branching import Scores
 from rarejax.learners.guidance.letters import is_listed, on_a_core
-from rarejax.levels.learning.moves import Scores
 from rarejax.markov import noise as noises
 from rarejax.markov.env import ACTION, ClosedLoop, Controlled
 from rarejax.markov.model import strong

@@ -9,10 +9,10 @@ from jax import Array
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
+from rarejax.exploration.leaps import mirror_toward
 from rarejax.learners.guidance.aimed import aims, from_scores
 from rarejax.learners.guidance.letters import on_a_core
 from rarejax.learners.guidance.sensitivity import likeliest
-from rarejax.levels.learning.leaps import mirror_toward
 from rarejax.markov import noise as noises
 from rarejax.markov.env import ClosedLoop
 

@@ -14,8 +14,8 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from rarejax.core.pytree import PyTree, shapes_of
+from rarejax.engine.branching import Scores
 from rarejax.engine.serving.cores import compile_for_cores
-from rarejax.levels.learning.moves import Scores
 from rarejax.markov import noise as noises
 
 _MOST = 256  # letters, and outcomes of finite noise that are listed whole

@@ -12,9 +12,9 @@ import numpy as np
 from rarejax.core import checks, rows
 from rarejax.core.pytree import PyTree
 from rarejax.core.stream import streams
+from rarejax.diagnostics.precision import has_key
 from rarejax.engine import loops
 from rarejax.engine.serving.replicas import Replicas
-from rarejax.estimators.scouting.grain import has_key
 from rarejax.learners.arguments import checked_loop
 from rarejax.learners.guidance.advice import Advice, Adviser
 from rarejax.learners.guidance.aimed import aimed

@@ -77,7 +77,7 @@ class Fit:
 
     def __init__(self, guided: Run, guide: Any, margins: Margins | None) -> None:
         self.guided, self.job, self._margins = guided, guided.job, margins
-        self.problem = dataclasses.replace(guided.sampler.problem, level=guide)
+        self.problem = dataclasses.replace(guided.sampler.problem, level=guide, starts=None)
         if (count := len(influential_numbers(self.problem))) > MOST_NUMBERS:
             raise ValueError(
                 f"a level is learned on at most {MOST_NUMBERS} numbers, but the state has {count}"

@@ -7,6 +7,7 @@ import numpy as np
 
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
+from rarejax.exploration.leaps import mirror_toward
 from rarejax.levels.learning.moves import Draws, slopes_of
 from rarejax.levels.margins import Margins
 
@@ -37,13 +38,6 @@ async def _beats_every_entry(draws: Draws, way: np.ndarray, usual: np.ndarray) -
     single = await gain(np.eye(entries)[:, np.arange(size) % entries])
     best = await gain(np.repeat(way[:, None], size, axis=1))
     return bool(entries <= size and best.any() and (single <= _ONE_ENTRY * best).all())
-
-
-def mirror_toward(way: np.ndarray) -> np.ndarray:
-    """The one that takes the largest entry there. It leaves alone those that have no part in it."""
-    largest = np.abs(way).argmax()
-    normal = way + np.sign(way[largest]) * np.eye(len(way))[largest]
-    return (normal * np.sqrt(2 / (normal @ normal))).astype(np.float32)
 
 
 async def read_leaps(run: Run, margins: Margins | None, size: int, job: Job) -> Leaps:

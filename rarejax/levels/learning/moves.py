@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
-from rarejax.core.stream import BELOW_ONE
+from rarejax.engine.branching import with_scores
 from rarejax.engine.job import Job
 from rarejax.engine.serving.kernels import apply
 from rarejax.levels.learning.network import LearnedLevel, log_chance
@@ -23,7 +22,6 @@ _FEWEST_PAIRS, _MOST_PAIRS = 8, 32  # of mirrored draws: one for each entry of t
 _DESIGNS = 64  # sets of draws, which the states of a batch take in turn
 _FARTHEST = 4.0  # standard deviations of a shift, beyond which a slope is not trusted
 _LONGEST_LEAP = 6.0  # the same for a leap, whose draws must stay within the noise's 7.7
-_LEAST = 1e-30  # a uniform whose logarithm is finite
 
 
 class Moves(NamedTuple):
@@ -35,18 +33,6 @@ class Moves(NamedTuple):
     in_event: Any
     log_chances: Any
     """Of the successors alone."""
-
-
-class Scores(NamedTuple):
-    """Stands in for a `UniformBlock`, with draws that are given as normal scores."""
-
-    scores: Array
-
-    def read(self, step: int, width: int) -> Array:
-        return jnp.clip(ndtr(self.scores), _LEAST, BELOW_ONE)
-
-    def signed(self, step: int, width: int) -> tuple[Array, Array]:
-        return 2 * ndtr(-jnp.abs(self.scores)), self.scores > 0
 
 
 def _listed(model: Model) -> bool:
@@ -76,10 +62,7 @@ def _designs(model: Model, generator: np.random.Generator) -> np.ndarray:
 def _drawn(model: Model, states: PyTree, scores: Array, stream: Array) -> PyTree:
     """The successors that scores by entry, state and draw lead to."""
     _, size, draws = scores.shape
-    blocks, first = noises.draw(model.noise, stream, 1, size * draws)[1], 0
-    for i, part in enumerate(noises.flatten(model.noise)[0]):
-        if part.entries:  # a key hides its draws, and stays random
-            blocks[i] = Scores(scores[first : (first := first + part.entries)].ravel())
+    blocks = with_scores(model.noise, noises.draw(model.noise, stream, 1, size * draws)[1], scores)
     by_state = lambda x: jnp.moveaxis(x, -1, 0).reshape(size, draws, *x.shape[:-1])
     noise = jax.tree.map(by_state, noises.read(model.noise, blocks, 0, size * draws))
     step = jax.vmap(model.transition, (None, 0), axis_size=draws)

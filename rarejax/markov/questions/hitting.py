@@ -69,6 +69,10 @@ class Wrapper(Model):
     def vague_fault(self) -> str:
         return self.inner.vague_fault()
 
+    @property
+    def innermost(self) -> Model:
+        return self.inner.innermost
+
     def _at_start(self, wanted: Any, states: PyTree) -> PyTree:
         wanted = shared(wanted, self.init)
         back = lambda first, new: jnp.where(wanted, jnp.asarray(first, new.dtype), new)

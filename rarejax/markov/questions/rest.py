@@ -1,7 +1,7 @@
 """Tell whether a state has no way out, for a model that does not say so itself.
 
 A step function cannot be read for that, so it is tried: on every outcome of its noise if those can
-be listed, and otherwise on the ends of each draw and on many plain draws. Unless the outcomes are
+be listed, and otherwise on the ends of each draw and on many draws, plain and far out. Unless the outcomes are
 few, that is too dear for every step of a run. The run then compares its states with some patterns
 of dead ends, and tries only the ends of each draw.
 """
@@ -19,8 +19,6 @@ from rarejax.markov import noise as noises
 from rarejax.markov.model import Model, successor_count
 
 _FEW = 16  # outcomes, which take about as long as a resampling
-DRAWS = 2**15
-"""The plain ones of a round."""
 PATTERNS = 4
 """Each has the numbers of a dead end, with NaN for one that may be anything."""
 _LEAST, _MOST = 1e-14, 1 - 2.0**-24  # uniforms that the noise can give
@@ -58,44 +56,24 @@ def has_few_outcomes(model: Model) -> bool:
     return model.enumerable and successor_count(model) <= _FEW
 
 
-def _no_outcome_leaves(model: Model, state: PyTree) -> Array:
+def no_outcome_leaves(model: Model, state: PyTree) -> Array:
     children, chances, _ = model.successors(state)
-    return (_unmoved(children, state) | (chances == 0)).all()
+    return (unmoved(children, state) | (chances == 0)).all()
 
 
 def _no_draw_leaves(model: Model, state: PyTree, noise: PyTree, count: int) -> Array:
     step = jax.vmap(model.transition, (None, -1), axis_size=count)
-    return _unmoved(step(state, noise)[0], state).all()
+    return unmoved(step(state, noise)[0], state).all()
 
 
 def seems_at_rest(model: Model, state: PyTree) -> Array:
     """The trial that is cheap enough for every step. With few outcomes it is certain."""
     if has_few_outcomes(model):
-        return _no_outcome_leaves(model, state)
+        return no_outcome_leaves(model, state)
     return _no_draw_leaves(model, state, _trial_noise(model.noise), len(_TRIALS))
 
 
-def at_rest(model: Model, row: tuple[PyTree, Array, Array]) -> Array:
-    """For states in the first axis, whether no step leaves them.
-
-    `row` also has a stream, and for each state the rounds of `DRAWS` that it gets.
-    """
-    states, stream, rounds = row
-
-    def tried(own: tuple[PyTree, Array]) -> Array:
-        def once(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            source, blocks = noises.draw(model.noise, carry[1], 1, DRAWS)
-            noise = noises.read(model.noise, blocks, 0, DRAWS)
-            return carry[0] & _no_draw_leaves(model, own[0], noise, DRAWS), source
-
-        return jax.lax.fori_loop(0, own[1], once, (seems_at_rest(model, own[0]), stream))[0]
-
-    if model.enumerable:
-        return jax.lax.map(lambda state: _no_outcome_leaves(model, state), states)
-    return jax.lax.map(tried, (states, rounds))
-
-
-def _unmoved(children: PyTree, state: PyTree) -> Array:
+def unmoved(children: PyTree, state: PyTree) -> Array:
     same = lambda new, old: (new == old).reshape(len(new), -1).all(axis=1)
     return jax.tree.reduce(jnp.logical_and, jax.tree.map(same, children, state))
 

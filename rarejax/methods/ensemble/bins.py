@@ -101,6 +101,12 @@ class Bins:
         table = np.concatenate([np.append(0.0, own) for own in depths])
         return Bins(axes, capacity, np.pad(table, (0, capacity - len(table))))
 
+    @property
+    def count(self) -> int:
+        """How many bins the edges make."""
+        edges = [axis.edges[np.isfinite(axis.edges)] for axis in self.axes]
+        return count_bins(edges, self.depths is not None)
+
     def locate(self, levels: Sequence[Array]) -> Array:
         """The bin of each lane, from each coordinate of its level."""
         pairs = list(zip(self.axes, levels, strict=True))

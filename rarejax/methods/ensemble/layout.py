@@ -39,11 +39,10 @@ class Layout(NamedTuple):
     def sampler(self, problem: Problem) -> Ensemble:
         """One population with these settings."""
         cells, depths = count_bins(self.edges, problem.routed), None
-        least = 2 if self.branching else 1  # particles that strayed have bins of their own
-        timed = isinstance(problem.model, Deadline)  # and so do those that have ended
-        if (needed := cells * least + timed) > self.particles:
+        timed = isinstance(problem.model, Deadline)  # attempts that have ended get a bin too
+        if (needed := cells + timed) > self.particles:
             raise ValueError(f"{cells} bins need at least {needed} particles, got {self.particles}")
-        capacity = self.capacity if cells <= self.capacity else self.particles // least
+        capacity = self.capacity if cells <= self.capacity else self.particles
         if problem.routed and len(self.edges) > 1:
             depths = self.depths or [1.0 + np.arange(len(own)) for own in self.edges]
         bins = Bins.build(self.edges, capacity, level_shape(problem)[1], depths)

@@ -17,7 +17,7 @@ from rarejax.engine.lockstep import SUMMED
 from rarejax.engine.run import Run
 from rarejax.engine.segment import merge
 from rarejax.engine.serving.hardware import accelerated
-from rarejax.markov.problem import NEARLY, Problem
+from rarejax.markov.problem import Problem
 from rarejax.markov.questions.deadline import Deadline
 from rarejax.markov.questions.hitting import Attempts
 from rarejax.methods import pilots
@@ -52,11 +52,9 @@ _SHORTER, _LONGER = 0.6, 1.6  # limits on a change of the interval, since mobili
 
 
 class Goal(NamedTuple):
-    """What is known before the pilot: that it has to branch, or to reach a rare cost."""
+    """What is known before the pilot, such as that it has to branch."""
 
     branching: bool = False
-    depth: float = 0.0
-    earning: float = 0.0
     particles: int = 0
     """The least to start with."""
     ceiling: float = math.inf
@@ -102,6 +100,8 @@ class Climb:
         self.run, self.options, self.given, self.goal = run, options, given, goal
         self.layout, self.problem, self.stalled = start, run.sampler.problem, 0
         self.coarsest = _COARSEST * (1 if self.problem.routed else min(len(start.edges), 2))
+        self.done_for = 0
+        """The stages on end in which the estimate has been steady."""
         self.surveys: list[Survey] = []
         self.logs: list[float] = []
 
@@ -115,16 +115,16 @@ class Climb:
                 return self.layout._replace(branching=True, resample_every=1), False
             resting = bool(before) and pilots.at_rest(before[0].bulk(), survey.bulk())
             deepest = max(tail.depths[-1] for tail in survey.tails)
-            at_top = self.stalled > _AT_TOP and self.has_earned()
-            done = self._steady() and (deepest >= self.goal.depth or at_top) and self._all_routes()
-            done = done and not self._still_filling()
+            done = self._steady() and self._all_routes() and not self._still_filling()
             # The bulk of attempts may drift on, and that of many coordinates is never all calm.
-            resting |= done and (isinstance(self.problem.model, Deadline) or self.stalled > _STUCK)
+            self.done_for = self.done_for + 1 if done else 0
+            patient = max(self.stalled, self.done_for - _STUCK) > _STUCK
+            resting |= done and (isinstance(self.problem.model, Deadline) or patient)
             if (resting and (done or self.stalled > _GIVE_UP)) or deepest > _DEEPEST:
                 break
             self._adapt_interval()
             if self.given.bins is None:
-                edges, step = self._edges(self._depth(survey), self._spare())
+                edges, step = self._edges(survey.event_depth(), self._spare())
                 self.layout = self.layout._replace(edges=edges, depths=survey.depths(edges))
                 # Listed jumps cross a deep bin by their weights, so then it need not be fine.
                 coarse = resting and step > _HOPELESS * self.coarsest
@@ -157,25 +157,18 @@ class Climb:
         empty = np.diff(np.searchsorted(own, marks)) == 0
         return [np.union1d(own, marks[1:][empty].astype(np.float32))], step
 
-    def _depth(self, survey: Survey) -> float:
-        """How deep the bins have to go."""
-        return max(survey.event_depth(), self.goal.depth)
-
     def _all_routes(self) -> bool:
         """Whether each route has got as deep as the event, or has stopped climbing."""
         survey = self.surveys[-1]
         pairs = zip(survey.tails, self._spare(), strict=True)
-        short = (tail.depths[-1] < self._depth(survey) and climbs for tail, climbs in pairs)
+        short = (tail.depths[-1] < survey.event_depth() and climbs for tail, climbs in pairs)
         return not (survey.routed and any(short))
 
     def _still_filling(self) -> bool:
-        """Whether attempts keep finding new depths below the event, as on a slower, likelier route.
-
-        No inspection would find that route later.
-        """
+        """Whether attempts keep finding new depths below the event, as on a slower route."""
         if not isinstance(self.problem.model, Attempts):
             return False
-        deepest, spare = self._depth(self.surveys[-1]), [0.0] * len(self.layout.edges)
+        deepest, spare = self.surveys[-1].event_depth(), [0.0] * len(self.layout.edges)
         edges = (
             own.edges(_SIZES[-1], deepest, spare)[0] for own in (self.surveys[0], self.surveys[-1])
         )
@@ -183,10 +176,8 @@ class Climb:
         return now > _FILLING * before
 
     def has_earned(self) -> bool:
-        """Whether a particle has seen the event, or the cost that the climb is for."""
-        return bool(self.surveys) and bool(
-            (self.surveys[-1].gain > NEARLY * self.goal.earning).any()
-        )
+        """Whether a particle has seen the event."""
+        return bool(self.surveys and self.surveys[-1].gain.any())
 
     async def _needs_branching(self) -> bool:
         problem, sample = self.problem, self.run.records[-1].sample.states
@@ -282,7 +273,7 @@ class Climb:
         if self.given.bins is not None or not self.surveys:
             return self.layout
         survey = self.surveys[-1]
-        deepest = min(self._depth(own) for own in self.surveys[-2:])
+        deepest = min(own.event_depth() for own in self.surveys[-2:])
         spare = self._spare() if math.isinf(deepest) else [0.0] * len(survey.tails)
         while True:
             edges, _ = self._edges(deepest, spare)

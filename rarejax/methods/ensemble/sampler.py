@@ -12,18 +12,11 @@ from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.core.scaled import Scaled, normalise
 from rarejax.core.status import Status
 from rarejax.engine import lockstep, loops, resampling
-from rarejax.engine.branching import (
-    UNSEEN_JUMP,
-    all_jumps,
-    lists_jumps,
-    samples_jumps,
-    two_draws,
-    two_jumps,
-)
+from rarejax.engine.branching import all_jumps, lists_jumps, samples_jumps, two_draws, two_jumps
 from rarejax.engine.lockstep import over_lanes, take
 from rarejax.engine.reservoir import Reservoir
 from rarejax.engine.segment import Segment, Tally, close
-from rarejax.markov.model import Model
+from rarejax.markov.model import Model, successor_count
 from rarejax.markov.problem import Problem
 from rarejax.methods.contract import Sampler
 from rarejax.methods.ensemble.bins import Bins
@@ -43,9 +36,9 @@ class Particles(NamedTuple):
     """The levels at the last resampling."""
     gain: Array
     """∫η dt of each particle since it was last resampled."""
-    strayed: Any
-    """With branching: whether an ancestor took a jump below `UNSEEN_JUMP`."""
     stream: Array
+    notes: PyTree = None
+    """What a subclass keeps with each particle. Offspring and children inherit it."""
 
 
 class Snapshot(NamedTuple):
@@ -70,7 +63,7 @@ class Ensemble(Sampler):
     mirror: Any = None
     """For `two_draws`."""
 
-    weight = 1.0
+    weight, splits = 1.0, True
 
     @property
     def lists(self) -> bool:
@@ -94,11 +87,10 @@ class Ensemble(Sampler):
         lanes = self.work(1)
         states = lockstep.start(self.problem, lanes)
         weight = normalise(jnp.full(lanes, 1 / lanes), jnp.zeros(lanes, np.int32))
-        strayed = jnp.zeros(lanes, bool) if self.lists else None
         # XLA would move a level of equal states out of the lanes one operation at a time, and
         # print an error if that takes long, as for the hash of many numbers.
         levels = self._levels(lax.optimization_barrier(states))
-        return Particles(states, *weight, levels, levels, jnp.zeros(lanes), strayed, stream)
+        return Particles(states, *weight, levels, levels, jnp.zeros(lanes), stream)
 
     def move(self, carry: tuple[Particles, Tally], steps: Any) -> tuple[Particles, Tally]:
         rounds = steps // self.resample_every
@@ -113,9 +105,9 @@ class Ensemble(Sampler):
 
     def _round(self, old: Particles, tally: Tally) -> tuple[Particles, Tally]:
         stream, uniform = streams.uniforms(old.stream, 1)
-        young, (states, origins, strayed) = self._resample(old, uniform[0])
+        young, (states, origins, notes) = self._resample(old, uniform[0])
         if self.branches:
-            new, time = self._branch(states, young, strayed, stream)
+            new, time = self._branch(states, young, notes, stream)
             parents = jax.tree.map(lambda x: jnp.concatenate([x] * self.branches, -1), states)
             earned = Reservoir(parents, new.gain)
             marks = lockstep.marked(self.problem, parents, new.gain, time)
@@ -124,9 +116,7 @@ class Ensemble(Sampler):
                 self.problem, states, stream, self.resample_every, block=_BLOCK
             )
             levels = self._levels(states), origins
-            new = Particles(
-                states, young.mantissa, young.exponent, *levels, earned.weight, None, stream
-            )
+            new = Particles(states, young.mantissa, young.exponent, *levels, earned.weight, stream)
 
         leaked = ~(jnp.abs(young.mass - 1) <= 1e-5 + len(old.gain) * 2.0**-22)
         gain = new.gain
@@ -138,15 +128,14 @@ class Ensemble(Sampler):
         return new, tally.split(self.problem, new.states, marks, weight)
 
     def _resample(self, old: Particles, uniform: Array) -> tuple[resampling.Offspring, PyTree]:
-        """The offspring, with the states, the levels and the `strayed` of their parents."""
-        bins, count = self._locate(old.levels, old.strayed)
+        """The offspring, with the states, the levels and the notes of their parents."""
+        bins, count = self._locate(old.levels)
         young = self._within_bins(Scaled(old.mantissa, old.exponent), bins, count, uniform)
-        return young, take((old.states, old.levels, old.strayed), young.parents)
+        return young, take((old.states, old.levels, old.notes), young.parents)
 
-    def _locate(self, levels: tuple[Array, ...], strayed: Any) -> tuple[Array, int]:
+    def _locate(self, levels: tuple[Array, ...]) -> tuple[Array, int]:
         """The bin of each lane, and how many bins there are."""
-        bins, count = self.bins.locate(levels), self.bins.capacity
-        return (2 * bins + strayed, 2 * count) if self.lists else (bins, count)
+        return self.bins.locate(levels), self.bins.capacity
 
     def _within_bins(
         self, weights: Scaled, bins: Array, count: int, uniform: Array
@@ -160,23 +149,21 @@ class Ensemble(Sampler):
         return over_lanes(lambda state: tuple(self.problem.coordinates(state)))(states)
 
     def _branch(
-        self, states: PyTree, young: resampling.Offspring, strayed: Array, stream: Array
+        self, states: PyTree, young: resampling.Offspring, notes: PyTree, stream: Array
     ) -> tuple[Particles, Array]:
-        each, model = lambda x: jnp.tile(x, self.branches), self.problem.model
-        if self.lists:
-            children, shares, holding, chances, stream = self._jumps(model, states, stream)
-            strayed = each(strayed) | ((chances > 0) & (chances < UNSEEN_JUMP))
-        else:
-            one = self.resample_every
-            children, shares, holding, stream = two_draws(model, states, stream, one, self.mirror)
+        each = lambda x: jnp.concatenate([x] * self.branches, -1)
+        step = self._jumps if self.lists else self._draws
+        children, shares, holding, stream = step(self.problem.model, states, stream)
         weights = normalise(shares * each(young.mantissa), each(young.exponent))
         gain = each(over_lanes(self.problem.value)(states)) * holding
-        levels = self._levels(children)
-        return Particles(children, *weights, levels, levels, gain, strayed, stream), holding
+        levels, notes = self._levels(children), jax.tree.map(each, notes)
+        return Particles(children, *weights, levels, levels, gain, stream, notes), holding
+
+    def _draws(self, model: Model, states: PyTree, stream: Array) -> tuple[PyTree, ...]:
+        return two_draws(model, states, stream, self.resample_every, self.mirror)
 
     def _jumps(self, model: Model, states: PyTree, stream: Array) -> tuple[PyTree, ...]:
         """As `two_jumps`, for any model that lists its jumps."""
-        if samples_jumps(model):
+        if self.branches < successor_count(model):
             return two_jumps(model, states, stream)
-        children, shares, holding = all_jumps(model, states)
-        return children, shares, holding, shares, stream
+        return *all_jumps(model, states), stream

@@ -58,21 +58,20 @@ class TimedEnsemble(Ensemble):
         weights = map(jnp.append, kept, normalise(_lost(old), jnp.int32(0)))
 
         rests, start = jnp.asarray(self.problem.model.measures), lockstep.start(self.problem, 1)
-        spare = start._replace(ended=rests[None]), self._levels(start), jnp.zeros(1, bool)
-        bins, count = self._locate(old.levels, old.strayed)
-        bins = jnp.append(bins, jnp.where(rests, count, self._locate(*spare[1:])[0]))
+        notes = jax.tree.map(lambda x: jnp.zeros_like(x[..., :1]), old.notes)
+        spare = start._replace(ended=rests[None]), self._levels(start), notes
+        bins, count = self._locate(old.levels)
+        bins = jnp.append(bins, jnp.where(rests, count, self._locate(spare[1])[0]))
         young = self._within_bins(Scaled(*weights), bins, count + 1, uniform)
 
         lanes, states = len(ended), old.states._replace(log_ratio=jnp.zeros_like(log_ratio))
         parents = jnp.minimum(young.parents, lanes - 1)
-        taken = lockstep.take((states, old.levels, old.strayed), parents)
-        return young, where(
-            young.parents == lanes, (*spare[:2], spare[2] if self.lists else None), taken
-        )
+        taken = lockstep.take((states, old.levels, old.notes), parents)
+        return young, where(young.parents == lanes, spare, taken)
 
     def _jumps(self, model: Model, states: PyTree, stream: Array) -> tuple[PyTree, ...]:
         """The jumps are listed, and each child draws its own holding time."""
-        moved, shares, holding, chances, stream = super()._jumps(model.inner, states.state, stream)
+        moved, shares, holding, stream = super()._jumps(model.inner, states.state, stream)
         parents = jax.tree.map(lambda x: jnp.concatenate([x] * self.branches, -1), states)
         stream, block = UniformBlock.draw(stream, 1, len(shares))
         draw = lambda turn, _: -jnp.log(block.read(turn, len(shares))).astype(holding.dtype)
@@ -81,4 +80,4 @@ class TimedEnsemble(Ensemble):
         children, holding = lockstep.over_lanes(model.advanced)(parents, moved, holding, waits)
         # The rates of an attempt that has ended may be invalid, and its weight must not be lost.
         shares = jnp.where(jnp.isnan(shares), 1 / self.branches, shares)
-        return children, shares, holding, chances, stream
+        return children, shares, holding, stream

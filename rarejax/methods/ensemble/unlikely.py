@@ -13,13 +13,14 @@ from jax import Array
 from rarejax.core.pytree import PyTree
 from rarejax.core.rows import at
 from rarejax.engine import lockstep, loops
-from rarejax.engine.branching import UNSEEN_JUMP, lists_jumps, two_draws
+from rarejax.engine.branching import lists_jumps, two_draws
 from rarejax.engine.job import Job
 from rarejax.engine.serving.kernels import apply
 from rarejax.markov.model import Model, successor_count
 from rarejax.markov.problem import Problem
 from rarejax.methods.ensemble.tails import Survey
 
+_UNSEEN_JUMP = 1e-6  # sampling would miss a jump that is less likely than this
 _REPEATS = 32  # far draws from each of the sample's 64 states
 _STEEP, _USUALLY_STEEP = 1e-3, 0.02  # chances of a rise, too small for the particles of a bin
 _SHEER = 1e-4  # and one so small that a pilot may never see what it leads to
@@ -80,7 +81,7 @@ async def read_jumps(problem: Problem, sample: PyTree) -> Jumps:
     if not lists_jumps(problem.model):
         return Jumps()
     chances, rises = await apply(_chances, problem, states, lockstep.lane_count(states))
-    unseen, rises = ((chances > 0) & (chances < UNSEEN_JUMP)).any(), rises[rises > 0]
+    unseen, rises = ((chances > 0) & (chances < _UNSEEN_JUMP)).any(), rises[rises > 0]
     if not len(rises):
         return Jumps(bool(unseen))
     seldom = rises.min() < _STEEP or np.median(rises) < _USUALLY_STEEP

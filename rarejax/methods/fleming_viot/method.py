@@ -87,9 +87,10 @@ class FlemingViot(Method):
 
     def revise(self, plan: Plan, options: Options, standing: Standing) -> Plan | None:
         """Double a horizon that proves too short."""
-        run, kept, doubts, _ = standing
+        run, kept, findings, _ = standing
+        too_short = any(finding.facts.get("name") == "horizon" for finding in findings)
         affordable = run.job.left > _ROUNDS * run.cost(run.sampler.stride)
-        if not ("horizon" in doubts and len(kept) >= _SURE and affordable):
+        if not (too_short and len(kept) >= _SURE and affordable):
             return None
         edges = slot_edges(2 * plan.settings["horizon"])
         return self._plan(dataclasses.replace(run.sampler, edges=edges), plan.populations)

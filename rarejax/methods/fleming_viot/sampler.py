@@ -104,6 +104,8 @@ class TwoPhases(Sampler):
     excursions: bool = static_field(default=False)
     """Take the survival curve from the chains' excursions, as the paper does."""
 
+    splits = True
+
     @property
     def stride(self) -> int:
         """The run is cut only between rounds."""

@@ -7,10 +7,9 @@ import pytest
 
 import rarejax as rj
 from rarejax.core.progress import Progress
+from rarejax.diagnostics.attempts import at_rest, resting
 from rarejax.engine.job import Job
 from rarejax.engine.serving.server import Seat, serve
-from rarejax.estimators.scouting.endless import resting
-from rarejax.markov.questions import rest
 from tests.passages import ladder, ruin
 
 
@@ -50,8 +49,8 @@ def test_a_step_function_whose_dead_ends_are_many(key, agrees):
 
 def test_a_rare_way_out_is_no_dead_end():
     lazy = rj.Chain(0, lambda p, x, u: x + (u < 1e-10) * (x == 0), rj.noise.uniform())
-    assert rest.at_rest(
-        lazy, (jnp.arange(2), jnp.zeros(3, np.uint32), jnp.ones(2, int))
+    assert at_rest(
+        (lazy, 1), (jnp.arange(2), jnp.zeros(3, np.uint32), jnp.ones(2, int))
     ).tolist() == [False, True]
 
 

@@ -6,25 +6,35 @@ The figures are found for a whole batch of runs at once, and then read for each.
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rarejax.core.findings import Finding, Kind, first
 from rarejax.core.student import t_quantile
+from rarejax.diagnostics.stationarity import (
+    Ledger,
+    at,
+    contrast,
+    flags_of,
+    last,
+    remnant,
+    settling_time,
+)
 from rarejax.engine.run import Run
 from rarejax.engine.segment import Record
 from rarejax.engine.serving.server import Together
-from rarejax.estimators.burn_in import Ledger, at, contrast, last, remnant, settling_time
 from rarejax.methods.options import USUAL, Options
 
-_ROUNDING = 1e-5  # the narrowest relative interval, since the steps are taken in float32
-_POINT_ROUNDING = 1e-3  # the same for the points of a curve, whose sums are not compensated
-LEAST_STEPS, _LEAST_SEGMENTS = 512, 5  # of a run, below which a slow start could not show
-_CUT, _SHORT_CUT = 10, 4  # fractions cut off in any case: a start too faint to see can still bias
-_LEAST_CARRIERS = 0.6  # of the populations. Exponential shares give 0.5, and normal ones over 0.9
-_MOST_SKEW = 2.0  # that of an exponential law, at the usual number of populations
-_AMPLE = 3  # a margin on the tolerance that outweighs any skew
-_BEYOND_CHANCE = 6  # standard errors, which none of some tens of segments reaches by luck
+# The narrowest relative interval, since the steps are taken in float32.
+ROUNDING = 1e-5
+# In a run of fewer steps than this, a slow start could not show.
+LEAST_STEPS = 512
+# The effective sample size must be this share of the populations. An exponential law of their
+# estimates gives 0.5, and a normal one over 0.9.
+_LEAST_ESS = 0.6
+# The skewness of an exponential law, which is too much for the usual number of populations.
+_MOST_SKEW = 2.0
 
 
 class Verdict(NamedTuple):
@@ -35,10 +45,22 @@ class Verdict(NamedTuple):
     exponent: int = 0
     stderr: float = math.inf
     half_width: float = math.inf
-    doubts: dict[str, str] = {}  # noqa: RUF012
-    """What is wrong, by kind."""
+    findings: Sequence[Finding] = ()
     bias: float = 0.0
     """The part of the half-width that is for the start and for drift."""
+    ess: float = math.nan
+    skewness: float = math.nan
+    drifting: int | None = None
+    """The place of a number that keeps moving in all particles alike, as a clock does."""
+
+    def has(self, *kinds: Kind) -> bool:
+        """Whether there is a finding of one of these kinds."""
+        return first(self.findings, *kinds) is not None
+
+    @property
+    def uneven(self) -> bool:
+        """Whether a few populations or a few bursts give most of the estimate."""
+        return self.has(Kind.FEW_POPULATIONS, Kind.BURSTS, Kind.UNEVEN_TAIL)
 
     @property
     def value(self) -> float:
@@ -48,7 +70,8 @@ class Verdict(NamedTuple):
     @property
     def log(self) -> float:
         """The natural logarithm of its size."""
-        return math.log(abs(self.mantissa)) + self.exponent * math.log(2)
+        size = math.log(abs(self.mantissa)) if self.mantissa else -math.inf
+        return size + self.exponent * math.log(2)
 
     @property
     def burn_in(self) -> int:
@@ -56,7 +79,7 @@ class Verdict(NamedTuple):
         return self.kept[0].start if self.kept else 0
 
 
-NOTHING_KEPT = Verdict([], doubts={"budget": "the run ended before its burn-in: raise max_steps"})
+NOTHING_KEPT = Verdict([], findings=[Finding(Kind.NO_BUDGET)])
 
 
 class Points(NamedTuple):
@@ -71,7 +94,7 @@ class Points(NamedTuple):
 class _Spread(NamedTuple):
     stderr: float
     skew: float
-    carriers: float
+    ess: float
 
 
 class _Figures(NamedTuple):
@@ -79,12 +102,13 @@ class _Figures(NamedTuple):
 
     first: int
     settling: int
+    drifting: int
     mean: float
     exponent: int
     stderr: float
     skew: float
     bias: float
-    carriers: float
+    ess: float
     early_bias: float
     """What the kept segments before twice the settling time shift the mean by."""
 
@@ -101,18 +125,20 @@ async def judge(run: Run, options: Options) -> Verdict:
         options.burn_in,
         bool(run.span),
     )
-    figures = await Together(_figures, label, (records, options, bool(run.span)))
+    figures = await Together(_figures, label, (records, options, bool(run.span), run.endless))
     kept, populations = records[figures.first :], len(records[0].gain)
     if not kept:
         return NOTHING_KEPT
+    drifting = figures.drifting if figures.drifting >= 0 and not run.span else None
     if not (figures.mean and math.isfinite(figures.mean)):
-        return Verdict(kept, doubts={"unseen": "the event was never seen after burn-in"})
-    half_width, stderr = _interval(
-        figures, kept, options, figures.bias + run.bias(figures.settling)
-    )
-    doubts = {} if run.span else _unsettled(records, figures, options)
-    doubts |= _uneven(figures, populations, half_width, options)
-    return Verdict(kept, figures.mean, figures.exponent, stderr, half_width, doubts, figures.bias)
+        return Verdict(kept, findings=[Finding(Kind.NEVER_SEEN)], drifting=drifting)
+    bias = figures.bias + run.bias(figures.settling)
+    half_width, stderr = _interval(figures, kept, options, bias)
+    findings = _uneven(figures, populations, half_width, options)
+    if not (run.span or _forgotten(records, figures, options)):
+        findings.insert(0, Finding(Kind.NOT_STATIONARY, facts={"steps": run.length}))
+    estimate = figures.mean, figures.exponent, stderr, half_width
+    return Verdict(kept, *estimate, findings, figures.bias, figures.ess, figures.skew, drifting)
 
 
 def judge_points(run: Run, verdict: Verdict, options: Options) -> Points:
@@ -130,8 +156,11 @@ def judge_points(run: Run, verdict: Verdict, options: Options) -> Points:
         logs = np.where(
             np.isfinite(top), top + np.log(gains.sum(axis=(1, 2)) / times.sum()), -np.inf
         )
-        spreads = zip(_stderr(gains, times), _skew(gains, times), _carriers(gains), strict=True)
-    bias, found = max(verdict.bias + run.bias(verdict.burn_in), _POINT_ROUNDING), []
+        spreads = zip(
+            _stderr(gains, times), _skew(gains, times), _effective_size(gains), strict=True
+        )
+    # The sums of the cells are not compensated, so they round a hundred times as much.
+    bias, found = max(verdict.bias + run.bias(verdict.burn_in), 100 * ROUNDING), []
     for log, own in zip(logs, map(_Spread._make, spreads), strict=True):
         half_width, stderr = _interval(own, kept, options, bias) if log > -np.inf else (np.inf,) * 2
         doubted = _uneven(own, run.populations, half_width, options)
@@ -147,49 +176,31 @@ def _interval(
     quantile = t_quantile(populations - 1, options.confidence)
     widening = figures.skew / math.sqrt(len(kept) * populations) * (2 * quantile**2 + 1) / 6
     half_width = (quantile + min(widening, quantile / 2)) * figures.stderr + bias
-    return max(half_width, _ROUNDING), max(figures.stderr, _ROUNDING / quantile)
-
-
-def _unsettled(records: Sequence[Record], figures: _Figures, options: Options) -> dict[str, str]:
-    length = records[-1].end
-    short = length < LEAST_STEPS or len(records) < _LEAST_SEGMENTS
-    if not short and _forgotten(records, figures, options):
-        return {}
-    return {
-        "burn-in": f"burn-in is unfinished: the start still shows after {length} steps of each "
-        "particle. Raise max_steps or burn_in, use fewer particles, or start from a more typical "
-        "state; a chain that is not stable never settles, and one with a second mode or a trap is "
-        "slow to"
-    }
+    return max(half_width, ROUNDING), max(figures.stderr, ROUNDING / quantile)
 
 
 def _uneven(
     figures: _Figures | _Spread, populations: int, half_width: float, options: Options
-) -> dict[str, str]:
+) -> list[Finding]:
     most_skew = _MOST_SKEW * min(populations / USUAL, 1) ** 0.5  # a small sample shows less
-    if figures.carriers < _LEAST_CARRIERS * populations:
-        return {
-            "carriers": f"about {figures.carriers:.0f} of {populations} populations carry the "
-            "estimate, so its interval is unreliable. Raise max_steps, or give a level that tells "
-            "more of how the event comes about"
-        }
-    if half_width > options.tolerance / _AMPLE and figures.skew > most_skew:
-        return {
-            "carriers": "the estimate comes in rare bursts, so most runs come out low with too "
-            "narrow an interval. Raise max_steps, or give a level that tells more of the way to "
-            "the event"
-        }
-    return {}
+    if figures.ess < _LEAST_ESS * populations:
+        return [
+            Finding(Kind.FEW_POPULATIONS, facts={"ess": figures.ess, "populations": populations})
+        ]
+    # An interval within a third of the tolerance has room for any skew.
+    bursts = half_width > options.tolerance / 3 and figures.skew > most_skew
+    return [Finding(Kind.BURSTS)] if bursts else []
 
 
 def _forgotten(records: Sequence[Record], figures: _Figures, options: Options) -> bool:
     """Whether the start has left no bias that matters."""
-    if 4 * figures.settling > records[-1].end:  # twice that is cut, and as much must be left
+    # Twice the settling time is cut, and as much must be left.
+    if records[-1].end < max(4 * figures.settling, LEAST_STEPS):
         return False
     if records[figures.first].start >= 2 * figures.settling:
         return True
     # The user's burn-in is too short, so the bias has to be diluted by a longer run.
-    return options.burn_in is not None and figures.early_bias <= max(figures.stderr / 2, _ROUNDING)
+    return options.burn_in is not None and figures.early_bias <= max(figures.stderr / 2, ROUNDING)
 
 
 def _cut(ledger: Ledger, settling: np.ndarray, given: int | None) -> np.ndarray:
@@ -197,15 +208,18 @@ def _cut(ledger: Ledger, settling: np.ndarray, given: int | None) -> np.ndarray:
     if given is not None:
         return np.full(len(settling), given)
     length = ledger.end[:, -1]
-    least = np.maximum(length / _CUT, np.minimum(length / _SHORT_CUT, LEAST_STEPS))
+    # Some are cut in any case, since a start that is too faint to see can still bias the mean.
+    least = np.maximum(length / 10, np.minimum(length / 4, LEAST_STEPS))
     last_third = at(ledger.start, last(ledger.start <= length[:, None] * 2 / 3))
     return np.minimum(np.maximum(2 * settling, least), last_third)
 
 
-def _figures(runs: list[tuple[Sequence[Record], Options, bool]]) -> list[_Figures]:
-    ledger, (_, options, independent) = Ledger.of([own[0] for own in runs]), runs[0]
+def _figures(runs: list[tuple[Sequence[Record], Options, bool, Any]]) -> list[_Figures]:
+    ledger, (_, options, independent, _) = Ledger.of([own[0] for own in runs]), runs[0]
     shifts = ledger.mean_shifts()
-    settling = settling_time(ledger, shifts, options.tolerance) * (not independent)
+    endless = np.array([flags_of(run[3], ledger.centre.shape[-1]) for run in runs])
+    settling, drifting = settling_time(ledger, shifts, options.tolerance, endless)
+    settling = settling * (not independent)
     kept = ledger.start >= _cut(ledger, settling, options.burn_in)[:, None]
     exponent = np.where(kept, ledger.exponent, ledger.exponent.min()).max(axis=1)
     with np.errstate(all="ignore"):
@@ -219,18 +233,19 @@ def _figures(runs: list[tuple[Sequence[Record], Options, bool]]) -> list[_Figure
         columns = (
             (~kept).sum(axis=1),
             settling,
+            drifting,
             mean,
             exponent,
             _stderr(gains, times),
             np.maximum(_skew(gains, times), _skew(times, times) if independent else 0),
             _drift(gains, times) + remnant(ledger, shifts, at(ledger.start, kept.argmax(axis=1))),
-            _carriers(gains),
+            _effective_size(gains),
             np.abs(late_gain / late_time / mean - 1),
         )
     return list(map(_Figures._make, zip(*(own.tolist() for own in columns), strict=True)))
 
 
-def _carriers(gains: np.ndarray) -> np.ndarray:
+def _effective_size(gains: np.ndarray) -> np.ndarray:
     """How many populations the gain is spread over, in effect."""
     gain = gains.sum(axis=1)
     return np.abs(gain).sum(axis=1) ** 2 / (gain**2).sum(axis=1)
@@ -262,5 +277,6 @@ def _drift(gains: np.ndarray, times: np.ndarray) -> np.ndarray:
     """What the segments differ by beyond chance, as those of a periodic chain do."""
     whole = gains.sum(axis=1, keepdims=True), times.sum(axis=1, keepdims=True)
     shift, error = contrast((gains, times), whole)
-    excess, weights = np.maximum(np.abs(shift) - _BEYOND_CHANCE * error, 0), times.sum(axis=2)
+    # None of some tens of segments is six standard errors off by luck.
+    excess, weights = np.maximum(np.abs(shift) - 6 * error, 0), times.sum(axis=2)
     return 2 * (excess * weights).max(axis=1) / weights.sum(axis=1)

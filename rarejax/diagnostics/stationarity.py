@@ -1,25 +1,28 @@
-"""Find where the start of a run stops showing.
+"""The test of stationarity: find where the start of a run stops showing.
 
-Each segment is compared with all that came after it, population by population, in three respects:
-the mean of the event, the time that a step takes, and the spread of the state. The last one shows a
-slow coordinate that is still filling out, long before the event's mean has visibly moved.
+Each segment is compared with all that came after it, population by population. That is done for
+the mean of the event, for the time that a step takes, and for the mean and the spread of every
+number that influences the event. So an age that is still rising, or a queue that is still filling
+out, shows long before the event's mean has moved.
 
 Many runs are judged at once. The axes are the run, the segment and, last, the population.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rarejax.core.student import t_quantile
 from rarejax.engine.segment import Record
 
-_FLAGGED = 4.0  # standard errors, so that tens of comparisons seldom raise a false alarm
-_LINGERING = 1.5  # enough, right after a flagged segment and in the same direction
-_HARMLESS = 10  # a shift of this fraction of the tolerance is ignored, however clear
-_FADING = 0.5  # a larger shift is still the climb to the event, which tells nothing of the fade
-_SLOWEST_FADE = 1.0  # a power of time, that of a queue whose work has just a variance
-_SPREAD_GROWTH = 0.1  # a variance that is within a tenth of its later size has filled out
+# A shift counts from this many standard errors, so that tens of comparisons seldom raise a false
+# alarm. Right after one that counts, and in the same direction, the second number is enough.
+_FLAGGED, _LINGERING = 4.0, 1.5
+# A shift is ignored, however clear, if it is within this share of the tolerance for the event, or
+# of the standard deviation or the variance for a number of the state.
+_HARMLESS = 0.1
 Ratio = tuple[np.ndarray, np.ndarray]
 """A numerator and a denominator."""
 
@@ -33,6 +36,7 @@ class Ledger(NamedTuple):
     gain: np.ndarray
     exponent: np.ndarray
     time: np.ndarray
+    centre: np.ndarray
     spread: np.ndarray
 
     @staticmethod
@@ -91,22 +95,68 @@ def _unsettled(shift: np.ndarray, error: np.ndarray, least: float, bar: float) -
     return np.where(flagged < 0, 0, np.where(faded, places, len(places)).min(axis=-1))
 
 
+def _number_shifts(ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of each number against its later ones, in standard deviations of the number.
+
+    The numbers are in a new first axis. Returns the standard errors too.
+    """
+    centres, spreads = (np.moveaxis(x, -1, 0) for x in (ledger.centre, ledger.spread))
+    counts = np.arange(centres.shape[-2] - 1, 0, -1)[:, None]
+    shifts = (
+        centres[..., :-1, :] - np.cumsum(centres[..., :0:-1, :], axis=-2)[..., ::-1, :] / counts
+    )
+    with np.errstate(all="ignore"):
+        deviation = np.sqrt(spreads.mean(axis=-1) + centres.var(axis=-1)).max(axis=-1)[..., None]
+        error = shifts.std(axis=-1, ddof=1) / np.sqrt(shifts.shape[-1])
+        return np.nan_to_num(shifts.mean(axis=-1) / deviation), np.nan_to_num(error / deviation)
+
+
 def settling_time(
-    ledger: Ledger, shifts: tuple[np.ndarray, np.ndarray], tolerance: float
-) -> np.ndarray:
-    """The steps after which no segment differs from the rest of its run by much."""
+    ledger: Ledger, shifts: tuple[np.ndarray, np.ndarray], tolerance: float, endless: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The steps after which no segment differs from the rest of its run by much.
+
+    Also returns, for each run, a number that has lately moved in all particles alike, or -1.
+    `endless` flags, by run, the numbers whose mean may grow for ever.
+    """
     runs, segments, populations = ledger.gain.shape
     if segments < 2:
-        return np.zeros(runs, int)
-    bar = _FLAGGED * (1 + 4 / populations + 64 / populations**3)  # a t quantile, roughly
+        return np.zeros(runs, int), np.full(runs, -1)
+    bar = t_quantile(populations - 1, math.erf(_FLAGGED / math.sqrt(2)))
     contrasts = shifts, _against_later(ledger.time, ledger.steps.astype(float))
-    counts = [_unsettled(*own, tolerance / _HARMLESS, bar) for own in contrasts]
+    counts = [_unsettled(*contrast, _HARMLESS * tolerance, bar) for contrast in contrasts]
+
+    shift, error = _number_shifts(ledger)
+    shift[endless.T] = 0
+    counts += list(_unsettled(shift, error, _HARMLESS, bar))
+    lately = 4 * ledger.end[:, :-1] > ledger.end[:, -1:]
+    together = (lately & (np.abs(shift) > np.maximum(bar * error, 1 / 2))).any(axis=-1)
+
     spreads = np.ascontiguousarray(np.moveaxis(ledger.spread, -1, 0))
     shift, error = _against_later(spreads, np.ones_like(spreads))
     # A periodic chain's spread depends on its phase, so it only has to have been this large once.
     shift = np.minimum(np.maximum.accumulate(shift, axis=-1), 0)
-    count = np.max([*counts, *_unsettled(shift, error, _SPREAD_GROWTH, bar)], axis=0)
-    return np.where(count > 0, at(ledger.end, count - 1), 0)
+    shift[endless.T] = 0
+    count = np.max([*counts, *_unsettled(shift, error, _HARMLESS, bar)], axis=0)
+    return np.where(count > 0, at(ledger.end, count - 1), 0), last(together.T)
+
+
+def split_r_hat(records: Sequence[Record], endless: Any) -> float:
+    """The largest of any number that is not `endless`, with each half of a population as a chain."""
+    halves = [half for half in np.array_split(np.arange(len(records)), 2) if len(half)]
+    centres, spreads = (
+        np.array([getattr(x, name) for x in records]) for name in ("centre", "spread")
+    )
+    with np.errstate(all="ignore"):
+        between = np.concatenate([centres[half].mean(axis=0) for half in halves]).var(axis=0)
+        within = spreads.mean(axis=(0, 1)) + centres.var(axis=0).mean(axis=0)
+        ratios = np.where(between > 0, between / within, 0)
+    return float(np.sqrt(1 + np.where(flags_of(endless, len(ratios)), 0, ratios).max()))
+
+
+def flags_of(endless: Any, count: int) -> np.ndarray:
+    """`Run.endless` for all the columns of a record, of which the visible numbers come first."""
+    return np.append(endless, np.zeros(count, bool))[:count]
 
 
 def remnant(ledger: Ledger, shifts: tuple[np.ndarray, np.ndarray], cut: np.ndarray) -> np.ndarray:
@@ -119,12 +169,12 @@ def remnant(ledger: Ledger, shifts: tuple[np.ndarray, np.ndarray], cut: np.ndarr
     (shift, error), middles = shifts, (ledger.start + ledger.end)[:, :-1] / 2
     if shift.shape[-1] < 2:
         return np.zeros(len(cut))
-    clear = (
-        (np.abs(shift) > _FLAGGED * error) & (np.abs(shift) < _FADING) & (middles < cut[:, None])
-    )
+    # A shift of over a half is still the climb to the event, which tells nothing of the fade.
+    clear = (np.abs(shift) > _FLAGGED * error) & (np.abs(shift) < 1 / 2) & (middles < cut[:, None])
     with np.errstate(all="ignore"):
         first = last(clear[:, :-1] & clear[:, 1:] & (shift[:, :-1] * shift[:, 1:] > 0))
         (early, late), (then, now) = ((at(x, first), at(x, first + 1)) for x in (shift, middles))
-        power = np.maximum(np.log(early / late) / np.log(now / then), _SLOWEST_FADE)
+        # No start fades more slowly than 1 / t, as in a queue whose work has just a variance.
+        power = np.maximum(np.log(early / late) / np.log(now / then), 1)
         kept = np.sqrt(cut.astype(float) * ledger.end[:, -1])
         return np.where(first < 0, 0, np.abs(late) * (now / kept) ** power)

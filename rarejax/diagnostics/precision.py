@@ -14,20 +14,21 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import rows
+from rarejax.core.findings import Finding, Kind
 from rarejax.core.pytree import PyTree
 from rarejax.core.tracing import jaxprs
 from rarejax.core.tracing.integers import Number
 from rarejax.core.tracing.replay import Replay
+from rarejax.diagnostics.interval import Verdict
 from rarejax.engine import lockstep, loops
 from rarejax.engine.run import Run
 from rarejax.engine.segment import merge
 from rarejax.engine.serving import hardware
 from rarejax.engine.serving.kernels import apply, each
-from rarejax.estimators.verdict import Verdict
 from rarejax.exact.graph import in_float64, widen
 from rarejax.markov import noise as noises
 from rarejax.markov.jump import JumpModel
-from rarejax.markov.model import Model, shaped, show
+from rarejax.markov.model import Model, shaped
 from rarejax.markov.problem import Problem
 from rarejax.markov.questions.deadline import Deadline
 
@@ -36,14 +37,6 @@ _MARKS = 32  # heights at which the tail of the level is compared
 _COARSE = 1000  # a float whose spread is fewer cells than this is compared with float64
 _LOST = 0.05  # of a step. Rounding that takes less adds under 1% to its variance
 _SHORT_RUN, _FEW = 8e6, 256  # transitions, up to which so many equal particles are probe enough
-USE_NOISE = (
-    "A draw of jax.random cannot resolve a chance below about 1e-6: declare the noise with "
-    "rj.noise.uniform or its relatives, not rj.noise.key"
-)
-_COARSE_DRAWS = {
-    True: USE_NOISE,
-    False: "rj.noise.uniform is precise near 0 only: write u < p for u > 1 - p, and u for 1 - u",
-}
 
 
 def has_key(model: Model) -> bool:
@@ -51,16 +44,16 @@ def has_key(model: Model) -> bool:
     return any(not part.entries for part in noises.flatten(model.noise)[0])
 
 
-async def doubt(run: Run, verdict: Verdict, tolerance: float) -> str | None:
-    """The warning, if float32 is too coarse for this run."""
+async def check(run: Run, verdict: Verdict, tolerance: float) -> Finding | None:
+    """Whether float32 is too coarse for this run."""
     model = run.sampler.problem.model
     inner = getattr(model, "inner", model)
-    if not isinstance(inner, JumpModel) and (message := _lost_steps(run)):  # it has a `Lattice`
-        return message
+    if not isinstance(inner, JumpModel) and (finding := _lost_steps(run)):  # it has a `Lattice`
+        return finding
     if inner.knows_its_jumps:
         return None  # these draw with care of their own
     if verdict.mantissa and await _last_cells(run, verdict, tolerance) > tolerance / 2:
-        return f"the answer rests on draws of chance 1e-7 or less. {_COARSE_DRAWS[has_key(model)]}"
+        return Finding(Kind.COARSE_DRAWS, facts={"key": has_key(model), "rests": True})
     return None
 
 
@@ -79,7 +72,7 @@ def _floats(states: PyTree, axes: int) -> np.ndarray:
     return np.concatenate([x.reshape(*x.shape[:axes], -1) for x in leaves], axis=-1)
 
 
-def _lost_steps(run: Run) -> str | None:
+def _lost_steps(run: Run) -> Finding | None:
     """Compare the steps of coarse floats with the same steps in float64."""
     states, model = run.typical(64), run.sampler.problem.model
     if not any(x.dtype == np.float32 for x in jax.tree.leaves(states)):
@@ -102,11 +95,7 @@ def _lost_steps(run: Run) -> str | None:
     lost = np.abs(narrow - wide).sum(axis=(0, 1)) > _LOST * np.abs(wide).sum(axis=(0, 1))
     if not (coarse & counts & lost).any():
         return None
-    return (
-        f"the state {show(rows.at(states, 0))} is too large for its steps to "
-        "count in float32. Make it an integer, measure it from a nearer origin, or build and run "
-        "the model under jax.enable_x64 for more precision"
-    )
+    return Finding(Kind.COARSE_STATE, rows.at(states, 0))
 
 
 class _AtTheEnds(Replay):
@@ -191,7 +180,7 @@ async def _last_cells(run: Run, verdict: Verdict, tolerance: float) -> float:
         holding, log_mean = 1.0, log_mean - problem.model.log_unit
     deepest = math.log(total.peak) - log_mean
     harmless = deepest + math.log(_CELL * run.length) < math.log(tolerance / 10)
-    if harmless and not has_key(problem.model):  # scouts cannot find what a key's draws earn
+    if harmless and not has_key(problem.model):  # no search finds what a key's draws earn
         return 0.0  # not even a draw that earned the most for the whole run would matter
     states, log_weights = run.sample()
     if job.used < _SHORT_RUN and not np.ptp(log_weights):

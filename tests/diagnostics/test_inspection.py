@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import rarejax as rj
-from rarejax.estimators.scouting.modes import mean_stay
 from tests.truths import birth_death
 from tests.zoo import same
 
@@ -50,11 +49,11 @@ def schloegl(start, inflow):
 
 
 @pytest.mark.parametrize("start", [85, 565])
-def test_scouts_find_a_second_mode_either_way(start):
+def test_the_search_finds_a_second_mode_either_way(start):
     doubted("second mode", schloegl(start, 200).run)
 
 
-def test_scouts_let_a_lone_mode_pass(agrees):
+def test_the_search_lets_a_lone_mode_pass(agrees):
     case = schloegl(565, 260)
     agrees(case.run(), case.truth)
 
@@ -103,12 +102,3 @@ def test_a_stay_that_outlasts_a_short_run_is_waited_for(key, agrees):
 def test_clocks_that_slip_apart_have_not_settled(key):
     clocks = rj.Chain([0, 0], lambda p, x, u: (x + (u >= 1e-5)) % 24, rj.noise.uniform(2))
     doubted("like clocks", rj.estimate, clocks, lambda x: (x == 0).all(), key=key)
-
-
-def test_a_slope_is_not_taken_for_a_trap():
-    """In each, about a tenth of the copies come home within the walk."""
-    rng, steps = np.random.default_rng(0), np.arange(500)[:, None]
-    slope = 120 + rng.choice([1, -1], (500, 256), p=[0.41, 0.59]).cumsum(axis=0)
-    assert mean_stay(slope) == pytest.approx(120 / 0.18, rel=0.15)
-    trap = 120.0 * (steps < rng.exponential(5000, 1024))
-    assert mean_stay(trap) == pytest.approx(5000, rel=0.3)

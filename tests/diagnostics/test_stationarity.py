@@ -1,7 +1,7 @@
 import numpy as np
 
+from rarejax.diagnostics.stationarity import Ledger, remnant
 from rarejax.engine.segment import Record
-from rarejax.estimators.burn_in import Ledger, remnant
 
 ENDS = (64 * 1.5 ** np.arange(13)).astype(int)
 
@@ -12,7 +12,7 @@ def left_by(deficit):
     for start, end in zip([0, *ENDS], ENDS, strict=False):
         steps = np.full(32, end - start)
         gain = (1 - deficit(np.arange(start, end))).sum() + rng.normal(0, steps**0.5)
-        found.append(Record(start, end, steps, gain, 0, 1.0 * steps, *[None] * 6))
+        found.append(Record(start, end, steps, gain, 0, 1.0 * steps, *[None] * 7))
     ledger = Ledger.of([found])
     return remnant(ledger, ledger.mean_shifts(), ENDS[-4:-3]).item()
 

@@ -1,0 +1,10 @@
+"""Judge a run: its interval, whether it is stationary, and what the search says that it missed.
+
+Every check returns `core.findings.Finding`s, and only `wording.py` makes text of them. A check can
+withhold trust, widen an interval or call for another run. It never supplies a value.
+
+Read `interval.py` first, which weighs up a run's records with the test in `stationarity.py`.
+`inspection.py` then looks where the run did not go: by the search in `exploration/`, or by
+`listing.py` if the states are so few that all can be visited. `precision.py` asks whether float32
+is enough, and `attempts.py` whether the attempts of a hitting question end.
+"""

@@ -1,0 +1,107 @@
+"""Find the directions in one step's noise along which many draws together flip a comparison.
+
+An unlikely child has one draw far out, or a few. That never makes a sum of twenty draws large. So
+the noise is reflected, which changes no law, until a single draw points along each such direction.
+The directions are the gradients of the margins with respect to the noise's normal scores.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rarejax.core import rows
+from rarejax.core.pytree import PyTree
+from rarejax.engine.branching import with_scores
+from rarejax.engine.job import Job
+from rarejax.engine.serving.kernels import apply
+from rarejax.exploration.quantities import margins, median_noise
+from rarejax.markov import noise as noises
+from rarejax.markov.problem import Problem
+
+# Gradients are taken at this many random draws, since a `max` has another on each side.
+_POINTS = 16
+# The length of a trial leap in standard deviations, which has a chance of 1e-9.
+_TRIAL_LEAP = 6.0
+
+
+def mirror_toward(way: np.ndarray) -> np.ndarray:
+    """The one that takes the largest entry there. It leaves alone those that have no part in it."""
+    largest = np.abs(way).argmax()
+    normal = way + np.sign(way[largest]) * np.eye(len(way))[largest]
+    return (normal * np.sqrt(2 / (normal @ normal))).astype(np.float32)
+
+
+def _margins_of_steps(problem: Problem, row: tuple[PyTree, Array]) -> Array:
+    """By lane, those inside a step and those after it, from states and their scores by entry."""
+    (states, scores), model = row, problem.model.innermost
+    declared, lanes = noises.rarest_first(model.noise), scores.shape[1]
+    keys = [np.zeros((lanes, 2), np.uint32)] * len(noises.flatten(declared)[0])
+
+    def one(state: PyTree, noise: PyTree) -> Array:
+        moved = model.transition(state, noise)[0]
+        level = [] if problem.level is None else [jnp.ravel(problem.level(moved)).astype(float)]
+        after = margins(problem, moved, median_noise(model.noise))
+        return jnp.concatenate([jnp.zeros(1), *level, *margins(problem, state, noise), *after])
+
+    noise = noises.read(declared, with_scores(declared, keys, scores), 0, lanes)
+    return jax.vmap(one, (0, -1))(states, noise)
+
+
+async def find_mirrors(problem: Problem, states: PyTree, job: Job) -> np.ndarray | None:
+    """A matrix for `two_draws`, or None if single draws will do. `states` are visible ones."""
+    model = problem.model.innermost
+    entries = noises.entries(model.noise)
+    work = _POINTS * (entries + 1)
+    if entries < 3 or model.knows_its_jumps or job.left < 8 * work:
+        return None
+    states = rows.at(states, np.repeat(np.arange(_POINTS) % rows.count(states), entries + 1))
+    points = job.generator().standard_normal((_POINTS, 1, entries))
+
+    async def change(shifts: Any) -> np.ndarray:
+        """Of each margin, by point, shift and margin. There is a shift for each entry."""
+        shifts = np.broadcast_to(shifts, (_POINTS, entries, entries))
+        scores = points + np.concatenate([np.zeros_like(points), shifts], axis=1)
+        row = states, scores.reshape(work, entries).T.astype(np.float32)
+        found = (await apply(_margins_of_steps, problem, row, work)).reshape(
+            _POINTS, entries + 1, -1
+        )
+        job.spend(work)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(found[:, 1:].astype(float) - found[:, :1], posinf=0, neginf=0)
+
+    async def best_leap(ways: Any) -> np.ndarray:
+        both = [await change(sign * _TRIAL_LEAP * ways) for sign in (1, -1)]
+        return np.abs(both).max(axis=0)
+
+    axes = np.eye(entries)
+    gradients = np.moveaxis(await change(axes / 2) - await change(-axes / 2), 1, -1)
+    gradients = gradients.reshape(-1, entries)
+    gradients = gradients[np.linalg.norm(gradients, axis=1) > 0]
+    gradients /= np.linalg.norm(gradients, axis=1, keepdims=True)
+    single = np.abs(gradients).max(axis=1, initial=0) ** 2 > 3 / 4
+    # A draw that flips a comparison by itself must stay as it is.
+    basis = list(axes[np.unique(np.abs(gradients[single]).argmax(axis=1))])
+    ways: list[np.ndarray] = []
+    while len(ways) < 4 and len(spread := gradients[~single]):
+        known = np.reshape(basis + ways, (-1, entries))
+        rest = spread - spread @ known.T @ known
+        rest = rest[np.linalg.norm(rest, axis=1) ** 2 > 1 / 4]
+        if not len(rest):
+            break
+        ways.append(np.linalg.eigh(rest.T @ rest)[1][:, -1])
+    if not ways:
+        return None
+    # Under a heavy tail, one draw that is far out does more than all of them together.
+    together = await best_leap(np.resize(ways, (entries, entries)))
+    alone = await best_leap(axes)
+    mirrors: list[np.ndarray] = []
+    for number, way in enumerate(ways):
+        rivals = alone[:, np.abs(way) > np.abs(way).max() / 4].max(axis=1)
+        if (together[:, number].mean(axis=0) > rivals.mean(axis=0)).any():
+            for mirror in mirrors:
+                way = way - mirror * (mirror @ way)
+            mirrors.append(mirror_toward(way))
+    return np.array(mirrors[::-1]) if mirrors else None

@@ -1,0 +1,186 @@
+"""Run the search in stages that double its length, and move its bands after each."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rarejax.core import rows
+from rarejax.core.pytree import PyTree, replaced
+from rarejax.engine import loops
+from rarejax.engine.influence import influential_numbers
+from rarejax.engine.job import Job
+from rarejax.engine.run import Run
+from rarejax.engine.segment import Record, merge
+from rarejax.exploration.cells import BANDS, NO_WEIGHT, Bands, Cells
+from rarejax.exploration.quantities import FIRST_NUMBER, HEIGHT, quantity_count
+from rarejax.exploration.sampler import Search, TimedSearch
+from rarejax.markov import noise
+from rarejax.markov.problem import Problem
+from rarejax.markov.questions.deadline import Deadline
+
+# The particles are looked at this many times in a stage.
+_LOOKS = 4
+# The most quantities that have cells at one time, since each costs a pass over the particles.
+_MOST_IN_USE = 64
+
+
+class Cloud(NamedTuple):
+    """The particles of some looks at all populations, pooled. Their weights add up to 1."""
+
+    values: np.ndarray
+    """A row for each quantity."""
+    parent_values: np.ndarray
+    log_weights: np.ndarray
+    gain: np.ndarray
+    unsampled: np.ndarray
+
+    @staticmethod
+    def of(records: Sequence[Record]) -> "Cloud":
+        """With every lane, in the order of `Run.chains` if there is one record."""
+        looks = [record.snapshot for record in records]
+        pool = lambda name: np.concatenate([x for look in looks for x in name(look)], axis=-1)
+        finite = lambda values: np.nan_to_num(values).astype(float).clip(-1e30, 1e30)
+        log_weights = pool(lambda look: look.log_weights).astype(float)
+        return Cloud(
+            finite(pool(lambda look: look.values)),
+            finite(pool(lambda look: look.parent_values)),
+            log_weights - np.logaddexp.reduce(log_weights),
+            np.abs(pool(lambda look: look.gain)).astype(float),
+            pool(lambda look: look.unsampled),
+        )
+
+    def alive(self) -> "Cloud":
+        """Without the particles that have no weight."""
+        return Cloud._make(x[..., np.isfinite(self.log_weights)] for x in self)
+
+
+@dataclasses.dataclass
+class Resolution:
+    """How finely the search looks, and how deep. The depths are logarithms of weights."""
+
+    bands: int = BANDS
+    heights: int = 0
+    """0 spreads the particles along each quantity alone."""
+    floor: float = NO_WEIGHT / 2
+    deepest: float = NO_WEIGHT / 2
+
+
+def _distinct_rows(values: np.ndarray, numbers: int) -> np.ndarray:
+    """The quantities that are worth their cells, with those that change least often first.
+
+    One that is a linear function of an earlier one adds nothing. Nor does a constant, unless it is
+    one of the state's `numbers`, whose first change must not be lost.
+    """
+    centred = values - values[:, :1]
+    centred /= np.maximum(np.abs(centred).max(axis=1, keepdims=True), np.finfo(float).tiny)
+    moved = (centred != 0).mean(axis=1)
+    centred -= centred.mean(axis=1, keepdims=True)
+    centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), np.finfo(float).tiny)
+    repeats = np.tril(np.isclose(np.abs(centred @ centred.T), 1, atol=0, rtol=1e-7), -1).any(axis=1)
+    places = np.arange(len(values))
+    is_number = (places >= FIRST_NUMBER) & (places < FIRST_NUMBER + numbers)
+    wanted = np.flatnonzero(~repeats & ((moved > 0) | is_number))
+    return wanted[np.argsort(moved[wanted], kind="stable")][:_MOST_IN_USE]
+
+
+def fit_cells(problem: Problem, cloud: Cloud, resolution: Resolution, spare: float) -> Cells:
+    """Cells over the particles, with a share `spare` of each quantity's range beyond them."""
+    values, log_weights = cloud.values, cloud.log_weights
+    reach = resolution.floor if resolution.heights else resolution.deepest
+    bands = Bands.fit(values, log_weights, reach, resolution.bands, spare)
+    heights = Bands.fit(values[[HEIGHT]], log_weights, reach, resolution.heights or BANDS, spare)
+    in_use = _distinct_rows(values, influential_numbers(problem).sum())
+    in_use = in_use[in_use != HEIGHT] if resolution.heights else in_use
+    order = np.resize(np.append(in_use, 0), len(values)).astype(np.int32)
+    depths = np.array(
+        [resolution.floor if resolution.heights else np.inf, resolution.deepest], "f4"
+    )
+    height_count = np.int32(resolution.heights or 1)
+    return Cells(bands, rows.at(heights, 0), height_count, order, np.int32(len(in_use)), *depths)
+
+
+def new_sampler(problem: Problem, particles: int, mirrors: np.ndarray | None) -> Search:
+    """A population that starts in the initial state, and has no bands yet."""
+    blank = np.zeros((quantity_count(problem), 1))
+    cells = fit_cells(problem, Cloud(blank, blank, *np.zeros((3, 1))), Resolution(), 0)
+    kind = TimedSearch if isinstance(problem.model, Deadline) else Search
+    branches = 2 if noise.entries(problem.model.innermost.noise) else 1
+    sampler = kind(problem, None, loops.length(1), particles, branches, mirrors, cells)  # type: ignore[arg-type]
+    return started(sampler, rows.stack([problem.start()]), np.zeros(1))
+
+
+def started(sampler: Search, states: PyTree, log_weights: np.ndarray) -> Search:
+    """The same with its lanes in an even sample of some states, which are in the first axis."""
+    lanes, order = sampler.work(1), np.argsort(-log_weights, kind="stable")
+    order = order[np.isfinite(log_weights[order])]
+    picked = order[np.arange(lanes) * len(order) // lanes]
+    logs = (log_weights[picked] - np.logaddexp.reduce(log_weights[picked])).astype(np.float32)
+    if isinstance(sampler, TimedSearch):  # whose attempts all begin in the initial state
+        return replaced(sampler, first_log_weights=logs)
+    problem = replaced(sampler.problem, starts=rows.lanes_last(rows.at(states, picked)))
+    return replaced(sampler, problem=problem, first_log_weights=logs)
+
+
+class Stages:
+    """Populations of the search. `cloud` has their particles in the last stage."""
+
+    def __init__(self, sampler: Search, populations: int, job: Job, resolution: Resolution) -> None:
+        self.run, self.resolution = Run(sampler, populations, job), resolution
+        self.clouds: list[Cloud] = []
+        """Those of the last three stages."""
+
+    @property
+    def cloud(self) -> Cloud:
+        return self.clouds[-1]
+
+    @property
+    def last_stage(self) -> Record:
+        """Its sums."""
+        return merge(self.run.records[-_LOOKS:])
+
+    async def begin(self) -> bool:
+        """Place the first bands, by one step that is then taken back. False if out of budget."""
+        if await self.run.extend(1) is None:
+            return False
+        self.clouds = [Cloud.of(self.run.records).alive()]
+        self.run.records = []
+        return True
+
+    async def advance(self, steps: float, spare: float) -> bool:
+        """One more stage, on bands with so much to `spare`. False if out of budget."""
+        run, steps = self.run, max(math.ceil(steps / _LOOKS), _LOOKS)
+        if run.affordable(run.job.left) < _LOOKS * steps:
+            return False
+        cells = fit_cells(run.sampler.problem, self.cloud, self.resolution, spare)
+        run.sampler = replaced(run.sampler, cells=cells)
+        for _ in range(_LOOKS):
+            await run.extend(steps)
+        self.clouds = [*self.clouds[-2:], Cloud.of(run.records[-_LOOKS:]).alive()]
+        return True
+
+    def looks(self) -> list[tuple[int, Cloud]]:
+        """Those of the last two stages, each with its time."""
+        return [(x.end, Cloud.of([x]).alive()) for x in self.run.records[-2 * _LOOKS :]]
+
+    def occupied_bins(self) -> float:
+        """How many a population had at the last look."""
+        return float(np.mean([len(np.unique(x)) for x in self.run.records[-1].snapshot.bins]))
+
+    def spreading(self) -> np.ndarray:
+        """For each quantity, whether the last stage took it further than the one before."""
+        if len(self.clouds) < 3:
+            return np.ones(len(self.cloud.values), bool)
+        before, now = (
+            x.values[:, x.log_weights > self.resolution.deepest] for x in self.clouds[1:]
+        )
+        margin = np.ptp(before, axis=1) / 16
+        return (now.max(axis=1) > before.max(axis=1) + margin) | (
+            now.min(axis=1) < before.min(axis=1) - margin
+        )
+
+    def particles(self) -> tuple[PyTree, Cloud]:
+        """The states at the last look, in the first axis, and all else that is known of them."""
+        return self.run.chains(), Cloud.of(self.run.records[-1:])

@@ -1,0 +1,110 @@
+"""Run a slow number of the state, such as an age or the time of day, through with a few chains.
+
+Particles that all start together keep such a number in step, so a run shows one stretch of its
+cycle. Here a few plain chains for each population go on until nothing new is ahead. The population
+then starts from their states at scattered times, so that its phases are its own.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rarejax.core import rows
+from rarejax.core.pytree import PyTree, struct
+from rarejax.engine import lockstep, loops
+from rarejax.engine.influence import influential_values
+from rarejax.engine.run import Run
+from rarejax.engine.serving.kernels import Stage, each
+from rarejax.exploration.quantities import margins, median_noise
+from rarejax.markov.problem import Problem
+from rarejax.methods.monte_carlo import FEW, Chains
+
+# The plain chains of one population.
+_CHAINS = 4
+# They run for this many times the longest cycle, and for this many times the run that was too short.
+_CYCLES = 8
+
+
+class WarmStart(NamedTuple):
+    """What the long chains have shown."""
+
+    starts: PyTree
+    """For `Run.starts`. None if the budget ended while some number was still on its way."""
+    cycle: int
+    """The steps after which the slowest number turned, or the last comparison flipped."""
+    endless: np.ndarray
+    """For each number that influences the event, whether it just keeps growing, as a count does."""
+
+    def fits(self, run: Run) -> bool:
+        """Whether there are starts for each population of a run."""
+        return self.starts is not None and rows.count(self.starts) == run.populations
+
+
+@struct
+class _LongChains(Chains):
+    """They can stop after any step, and so in any phase of a short cycle."""
+
+    stride = 1
+
+    def stages(self, steps: np.ndarray) -> list[Stage]:
+        return [
+            Stage(_one_block, steps // lockstep.BLOCK),
+            *Chains.stages(self, steps % lockstep.BLOCK),
+        ]
+
+
+def _one_block(sampler: Chains, carry: Any) -> Any:
+    return sampler.move(carry, loops.Fixed(lockstep.BLOCK))
+
+
+@struct
+class _Margins:
+    problem: Problem
+
+    def __call__(self, state: PyTree) -> Any:
+        model = self.problem.model
+        return margins(self.problem, model.visible(state), median_noise(model.innermost.noise))
+
+
+def _moves(looks: list[np.ndarray]) -> np.ndarray:
+    """By look and column: 1 or -1 where the chains have moved together since the look before."""
+    means, spreads = (np.array([how(x, axis=0) for x in looks]) for how in (np.mean, np.std))
+    changes = np.diff(means, axis=0)
+    return np.sign(changes) * (np.abs(changes) > np.maximum(spreads[1:], spreads[:-1]) / 2)
+
+
+async def warm_start(short: Run) -> WarmStart:
+    """For a run in which some number has kept drifting."""
+    problem = Problem(short.sampler.problem.model, short.sampler.problem.event)
+    run = Run(_LongChains(problem, _CHAINS), short.populations, short.job.part(1 / 2))
+    numbers, gaps, cycle = list[np.ndarray](), list[np.ndarray](), 0
+    turned, endless = np.False_, np.zeros(0, bool)
+    ahead = True
+    while ahead or run.length < _CYCLES * max(cycle / 4, short.length):
+        steps = max(run.length // 4, 1)
+        if run.affordable(run.job.left) < _CYCLES * steps or not await run.extend(steps):
+            return WarmStart(None, run.length, endless)
+        numbers.append(influential_values(problem, states := run.chains()))
+        found = await each(_Margins(problem), states)
+        gaps.append(np.nan_to_num(np.hstack([numbers[-1][:, :0], *found])).clip(-1e30, 1e30))
+        if len(numbers) <= _CYCLES:
+            continue
+        moves = _moves(numbers)
+        now_turned = (moves > 0).any(axis=0) & (moves < 0).any(axis=0)
+        endless = ~now_turned & moves[-_CYCLES:].any(axis=0)
+        toward = -_moves(gaps[-_CYCLES - 1 :]) * np.sign(gaps[-1].mean(axis=0))
+        ahead = endless.any() and ((toward > 0).any(axis=0) & (toward >= 0).all(axis=0)).any()
+        if ahead or (now_turned & ~turned).any():
+            cycle = run.length
+        turned = now_turned
+
+    # Times with a triangular law cover a cycle far more evenly than uniform ones do.
+    span = min(3 * run.length, run.affordable(run.job.left))
+    draws = run.job.generator().triangular(0, span / 2, span, (FEW, run.populations))
+    starts = []
+    for look, steps in enumerate(np.diff(np.sort(draws.astype(int), axis=0), axis=0, prepend=0)):
+        await run.extend_each(steps)
+        del run.records[:-1]
+        starts.append(rows.at(run.chains(), slice(look % _CHAINS, None, _CHAINS)))
+    return WarmStart(rows.stack(starts, axis=-1), math.ceil(cycle), endless)
