@@ -1,4 +1,4 @@
-"""The models of `tests/hidden_routes.py`, at rtol=0.2. The arguments are seeds, by default 0 to 199.
+"""The models of `tests/hidden_routes.py`, at rtol=0.2. Name seeds to run others than 0 to 199.
 
 Exits with 1 if a run is converged and more than three half-widths off, or if under 90% converge.
 """

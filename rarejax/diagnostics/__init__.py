@@ -4,7 +4,8 @@ Every check returns `core.findings.Finding`s, and only `wording.py` makes text o
 withhold trust, widen an interval or call for another run. It never supplies a value.
 
 Read `interval.py` first, which weighs up a run's records with the test in `stationarity.py`.
-`inspection.py` then looks where the run did not go: by the search in `exploration/`, or by
-`listing.py` if the states are so few that all can be visited. `precision.py` asks whether float32
-is enough, and `attempts.py` whether the attempts of a hitting question end.
+`warm_start.py` runs a clock through if that test finds one. `inspection.py` then looks where the
+run did not go: by the search in `exploration/`, which `routes.py` reads, or by `listing.py` if the
+states are so few that all can be visited. `precision.py` asks whether float32 is enough, and
+`attempts.py` whether the attempts of a hitting question end.
 """

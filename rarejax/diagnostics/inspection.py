@@ -7,19 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarejax.core.findings import Finding, Kind, first
-from rarejax.diagnostics import attempts, precision
+from rarejax.core.findings import Finding, Kind
+from rarejax.diagnostics import attempts, precision, routes
 from rarejax.diagnostics.interval import Verdict, judge_points
 from rarejax.diagnostics.listing import Listing
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
 from rarejax.engine.segment import merge
 from rarejax.engine.serving.cores import compiling, meanwhile
+from rarejax.engine.serving.hardware import accelerated
 from rarejax.engine.serving.server import serve
 from rarejax.exploration.charts import Wide
 from rarejax.exploration.quantities import name_of
 from rarejax.exploration.sampler import Search
-from rarejax.exploration.search import Exploration
+from rarejax.exploration.search import Exploration, compile_search
 from rarejax.exploration.slow_regions import SlowRegion
 from rarejax.markov.problem import Problem
 from rarejax.markov.questions.deadline import Deadline
@@ -60,12 +61,28 @@ class Inspector:
         self._early: Callable[[], Listing | None] | None = None
         self._listing: Listing | None = None
         self._listed = False
-        self._searched: tuple[Run, int, Exploration] | None = None
+        self._exploration: Exploration | None = None
+        self._serves_until = 0.0
+        self._compiled: Callable[[], None] = lambda: None
 
     def prepare(self) -> None:
         """List a lone question's states on a spare core, while its run compiles."""
         if self._early is None and self.job.seat.alone and self._wide:
             self._early = meanwhile(lambda: serve(Listing.of(self._wide, _LISTED)))
+
+    def prepare_search(self, run: Run) -> None:
+        """Compile a lone question's search on a spare core too, if its states cannot be listed."""
+        if not self.job.seat.alone or accelerated() or isinstance(run.sampler, Search):
+            return
+
+        def compile_it() -> None:
+            if not (self._early and (listing := self._early()) and listing.solved):
+                serve(compile_search(self._on_the_level_of(run), run))
+
+        self._compiled = meanwhile(compile_it)
+
+    def _on_the_level_of(self, run: Run) -> Problem:
+        return dataclasses.replace(self.problem, level=run.sampler.problem.level)
 
     async def _list(self) -> Listing | None:
         """The graph, as first looked for and again when the run has earned a larger one."""
@@ -102,60 +119,53 @@ class Inspector:
         missed = await listing.missed(run, verdict, errors)
         if missed and isinstance(run.sampler, Search) and not missed.facts["earning"]:
             return Report(None if verdict.findings else Finding(Kind.CONTRADICTED))
-        return Report(missed, unsampled=0.0)
+        return Report(missed)
 
     async def explore(
         self, problem: Problem, run: Run, verdict: Verdict, growth: float
     ) -> Exploration | None:
         """The search around a run, on the level of `problem`. None if the budget is too small."""
-        negligible = self._negligible
-        exploration = Exploration(problem, run, merge(verdict.kept), self.job, negligible)
+        exploration = Exploration(problem, run, merge(verdict.kept), self.job, self._negligible)
         if not await exploration.begin(growth):
             return None
         await exploration.look()
         return exploration
 
     async def _search(self, run: Run, verdict: Verdict, growth: float) -> Report:
-        """A run is searched again only when it has grown far beyond what was foreseen."""
-        known = self._searched
-        if not (
-            known and known[0] is run and run.length < 4 * known[1] and known[2].kept.gain.any()
-        ):
-            level = run.sampler.problem.level
-            problem = dataclasses.replace(self.problem, level=level)
-            if not (exploration := await self.explore(problem, run, verdict, growth)):
-                return Report(Finding(Kind.NO_BUDGET) if not verdict.findings else None)
-            known = self._searched = run, int(run.length * growth), exploration
-        exploration, negligible = known[2], self._negligible
-        route = exploration.missed_route()
-        report = Report(None, 0, route.share, exploration)
+        """A search that saw the event serves until the run is far longer than was foreseen."""
+        exploration = self._exploration
+        if not (exploration and exploration.run is run and run.length < self._serves_until):
+            with compiling():
+                self._compiled()
+            problem = self._on_the_level_of(run)
+            exploration = self._exploration = await self.explore(problem, run, verdict, growth)
+            self._serves_until = 4 * growth * run.length if verdict.mantissa else 0
+        if not exploration:
+            return Report(None if verdict.findings else Finding(Kind.NO_BUDGET))
+        share, point = routes.missed_share(exploration)
+        too_much = share > self.options.tolerance / 2  # less is allowed for in the interval
+        missed = routes.missed_route(exploration, share, point) if too_much else None
+        least_steps = 0.0
         for region in exploration.slow:
-            if region.entered and region.stay < run.length:  # which the stationarity test covers
+            covered = region.entered and region.stay < run.length  # by the stationarity test
+            if covered or (change := routes.change_by(exploration, region)) <= self._negligible:
                 continue
-            if (change := exploration.change_by(region)) > negligible:
-                least = max(report.least_steps, _STAYS * region.stay)
-                if finding := self._out_of_reach(run, region):
-                    return Report(finding, exploration=exploration)
-                report = report._replace(least_steps=least)
-                if not region.entered and route.share <= negligible:
-                    name = name_of(self.problem, region.row)
-                    route = route._replace(
-                        share=change / (1 + change) + negligible, state=region.state, name=name
-                    )
-        if route.share > negligible:
-            facts = {"share": min(route.share, 1), "name": route.name}
-            return report._replace(
-                finding=Finding(Kind.MISSED_ROUTE, route.state, facts), unsampled=0.0
-            )
-        if first(verdict.findings, Kind.NEVER_SEEN) and exploration.stalled:
-            if precision.has_key(self.problem.model):
-                return Report(Finding(Kind.COARSE_DRAWS, facts={"key": True, "rests": False}))
-            return Report(Finding(Kind.NEVER_SEEN, *await exploration.nearest_miss()))
-        if report.least_steps > run.length:
-            return report._replace(
-                finding=Finding(Kind.NOT_STATIONARY, facts={"steps": run.length})
-            )
-        return report
+            if finding := self._out_of_reach(run, region):
+                return Report(finding, exploration=exploration)
+            least_steps = max(least_steps, _STAYS * region.stay)
+            if not (region.entered or missed):
+                facts = {"share": change / (1 + change), "name": name_of(self.problem, region.row)}
+                missed = Finding(Kind.MISSED_ROUTE, region.state, facts)
+        if missed:
+            return Report(missed, least_steps, exploration=exploration)
+        if verdict.has(Kind.NEVER_SEEN) and exploration.stalled:
+            coarse = Finding(Kind.COARSE_DRAWS, facts={"key": True, "rests": False})
+            has_key = precision.has_key(self.problem.model)
+            return Report(coarse if has_key else await routes.nearest_miss(exploration))
+        too_short = Finding(Kind.NOT_STATIONARY, facts={"steps": run.length})
+        return Report(
+            too_short if least_steps > run.length else None, least_steps, share, exploration
+        )
 
     def _out_of_reach(self, run: Run, region: SlowRegion) -> Finding | None:
         """What is wrong if no run within the budget can average over the stays in a region."""

@@ -280,3 +280,11 @@ def _drift(gains: np.ndarray, times: np.ndarray) -> np.ndarray:
     # None of some tens of segments is six standard errors off by luck.
     excess, weights = np.maximum(np.abs(shift) - 6 * error, 0), times.sum(axis=2)
     return 2 * (excess * weights).max(axis=1) / weights.sum(axis=1)
+
+
+def widened(half_width: Any, unsampled: float) -> Any:
+    """A half-width with room for a share of the answer that the run may have left out.
+
+    With this factor, the interval keeps about its coverage even if all of that share is missing.
+    """
+    return np.hypot(half_width, 1.5 * unsampled)

@@ -100,7 +100,7 @@ class Listing:
         if np.exp(seen[closed]).sum() < 1 - negligible:
             facts = {"absorbing": len(closed) == 1}
             return Finding(Kind.TRAP, rows.at(self.states, closed[0]), facts)
-        if self._behind_a_barrier(seen.argmax(), shares.argmax(), steps):
+        if self._behind_a_barrier(int(seen.argmax()), int(shares.argmax()), steps):
             return Finding(Kind.SECOND_MODE, rows.at(self.states, shares.argmax()))
         return Finding(Kind.NOT_STATIONARY, facts={"steps": steps})
 

@@ -90,8 +90,8 @@ def _text(finding: Finding, facts: Any) -> str:
             name = f", in which {facts['name']} is unusual" if facts.get("name") else ""
             return (
                 f"the run misses a route to {subject}, or a rare cost, that makes up about "
-                f"{facts['share']:.0%} of the answer. It leads through state {state}{name}. Use the "
-                "default method with a larger max_steps, or give a level that grows along it"
+                f"{facts['share']:.0%} of the answer. It leads through state {state}{name}. Use "
+                "the default method with a larger max_steps, or give a level that grows along it"
             )
         case Kind.CONTRADICTED:
             return (
@@ -155,7 +155,8 @@ def _text(finding: Finding, facts: Any) -> str:
                 "jax.enable_x64 for more precision"
             )
         case Kind.COARSE_DRAWS:
-            near_zero = "rj.noise.uniform is precise near 0 only: write u < p for u > 1 - p, and u for 1 - u"
+            near_zero = "rj.noise.uniform is precise near 0 only: "
+            near_zero += "write u < p for u > 1 - p, and u for 1 - u"
             rests = "the answer rests on draws of chance 1e-7 or less. " * facts["rests"]
             return rests + (USE_NOISE if facts["key"] else near_zero)
     raise AssertionError(finding.kind)

@@ -10,15 +10,16 @@ import numpy as np
 
 from rarejax.core.findings import Finding, Kind, first
 from rarejax.core.result import Checkpoint
-from rarejax.diagnostics import attempts
+from rarejax.diagnostics import attempts, routes
 from rarejax.diagnostics.inspection import Inspector, Report
-from rarejax.diagnostics.interval import LEAST_STEPS, NOTHING_KEPT, judge, judge_points
+from rarejax.diagnostics.interval import LEAST_STEPS, NOTHING_KEPT, judge, judge_points, widened
+from rarejax.diagnostics.warm_start import WarmStart, warm_start
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
 from rarejax.exploration.charts import Wide
 from rarejax.exploration.quantities import number_names
+from rarejax.exploration.sampler import Search
 from rarejax.exploration.search import Exploration, reserve
-from rarejax.exploration.warm_start import WarmStart, warm_start
 from rarejax.levels.finding import Level, find_level
 from rarejax.levels.margins import Margins, read_margins
 from rarejax.markov.problem import Problem
@@ -54,6 +55,8 @@ class Attempt:
         self.run, self.level_from = run, level_from
         self.verdict, self.report = NOTHING_KEPT, Report()
         self.history: list[Checkpoint] = []
+        self.unsampled = 0.0
+        """The share of the answer that the last search saw the run hardly sample."""
         self.next_look = 0.0
         """The run's work at which it is inspected, even if it is not done."""
 
@@ -122,13 +125,15 @@ class Attempt:
     @property
     def shortfall(self) -> float:
         """The factor by which the run has to grow."""
-        rtol = self.options.rtol
-        return min(self.verdict.half_width / (MARGIN * rtol), 1e100) ** 2 if rtol else math.inf
+        if not (rtol := self.options.rtol):
+            return math.inf
+        room = math.sqrt(max(rtol**2 - widened(0, self.unsampled) ** 2, (rtol / 2) ** 2))
+        return min(self.verdict.half_width / min(MARGIN * rtol, room), 1e100) ** 2
 
     @property
     def half_width(self) -> float:
         """The verdict's, widened for what the run hardly samples."""
-        return math.hypot(self.verdict.half_width, 2 * self.report.unsampled)
+        return float(widened(self.verdict.half_width, self.unsampled))
 
     @property
     def hopeless(self) -> bool:
@@ -141,6 +146,15 @@ class Attempt:
             return False
         settling = verdict.has(Kind.NOT_STATIONARY) and not verdict.uneven
         return not settling and self.shortfall * job.used > 4 * job.limit
+
+    @property
+    def outrun(self) -> bool:
+        """Whether the search that has just inspected the run would be done far sooner."""
+        exploration, tolerance = self.report.exploration, self.options.tolerance
+        if not exploration or isinstance(self.run.sampler, Search) or not self.verdict.uneven:
+            return False
+        ahead = self.run.cost(self.run.length) * max(self.shortfall - 1, 1)
+        return 2 * routes.search_work(exploration, tolerance) < min(ahead, self.run.job.left)
 
     def doubts(self) -> list[Finding]:
         """Every reason not to believe the interval. The inspection's comes first, as the cause."""
@@ -187,7 +201,7 @@ class Driver:
         job.reserved = reserve(job.limit)
 
     def but(self, **changes: Any) -> "Driver":
-        """A new driver that differs in some of its arguments. It keeps the levels that were read."""
+        """A new driver that differs in some arguments. It keeps the levels that were read."""
         names = "problem", "method", "options", "job", "wide", "may_switch", "enough", "open_run"
         other = Driver(**{name: getattr(self, name) for name in names} | changes)
         other._read = self._read
@@ -240,6 +254,7 @@ class Driver:
     ) -> Attempt:
         """Run to the end, or until `leave` says so."""
         method, self.method, self.latest = attempt.method, attempt.method, attempt
+        self.inspector.prepare_search(attempt.run)
         while await attempt.mature():
             verdict, run = attempt.verdict, attempt.run
             if self.enough(attempt) or leave(attempt):
@@ -276,7 +291,7 @@ class Driver:
         run, number = attempt.run, attempt.verdict.drifting
         if number is None or run.length < 2 * LEAST_STEPS or run.starts is not None:
             return False
-        self.warm_start = await warm_start(run)
+        self.warm_start = await warm_start(run, attempt.options.tolerance)
         if self.warm_start.starts is None:
             facts = {"steps": self.warm_start.cycle, "name": number_names(self.problem)[number]}
             attempt.report = Report(Finding(Kind.NOT_STATIONARY, facts=facts))
@@ -297,13 +312,19 @@ class Driver:
         growth = 1 if done else min(max(attempt.shortfall, 4), longest)
         with self.job.with_reserve():
             report = attempt.report = await self.inspector.inspect(run, attempt.verdict, growth)
-        attempt.next_look = 8 * run.cost(run.length)
+        attempt.next_look, attempt.unsampled = 8 * run.cost(run.length), report.unsampled
         if not report.finding:
-            return done
-        if report.about(Kind.MISSED_ROUTE) and self.may_switch:
-            return True
-        if report.about(Kind.MISSED_ROUTE) and done and run.cost(run.length) < _FIRST_LOOK:
-            report = report._replace(least_steps=4 * run.length)  # it may not be rare at all
+            return done and attempt.shortfall <= 1 or self.may_switch and attempt.outrun
+        if missed := report.about(Kind.MISSED_ROUTE):
+            # A longer run samples more. That may be the cheaper cure, or the only one.
+            work, exploration = run.cost(run.length), report.exploration
+            longer = done and work < _FIRST_LOOK
+            if self.may_switch and exploration:
+                ahead = routes.search_work(exploration, attempt.options.tolerance)
+                longer = missed.facts["share"] < 1 / 4 and 4 * work < min(ahead, self.job.left)
+            if self.may_switch and not (longer and exploration):
+                return True
+            report = report._replace(least_steps=max(report.least_steps, 4 * run.length * longer))
         if report.least_steps <= run.length:
             return True
         run.least = max(run.least, int(min(report.least_steps, longest * run.length)))
@@ -312,11 +333,11 @@ class Driver:
     async def exploration_for(self, attempt: Attempt) -> Exploration | None:
         """A search around a run that misses a route, on the best level that there is."""
         known, level = attempt.report.exploration, attempt.run.sampler.problem.level
-        missed = attempt.report.finding
-        assert missed
-        if level is None and (self.margins or "earning" in missed.facts):
-            toward = (missed.facts.get("earning", 0.0),)
-            level, attempt.level_from = self.level(toward, None if any(toward) else "event")
+        facts = attempt.report.finding.facts if attempt.report.finding else {}
+        if level is None and (self.margins or "earning" in facts):
+            # A listed model gets a level from its graph, toward the cost that was missed if any.
+            source = None if "earning" in facts else "event"
+            level, attempt.level_from = self.level((facts.get("earning", 0.0),), source)
         elif known:
             return known
         problem = dataclasses.replace(self.problem, level=level)

@@ -30,7 +30,7 @@ def _diagnostics(attempt: Attempt | None) -> Diagnostics:
         r_hat=math.nan if attempt.run.span else split_r_hat(verdict.kept, attempt.run.endless),
         ess=verdict.ess,
         skewness=verdict.skewness,
-        unsampled=attempt.report.unsampled,
+        unsampled=attempt.unsampled,
         search_depth=exploration.depth / math.log(10) if exploration else math.nan,
     )
 

@@ -47,12 +47,14 @@ async def follow_routes(driver: Driver, attempt: Attempt, wish: leveling.Wish) -
     may_learn = wish.may_change
     for _ in range(_TURNS):
         missed = attempt.report.about(Kind.MISSED_ROUTE)
-        if not missed or not (exploration := await driver.exploration_for(attempt)):
+        if not (missed or attempt.outrun) or not (
+            exploration := await driver.exploration_for(attempt)
+        ):
             break
         may_learn &= attempt.level_from not in (None, "learned") and leveling.learnable(driver)
         # A long run that has most of the answer is on a poor level, and needs no new route.
-        poor = missed.facts["share"] < 1 / 2 and leveling.outlasts_a_fit(attempt, 4)
-        if may_learn and (exploration.crowded or poor):
+        poor = missed and missed.facts["share"] < 1 / 2 and leveling.outlasts_a_fit(attempt, 4)
+        if may_learn and (exploration.resolution.crowded or poor):
             may_learn, learned = False, await leveling.learn_from(driver, exploration)
             attempt = learned or attempt
             continue

@@ -6,8 +6,8 @@ fills, no population samples it and all agree on a wrong number. The search is a
 that also bins by every number of the state and every comparison in the model. It is unbiased, so
 it can both measure what a run has missed and take that run's place.
 
-Read `search.py` first. `quantities.py` and `comparisons.py` say what the particles are spread along,
-`cells.py` bins them, `sampler.py` moves them and `stages.py` fits the bands. `leaps.py` is for routes
-inside one step's noise, and `slow_regions.py` for modes and traps. `warm_start.py` runs a slow clock
-through. `charts.py` lists the states of a small model, which then needs no search.
+Read `search.py` first. `quantities.py` and `comparisons.py` say what the particles are spread
+along, `cells.py` bins them, `sampler.py` moves them and `stages.py` fits the bands. `leaps.py` is
+for routes inside one step's noise, and `slow_regions.py` for modes and traps. `charts.py` lists the
+states of a small model, which then needs no search.
 """

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from rarejax.engine import prefix
 from rarejax.engine.lockstep import take
+from rarejax.engine.serving.hardware import accelerated
 from rarejax.exploration.quantities import HEIGHT
 
 # The most heights, and the most bands of a quantity at each.
@@ -129,12 +130,14 @@ def assign_bins(cells: Cells, values: Array, log_weights: Array, capacity: int) 
         band = Bands._make(jnp.asarray(x)[row] for x in cells.bands).locate(values[row])
         key = heaviest(keys, band * cells.height_count + height, BANDS**2)
         gap = log_weight_of(of_height) - log_weight_of(key)
-        gap = jnp.where(gap > UNUSUAL, gap, 0)
+        gap = jnp.where((gap > UNUSUAL) & (turn < cells.in_use), gap, 0)
         return jnp.minimum(key, lightest), surprise + gap, jnp.maximum(gap, most_surprise)
 
+    # An accelerator needs a loop of fixed length. Past those in use, `order` repeats itself.
+    turns = len(cells.order) if accelerated() else cells.in_use
     zeros = jnp.zeros(lanes, np.float32)
     first = of_height, zeros, zeros
-    lightest, surprise, most_surprise = lax.fori_loop(0, cells.in_use, visit, first)
+    lightest, surprise, most_surprise = lax.fori_loop(0, turns, visit, first)
     band = jnp.minimum((surprise - most_surprise) / UNUSUAL, BANDS - 1).astype(np.int32)
     lightest = jnp.minimum(lightest, heaviest(keys, band * BANDS + height, BANDS**2))
 

@@ -50,12 +50,18 @@ def _margins_of_steps(problem: Problem, row: tuple[PyTree, Array]) -> Array:
     return jax.vmap(one, (0, -1))(states, noise)
 
 
+def may_need_mirrors(problem: Problem) -> bool:
+    """Whether a step has more draws than an unlikely child can send far out together."""
+    model = problem.model.innermost
+    return noises.entries(model.noise) > 2 and not model.knows_its_jumps
+
+
 async def find_mirrors(problem: Problem, states: PyTree, job: Job) -> np.ndarray | None:
     """A matrix for `two_draws`, or None if single draws will do. `states` are visible ones."""
     model = problem.model.innermost
     entries = noises.entries(model.noise)
     work = _POINTS * (entries + 1)
-    if entries < 3 or model.knows_its_jumps or job.left < 8 * work:
+    if not may_need_mirrors(problem) or job.left < 8 * work:
         return None
     states = rows.at(states, np.repeat(np.arange(_POINTS) % rows.count(states), entries + 1))
     points = job.generator().standard_normal((_POINTS, 1, entries))

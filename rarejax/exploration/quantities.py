@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rarejax.core.pytree import PyTree, shapes_of, struct
+from rarejax.core.pytree import PyTree, function_field, shapes_of, struct
 from rarejax.engine import lockstep
 from rarejax.engine.branching import with_scores
 from rarejax.engine.influence import influential_numbers
 from rarejax.exploration.comparisons import comparisons
 from rarejax.markov import noise as noises
 from rarejax.markov.model import shaped
-from rarejax.markov.problem import Problem
+from rarejax.markov.problem import Problem, StateFunction
 
 # Of a model with more comparisons than this, the search takes an even sample.
 _MOST_MARGINS = 128
@@ -87,12 +87,12 @@ def quantities(problem: Problem, state: PyTree) -> Quantities:
 
 @struct
 class EventSides:
-    """Of a visible state: the two sides of each comparison in the event, in two rows."""
+    """Of a visible state: the two sides of each comparison in an event, in two rows."""
 
-    problem: Problem
+    event: StateFunction = function_field()
 
     def __call__(self, state: PyTree) -> Array:
-        found = comparisons(self.problem.event, state)
+        found = comparisons(self.event, state)
         sides = [jnp.stack(each).reshape(2, -1).astype(float) for each in found]
         return jnp.concatenate([jnp.zeros((2, 0)), *sides], axis=1)
 

@@ -106,13 +106,16 @@ class Search(Ensemble):
 
     def open(self, state: Particles) -> _Carry:
         values = jnp.zeros((quantity_count(self.problem), self.work(1)))
-        return _Carry(*super().open(state), Sum.zero(), values, values, state.notes.lane)  # type: ignore[call-arg]
+        tally = Tally.empty(self.problem, state.states)
+        return _Carry(state, tally, Sum.zero(), values, values, state.notes.lane)
 
     def close(self, carry: Any) -> tuple[Particles, Segment]:
         """The segment's `sums` are the gain that came by unsampled ways."""
         end, segment = super().close(carry[:2])
         values, before = carry.values, take(carry.earlier_values, carry.parents)
-        seen = segment.snapshot._replace(levels=values[HEIGHT][None], origins=before[HEIGHT][None])
+        seen: Any = segment.snapshot._replace(
+            levels=values[HEIGHT][None], origins=before[HEIGHT][None]
+        )
         snapshot = SearchSnapshot(*seen, end.levels[0], values, before, end.notes.unsampled)
         sums = Scaled(carry.unsampled_gain.high, carry.unsampled_gain.exponent)
         return end, segment._replace(snapshot=snapshot, sums=sums)
@@ -126,11 +129,15 @@ class Search(Ensemble):
         log_weights = Scaled(new.mantissa, new.exponent).log()
         log_weights = (log_weights + self._carried(new.states)).astype(np.float32)
         bins = binning.assign_bins(self.cells, values, log_weights, self.capacity)
-        unsampled = lax.cond(
-            jnp.maximum(self.reach.in_a_bin, self.reach.in_all) > -np.inf,
-            lambda: _mean_by_bin(self._unsampled(new, values, log_weights), log_weights, bins),
-            lambda: inherited.unsampled,
-        )
+
+        def shared_in_each_bin() -> Array:
+            """The offspring of a bin stand for all its weight."""
+            log_ratios = _against_heaviest(log_weights, bins, self.capacity)
+            shares = self._unsampled(new, values, log_weights)
+            return _mean_by_bin(shares, log_ratios, bins, self.capacity)
+
+        inspects = jnp.maximum(self.reach.in_a_bin, self.reach.in_all) > -np.inf
+        unsampled = lax.cond(inspects, shared_in_each_bin, lambda: inherited.unsampled)
         notes = Notes(jnp.arange(len(bins), dtype=np.int32), log_weights, unsampled)
         new = new._replace(levels=(bins,), origins=(bins,), notes=notes)
         unsampled_gain = old.unsampled_gain.add(gain, new.exponent)
@@ -180,28 +187,31 @@ class Search(Ensemble):
     def _unsampled(self, new: Particles, values: Array, log_weights: Array) -> Array:
         """1 for a child that the inspected run would hardly ever have, and else its parent's share.
 
-        That share is forgotten among the heaviest particles, since it has led to nothing.
+        A run that misses a child gives its weight to the others in its bin. So those are debited
+        with as much, and children that lead to nothing special cancel out.
         """
         if self.bins is None:
             bins, count = self.cells.heights.locate(values[HEIGHT]) * self.reach.by_height, BANDS
         else:
             bins, count = self.bins.locate(Ensemble._levels(self, new.states)), self.bins.capacity
-        top = binning.log_weight_of(binning.heaviest(binning.pack_keys(log_weights), bins, count))
+        log_ratios, shares = _against_heaviest(log_weights, bins, count), new.notes.unsampled
+        added = jnp.where(log_ratios < self.reach.in_a_bin, 1 - shares, 0)
+        shares += added - _mean_by_bin(added, log_ratios, bins, count)
         log_shares = Scaled(new.mantissa, new.exponent).log() - new.notes.log_weight
-        beyond = (log_weights < top + self.reach.in_a_bin) | (log_weights < self.reach.in_all)
-        usual = log_weights > log_weights.max() - binning.UNUSUAL / 2
-        return jnp.where(
-            beyond | (log_shares < self.reach.in_a_step), 1, new.notes.unsampled * ~usual
-        )
+        beyond = (log_shares < self.reach.in_a_step) | (log_weights < self.reach.in_all)
+        return jnp.where(beyond, 1, shares).astype(np.float32)
 
 
-def _mean_by_bin(shares: Array, log_weights: Array, bins: Array) -> Array:
-    """For each lane, the weighted mean over its bin, which is what its offspring will stand for."""
-    count = len(bins)
+def _against_heaviest(log_weights: Array, bins: Array, count: int) -> Array:
+    """The logarithm of each weight over the largest in its bin."""
     top = binning.log_weight_of(binning.heaviest(binning.pack_keys(log_weights), bins, count))
-    weights = jnp.exp(jnp.maximum(log_weights, binning.NO_WEIGHT) - top)
+    return jnp.maximum(log_weights, binning.NO_WEIGHT) - top
+
+
+def _mean_by_bin(values: Array, log_ratios: Array, bins: Array, count: int) -> Array:
+    """For each lane, the weighted mean over its bin. `log_ratios` are from `_against_heaviest`."""
     total = lambda x: take(prefix.scatter("add", jnp.zeros(count, np.float32), bins, x), bins)
-    return total(weights * shares) / total(weights)
+    return total(jnp.exp(log_ratios) * values) / total(jnp.exp(log_ratios))
 
 
 @struct

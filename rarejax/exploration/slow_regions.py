@@ -14,31 +14,45 @@ import numpy as np
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
-from rarejax.exploration.cells import Bands, compress
-from rarejax.exploration.quantities import MARK
+from rarejax.engine.influence import influential_numbers
+from rarejax.exploration.cells import BANDS, Bands, compress
+from rarejax.exploration.quantities import FIRST_NUMBER, MARK
 from rarejax.exploration.stages import Cloud, Stages, started
 
 # A band with fewer particles than this may show no step back by chance alone.
 _FEWEST_PARTICLES = 32
 # With this share of its weight home, a region's stay is known well enough.
 _HOME = 0.1
-_HUGE = 200.0  # a logarithm that stands for infinity
+
+
+class _Side(NamedTuple):
+    """The bands to one side of a quantity's median. Band 0 is all that lies on the other."""
+
+    row: int
+    sign: int
+    band: np.ndarray
+    """That of each particle's parent."""
+    growth: np.ndarray
+    """For each band, the factor by which its weight will still grow."""
+    slow: np.ndarray
+    """For each band, whether the run cannot be trusted to have seen it fill."""
 
 
 class Suspect(NamedTuple):
     """A band that may be slow to leave."""
 
     share: float
-    """Roughly, that of the long-run time or gain which such bands on its side would have."""
+    """Roughly, what it will add to the time or to the gain."""
+    gain_share: float
+    """What it will add to the gain by ways that the run does not sample."""
     row: int
-    side: int
+    sign: int
     """1 if it lies above the quantity's median, and -1 if below."""
     value: float
     """The quantity's there."""
     weight: float
-    """That of those bands now."""
-    unsampled: float = 0.0
-    """The share of it that came by ways which the inspected run does not sample."""
+    entered: bool
+    """Whether the inspected run can expect enough visits to it."""
 
 
 class SlowRegion(NamedTuple):
@@ -46,69 +60,84 @@ class SlowRegion(NamedTuple):
 
     state: PyTree
     row: int
+    entered: bool
     stay: float
     """The mean steps to come home; infinite if no way was found."""
     weight: float
     """What its weight will be in the end, beside a weight of 1 for the rest."""
+    share: float
+    """The suspect's `gain_share`, if it has proved slow."""
     gain: float
     """In a step there."""
     time: float
     drifts_home: bool
     """Whether the way back is merely long, with no barrier on it."""
     closed: bool
-    """Whether no particle got any nearer to home."""
+    """Whether the particles neither got nearer to home nor ran away."""
     absorbing: bool
-    entered: bool
-    """Whether the inspected run can expect enough visits to it."""
 
 
-def _suspect(
-    earlier: Cloud, now: Cloud, bands: Bands, row: int, side: int, steps: int, brief: float
-) -> Suspect:
-    """The worst band on one side of one quantity. The clouds lie `steps` steps apart."""
-    outward = lambda values: side * (bands.locate(values, np) - bands.locate(bands.centre, np))
-    source, target = outward(now.parent_values[row]), outward(now.values[row])
-    occupied, counts = np.unique(source[source > 0], return_counts=True)
-    occupied = occupied[counts >= _FEWEST_PARTICLES]
+def _side(
+    clouds: list[Cloud], bands: Bands, row: int, sign: int, steps: int, brief: float
+) -> _Side:
+    """From two clouds that lie `steps` steps apart. A stay of `brief` steps does no harm."""
+    (earlier, now), median = clouds, bands.locate(bands.centre, np)
+    outward = lambda values: sign * (bands.locate(values[row], np) - median)
+    away = outward(now.parent_values)
+    occupied, counts = np.unique(away[away > 0], return_counts=True)
+    occupied = occupied[counts >= _FEWEST_PARTICLES]  # a sparse band joins the one inside it
+    place = lambda values: np.searchsorted(occupied, outward(values), side="right")
+    source, target, weights = place(now.parent_values), place(now.values), np.exp(now.log_weights)
     if not len(occupied):
-        return Suspect(0.0, row, side, 0.0, 0.0)
-    # From here on, band 0 is all up to the median, and a sparse band joins the one inside it.
-    place = lambda bands: np.searchsorted(occupied, bands, side="right")
-    source, target, weights = place(source), place(target), np.exp(now.log_weights)
+        return _Side(row, sign, source, np.ones(1), np.zeros(1, bool))
     total = lambda places, values: np.bincount(places, values, len(occupied) + 1)
     beyond = lambda values: np.cumsum(values[::-1])[::-1]
     weight = total(source, weights)
-    before = total(place(outward(earlier.parent_values[row])), np.exp(earlier.log_weights))
+    before = total(place(earlier.parent_values), np.exp(earlier.log_weights))
     inflow = (beyond(weight) - beyond(before)) / steps
 
-    # A step that is short beside a band counts by its square, as in a diffusion.
-    positions = compress(
-        (np.stack([now.parent_values[row], now.values[row]]) - bands.centre) / bands.scale, np
-    )
-    back = np.clip(side * (positions[0] - positions[1]) * bands.density, 0, 1)
+    # The conductance of a band's inner edge is the flow back across it. A step that is short
+    # beside a band counts by its square, as in a diffusion.
+    scaled = lambda values: compress((values[row] - bands.centre) / bands.scale, np) * bands.density
+    back = np.clip(sign * (scaled(now.parent_values) - scaled(now.values)), 0, 1)
     conductance = total(source, weights * back**2)
-    for edge in range(1, len(occupied)):
-        conductance[edge] += weights[(target < edge) & (source > edge)].sum()
+    for leap in np.flatnonzero(source > target + 1):
+        conductance[target[leap] + 1 : source[leap]] += weights[leap]
     with np.errstate(all="ignore"):
         steps_across = np.nan_to_num(total(source, weights * back) / conductance, nan=1).clip(1)
         imbalance = np.nan_to_num(inflow / conductance / steps_across).clip(-1 / 2)
-        log_growth = np.cumsum(np.append(0, (steps_across * np.log1p(imbalance))[1:])).clip(
-            max=_HUGE
-        )
-        growth = np.exp(log_growth)
+        log_growth = np.cumsum((steps_across * np.log1p(imbalance))[1:])
+        growth = np.exp(np.append(0, log_growth)).clip(max=1e80)
         way_back = np.cumsum((beyond(weight * growth) / (conductance * growth))[1:])
-        # The run's stationarity test sees a band that it visits, unless that is far from full or
-        # far slower than the run.
         way_back = np.append(0, way_back) / max(steps, brief)
-        unsampled = np.nan_to_num(total(source, weights * now.unsampled) / weight)
-        slow = (way_back > 1) & (growth > np.where(unsampled > 1 / 2, 2, 8)) | ~(way_back < 16)
-        gain = total(source, weights * now.gain)
-        shares = slow * np.nan_to_num([x * growth / (x @ growth) for x in (weight, gain)]).sum(0)
-    inside = source == shares.argmax()
-    slow &= growth > growth[shares.argmax()] / 8  # without the near side of a barrier
-    value = now.parent_values[row, inside][weights[inside].argmax()] if shares.any() else 0.0
+        unsampled = total(source, weights * now.unsampled) > weight / 2
+    # The stationarity test sees a band that the run visits, unless that is far from full or far
+    # slower than the run.
+    slow = (way_back > 1) & (growth > np.where(unsampled, 2, 8)) | ~(way_back < 16)
+    return _Side(row, sign, source, growth, slow)
+
+
+def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray) -> Suspect:
+    """The worst band of a side. `joint_growth` is each particle's, by all numbers together."""
+    weights, total = np.exp(cloud.log_weights), lambda x: np.bincount(side.band, x, len(side.slow))
+    weight, gains = total(weights), weights * cloud.gain
+    with np.errstate(all="ignore"):
+        # While weight is still on its way down into a well, the growth reads far too low.
+        later = np.array([weight, total(gains)]) * side.growth ** np.where(side.slow, 2, 1)
+        shares = np.nan_to_num(later / later.sum(axis=1, keepdims=True)).sum(axis=0)
+        hidden = np.nan_to_num(total(gains * cloud.unsampled * joint_growth) / gains.sum())
+    worst = (side.slow * (shares + hidden)).argmax()
+    inside = np.flatnonzero(side.band == worst)
+    # The near side of a barrier is slow too, but its weight is no part of the region's.
+    region = side.slow & (side.growth > side.growth[worst] / 8)
     return Suspect(
-        shares.sum(), row, side, float(value), weight[slow].sum(), unsampled[shares.argmax()]
+        side.slow @ (shares + hidden),
+        side.slow @ hidden,
+        side.row,
+        side.sign,
+        cloud.parent_values[side.row, inside[weights[inside].argmax()]],
+        weight[region].sum(),
+        bool(weights[inside] @ cloud.unsampled[inside] < weight[worst] / 2),
     )
 
 
@@ -116,59 +145,77 @@ def suspects(stages: Stages, least_share: float, brief: float) -> list[Suspect]:
     """From the last two stages, with the worst first. A stay of `brief` steps does no harm."""
     if len(stages.clouds) < 3:
         return []
-    (earlier, now), cells, found = stages.clouds[1:], stages.run.sampler.cells, []
-    weights, steps = np.exp(now.log_weights), stages.last_stage.end - stages.last_stage.start
-    for row in cells.order[: cells.in_use].tolist():
+    cloud, sampler, sides = stages.cloud, stages.run.sampler, []
+    weights, steps = np.exp(cloud.log_weights), stages.last_stage.end - stages.last_stage.start
+    all_bands = Bands.fit(cloud.values, cloud.log_weights, stages.resolution.deepest, BANDS, 0)
+    for row in stages.rows_in_use:
         # A quantity that keeps moving one way, as a clock does, is left to the stationarity test.
-        moves = np.sign(now.values[row] - now.parent_values[row])
-        if abs(moves @ weights) > max(np.abs(moves) @ weights / 2, 1 / steps):
-            continue
-        bands = rows.at(cells.bands, row)
-        found += [_suspect(earlier, now, bands, row, side, steps, brief) for side in (1, -1)]
+        moves = np.sign(cloud.values[row] - cloud.parent_values[row])
+        if abs(moves @ weights) <= max(np.abs(moves) @ weights / 2, 1 / steps):
+            bands = rows.at(all_bands, row)
+            sides += [_side(stages.clouds[1:], bands, row, sign, steps, brief) for sign in (1, -1)]
+    sides = [side for side in sides if side.slow.any()]
+    # Several slow parts that are down at once fill by the product of their factors.
+    numbers = range(FIRST_NUMBER, FIRST_NUMBER + influential_numbers(sampler.problem).sum())
+    logs = [(x.slow * np.log(x.growth.clip(1)))[x.band] for x in sides if x.row in numbers]
+    joint_growth = np.exp(np.minimum(sum(logs, 0 * weights), 200))
+    found = [_suspect(side, cloud, joint_growth) for side in sides]
     # A number of the state tells regions apart better than a quantity that is derived from it.
-    rank = lambda x: (x.share < 1 / 2, x.row == MARK, x.row)
-    return sorted((x for x in found if x.share > least_share), key=rank)
+    rank = lambda suspect: (suspect.share < 1 / 2, suspect.row == MARK, suspect.row)
+    return sorted((suspect for suspect in found if suspect.share > least_share), key=rank)
 
 
-async def measure(stages: Stages, suspect: Suspect, most_steps: float) -> SlowRegion | None:
-    """Search from a suspect until its weight comes home. None if the budget is too small."""
-    (states, cloud), run, row, side = stages.particles(), stages.run, suspect.row, suspect.side
-    distance = np.where(
-        np.isfinite(cloud.log_weights), abs(cloud.values[row] - suspect.value), np.inf
+async def measure(
+    stages: Stages, suspect: Suspect, most_steps: float, brief: float
+) -> SlowRegion | None:
+    """Search from a suspect until its weight comes home.
+
+    None if the budget is too small, or if the run enters the region and it proves `brief`.
+    """
+    (states, cloud), run, row = stages.particles(), stages.run, suspect.row
+    distances = np.abs(cloud.values[row] - suspect.value)
+    order = np.lexsort((-cloud.log_weights, distances, ~np.isfinite(cloud.log_weights)))
+    sampler = started(run.sampler, rows.at(states, order[:1]), np.zeros(1))
+    back = Stages(
+        sampler, run.populations, run.job, dataclasses.replace(stages.resolution, heights=0)
     )
-    start = rows.at(states, [np.lexsort((-cloud.log_weights, distance))[0]])
-    resolution = dataclasses.replace(stages.resolution, heights=0)
-    back = Stages(started(run.sampler, start, np.zeros(1)), run.populations, run.job, resolution)
-    away = lambda cloud: side * (cloud.values[row] - run.sampler.cells.bands.centre[row])
+    away = lambda cloud: suspect.sign * (cloud.values[row] - run.sampler.cells.bands.centre[row])
     home = lambda cloud: float(np.exp(cloud.log_weights[away(cloud) <= 0]).sum())
     if not await back.begin():
         return None
+    distance = lambda cloud: np.exp(cloud.log_weights) @ away(cloud)
+    half_way = distance(back.cloud) / 2
     while len(back.clouds) < 3 or home(back.cloud) < _HOME and back.run.length < most_steps:
-        if not await back.advance(back.run.length, 1 / 2):
+        if not await back.advance(back.run.length, spare=1 / 2):
             break
+        back.resolution.adapt(sampler.particles / back.occupied_bins())
+        if suspect.entered and distance(back.cloud) < half_way and back.run.length < brief / 4:
+            return None
     if len(back.clouds) < 3:
         return None
 
-    (earlier, now), length = back.clouds[1:], back.run.length
     # Half of the weight is on the home side in the end. The time on the way there is no stay.
+    (earlier, now), length = back.clouds[1:], back.run.length
     stay = length / 2 / home(now) if home(now) else math.inf
+    before, after = distance(earlier), distance(now)
+    drifts_home = bool(after < (1 - _HOME) * before)
     if home(now) >= _HOME:
         times, shares = np.transpose([(0, 0.0)] + [(t, home(x)) for t, x in back.looks()])
-        stay = min(stay, 1 / 2 / ((shares[2:] - shares[:-2]) / (times[2:] - times[:-2])).max())
-    before, after = (np.exp(x.log_weights) @ away(x) for x in (earlier, now))
-    drifts_home = after < (1 - _HOME) * before
-    if drifts_home and home(now) < _HOME:
-        stay = min(stay, length * max(before / (before - after), 1))
+        fastest = ((shares[2:] - shares[:-2]) / (times[2:] - times[:-2])).max()
+        stay = min(stay, 1 / 2 / fastest) if fastest > 0 else stay
+    elif drifts_home:
+        stay = min(stay, length * before / (before - after))
     sums, (states, last) = back.last_stage, back.particles()
     return SlowRegion(
-        rows.at(states, last.log_weights.argmax()),
-        row,
-        stay,
-        suspect.weight * max(stay / run.length, 1),
-        math.ldexp(sums.gain.sum() / sums.steps.sum(), sums.exponent),
-        back.run.holding(sums),
-        bool(drifts_home),
-        bool(away(now).min() >= away(earlier).min() > 0 and after <= (1 + _HOME) * before),
-        not np.ptp(now.values, axis=1).any(),
-        suspect.unsampled < 1 / 2,
+        state=rows.at(states, last.log_weights.argmax()),
+        row=row,
+        entered=suspect.entered,
+        stay=stay,
+        weight=suspect.weight * max(stay / run.length, 1),
+        share=suspect.gain_share * (4 * stay > run.length),
+        gain=math.ldexp(sums.gain.sum() / sums.steps.sum(), sums.exponent),
+        time=back.run.holding(sums),
+        drifts_home=drifts_home,
+        closed=bool(away(now).min() >= away(earlier).min() > 0 and after <= (1 + _HOME) * before),
+        absorbing=not np.ptp(now.values, axis=1).any(),
     )

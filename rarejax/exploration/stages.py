@@ -67,6 +67,24 @@ class Resolution:
     floor: float = NO_WEIGHT / 2
     deepest: float = NO_WEIGHT / 2
 
+    def use_heights(self) -> None:
+        """Begin with all the heights and the fewest bands."""
+        self.bands, self.heights = BANDS // 4, BANDS
+
+    def adapt(self, particles_in_a_bin: float) -> None:
+        """Make the cells coarser or finer, so that a bin gets three to seven particles."""
+        if particles_in_a_bin > 7:
+            self.bands = min(2 * self.bands, BANDS * (1 if self.heights else 8))
+        elif particles_in_a_bin < 3 and self.bands > BANDS // 4:
+            self.bands //= 2
+        elif particles_in_a_bin < 3 and self.heights:
+            self.heights = max(2 * self.heights // 3, BANDS // 4)
+
+    @property
+    def crowded(self) -> bool:
+        """Whether the heights had to be made coarser than a main run should have them."""
+        return 0 < self.heights < BANDS / 2
+
 
 def _distinct_rows(values: np.ndarray, numbers: int) -> np.ndarray:
     """The quantities that are worth their cells, with those that change least often first.
@@ -94,7 +112,7 @@ def fit_cells(problem: Problem, cloud: Cloud, resolution: Resolution, spare: flo
     heights = Bands.fit(values[[HEIGHT]], log_weights, reach, resolution.heights or BANDS, spare)
     in_use = _distinct_rows(values, influential_numbers(problem).sum())
     in_use = in_use[in_use != HEIGHT] if resolution.heights else in_use
-    order = np.resize(np.append(in_use, 0), len(values)).astype(np.int32)
+    order = np.resize(np.append(in_use, HEIGHT), min(len(values), _MOST_IN_USE)).astype(np.int32)
     depths = np.array(
         [resolution.floor if resolution.heights else np.inf, resolution.deepest], "f4"
     )
@@ -169,17 +187,22 @@ class Stages:
         """How many a population had at the last look."""
         return float(np.mean([len(np.unique(x)) for x in self.run.records[-1].snapshot.bins]))
 
-    def spreading(self) -> np.ndarray:
-        """For each quantity, whether the last stage took it further than the one before."""
+    @property
+    def rows_in_use(self) -> list[int]:
+        """Those of the quantities that had cells in the last stage."""
+        cells = self.run.sampler.cells
+        return cells.order[: cells.in_use].tolist()
+
+    def spreads(self) -> bool:
+        """Whether the last stage took some quantity clearly further than the one before."""
         if len(self.clouds) < 3:
-            return np.ones(len(self.cloud.values), bool)
-        before, now = (
-            x.values[:, x.log_weights > self.resolution.deepest] for x in self.clouds[1:]
+            return True
+        deepest = self.resolution.deepest
+        before, now = (cloud.values[:, cloud.log_weights > deepest] for cloud in self.clouds[1:])
+        further = np.maximum(
+            now.max(axis=1) - before.max(axis=1), before.min(axis=1) - now.min(axis=1)
         )
-        margin = np.ptp(before, axis=1) / 16
-        return (now.max(axis=1) > before.max(axis=1) + margin) | (
-            now.min(axis=1) < before.min(axis=1) - margin
-        )
+        return bool((further > np.ptp(before, axis=1) / 16).any())
 
     def particles(self) -> tuple[PyTree, Cloud]:
         """The states at the last look, in the first axis, and all else that is known of them."""

@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rarejax.core.pytree import PyTree, struct
+from rarejax.core.pytree import PyTree, shapes_of, struct
 from rarejax.core.tracing import jaxprs
 from rarejax.core.tracing.integers import Number
 from rarejax.core.tracing.replay import Replay
 from rarejax.core.tracing.traced import Traced, trace
 from rarejax.engine.influence import reads_only_outputs
-from rarejax.exploration.quantities import median_noise
+from rarejax.exploration.quantities import EventSides, median_noise
 from rarejax.markov.model import shaped
 from rarejax.markov.problem import MOST_COORDINATES, Problem, Routed
 from rarejax.markov.questions.hitting import Attempts
@@ -258,7 +258,8 @@ def read_margins(problem: Problem) -> Margins | None:
     if inner.knows_its_jumps or margins and not reads_only_outputs(inner, margins.routes):
         return margins
     after_a_step = trace("event", _AfterAStep(inner, event), state, lifted=True)
-    return _margins_of(after_a_step, state) or margins
+    compares = shapes_of(EventSides(after_a_step), state).size
+    return compares and _margins_of(after_a_step, state) or margins
 
 
 @struct

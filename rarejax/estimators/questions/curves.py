@@ -9,7 +9,7 @@ import numpy as np
 from rarejax.core import checks
 from rarejax.core.findings import Kind
 from rarejax.core.result import Diagnostics, Estimate
-from rarejax.diagnostics.interval import Points, judge_points
+from rarejax.diagnostics.interval import Points, judge_points, widened
 from rarejax.estimators.driver import Attempt
 
 
@@ -53,7 +53,7 @@ def with_curve(result: Estimate, attempt: Attempt | None, points: np.ndarray) ->
         return result
     found = judge_points(attempt.run, attempt.verdict, attempt.options)
     general = attempt.report.finding or attempt.verdict.has(Kind.NOT_STATIONARY, Kind.METHOD)
-    half_width = np.hypot(found.half_width, 2 * attempt.report.unsampled)
+    half_width = widened(found.half_width, attempt.unsampled)
     found = found._replace(half_width=half_width, trusted=found.trusted & (not general))
     return dataclasses.replace(result, details=Curve.of(points, found, result.details))
 

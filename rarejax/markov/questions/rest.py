@@ -1,9 +1,9 @@
 """Tell whether a state has no way out, for a model that does not say so itself.
 
 A step function cannot be read for that, so it is tried: on every outcome of its noise if those can
-be listed, and otherwise on the ends of each draw and on many draws, plain and far out. Unless the outcomes are
-few, that is too dear for every step of a run. The run then compares its states with some patterns
-of dead ends, and tries only the ends of each draw.
+be listed, and otherwise on the ends of each draw and on many draws, plain and far out. Unless the
+outcomes are few, that is too dear for every step of a run. The run then compares its states with
+some patterns of dead ends, and tries only the ends of each draw.
 """
 
 from typing import Any, NamedTuple

@@ -5,16 +5,17 @@ cycle. Here a few plain chains for each population go on until nothing new is ah
 then starts from their states at scattered times, so that its phases are its own.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree, struct
+from rarejax.diagnostics.stationarity import FLAGGED, contrast
 from rarejax.engine import lockstep, loops
 from rarejax.engine.influence import influential_values
 from rarejax.engine.run import Run
+from rarejax.engine.segment import merge
 from rarejax.engine.serving.kernels import Stage, each
 from rarejax.exploration.quantities import margins, median_noise
 from rarejax.markov.problem import Problem
@@ -22,7 +23,7 @@ from rarejax.methods.monte_carlo import FEW, Chains
 
 # The plain chains of one population.
 _CHAINS = 4
-# They run for this many times the longest cycle, and for this many times the run that was too short.
+# The starts are scattered over this many of the longest cycle. As many looks show a drift.
 _CYCLES = 8
 
 
@@ -74,37 +75,56 @@ def _moves(looks: list[np.ndarray]) -> np.ndarray:
     return np.sign(changes) * (np.abs(changes) > np.maximum(spreads[1:], spreads[:-1]) / 2)
 
 
-async def warm_start(short: Run) -> WarmStart:
+def _event_drifts(run: Run, cycle: int, tolerance: float) -> bool:
+    """Whether the event's mean in the last half of a run clearly differs from that before.
+
+    A part of a cycle may make any difference, so both stretches must hold many.
+    """
+    late = [record for record in run.records if 2 * record.start >= run.length]
+    early = [x for x in run.records[: -len(late)] if 2 * _CYCLES * x.start >= run.length]
+    earlier, later = merge(early), merge(late)
+    if earlier.end - earlier.start < _CYCLES * cycle / tolerance or not later.gain.any():
+        return False
+    gain = np.ldexp(earlier.gain, np.clip(earlier.exponent - later.exponent, -300, 300))
+    shift, error = contrast((gain, earlier.time), (later.gain, later.time))
+    return bool(abs(shift) > max(FLAGGED * error, tolerance / 4))
+
+
+async def warm_start(short: Run, tolerance: float) -> WarmStart:
     """For a run in which some number has kept drifting."""
     problem = Problem(short.sampler.problem.model, short.sampler.problem.event)
     run = Run(_LongChains(problem, _CHAINS), short.populations, short.job.part(1 / 2))
-    numbers, gaps, cycle = list[np.ndarray](), list[np.ndarray](), 0
-    turned, endless = np.False_, np.zeros(0, bool)
-    ahead = True
-    while ahead or run.length < _CYCLES * max(cycle / 4, short.length):
+    numbers: list[np.ndarray] = []
+    gaps: list[np.ndarray] = []
+    cycle, unfinished = 0, True
+    turned: Any = np.False_
+    endless: Any = np.False_
+    while unfinished or run.length < max(2 * cycle, _CYCLES * 4 * short.length):
         steps = max(run.length // 4, 1)
-        if run.affordable(run.job.left) < _CYCLES * steps or not await run.extend(steps):
+        if run.affordable(run.job.left) < _CYCLES * steps:
             return WarmStart(None, run.length, endless)
+        await run.extend(steps)
         numbers.append(influential_values(problem, states := run.chains()))
         found = await each(_Margins(problem), states)
         gaps.append(np.nan_to_num(np.hstack([numbers[-1][:, :0], *found])).clip(-1e30, 1e30))
         if len(numbers) <= _CYCLES:
             continue
-        moves = _moves(numbers)
-        now_turned = (moves > 0).any(axis=0) & (moves < 0).any(axis=0)
-        endless = ~now_turned & moves[-_CYCLES:].any(axis=0)
-        toward = -_moves(gaps[-_CYCLES - 1 :]) * np.sign(gaps[-1].mean(axis=0))
-        ahead = endless.any() and ((toward > 0).any(axis=0) & (toward >= 0).all(axis=0)).any()
-        if ahead or (now_turned & ~turned).any():
+        moves, turned_before = _moves(numbers), turned
+        turned = (moves > 0).any(axis=0) & (moves < 0).any(axis=0)
+        endless = ~turned & moves[-_CYCLES:].any(axis=0)
+        # A number that has not turned yet may be on its way to flip a comparison.
+        closing = -_moves(gaps[-_CYCLES - 1 :]) * np.sign(gaps[-1].mean(axis=0))
+        ahead = endless.any() and ((closing > 0).any(axis=0) & (closing >= 0).all(axis=0)).any()
+        if ahead or (turned & ~turned_before).any():
             cycle = run.length
-        turned = now_turned
+        unfinished = bool(ahead) or _event_drifts(run, cycle, tolerance)
 
     # Times with a triangular law cover a cycle far more evenly than uniform ones do.
-    span = min(3 * run.length, run.affordable(run.job.left))
-    draws = run.job.generator().triangular(0, span / 2, span, (FEW, run.populations))
+    span = min(max(_CYCLES * cycle, run.length), run.affordable(run.job.left))
+    times = run.job.generator().triangular(0, span / 2, span, (FEW, run.populations)).astype(int)
     starts = []
-    for look, steps in enumerate(np.diff(np.sort(draws.astype(int), axis=0), axis=0, prepend=0)):
-        await run.extend_each(steps)
+    for look, lengths in enumerate(np.diff(np.sort(times, axis=0), axis=0, prepend=0)):
+        await run.extend_each(lengths)
         del run.records[:-1]
         starts.append(rows.at(run.chains(), slice(look % _CHAINS, None, _CHAINS)))
-    return WarmStart(rows.stack(starts, axis=-1), math.ceil(cycle), endless)
+    return WarmStart(rows.stack(starts, axis=-1), cycle, endless)
