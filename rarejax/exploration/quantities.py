@@ -1,5 +1,6 @@
 """The quantities of a state that the search spreads its particles along."""
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -59,8 +60,8 @@ def margins(problem: Problem, state: PyTree, noise: PyTree) -> list[Array]:
     return [jnp.concatenate(found)[::stride]] if stride > 1 else found
 
 
-def quantities(problem: Problem, state: PyTree) -> Quantities:
-    """Those of one state, in traced code."""
+def quantities(problem: Problem, state: PyTree) -> tuple[Quantities, tuple[Array, ...]]:
+    """Those of one state, in traced code, and the level's coordinates as they are."""
     model, inner = problem.model, problem.model.innermost
     leaves, structure = jax.tree.flatten(model.visible(state))
     firsts = jax.tree.leaves(model.visible(problem.start()))
@@ -73,16 +74,18 @@ def quantities(problem: Problem, state: PyTree) -> Quantities:
     visible = jax.tree.unflatten(structure, without_idle)
 
     derived = [jnp.log(inner.odds(visible)[1])] if inner.sparse and inner.continuous else []
-    height = jnp.zeros(())
+    height, level = jnp.zeros(()), ()
     if problem.level is not None:
-        coordinates, start = problem.coordinates(state), problem.coordinates(problem.start())
-        coordinates = (coordinates - start * (start.dtype.kind != "f")).astype(float)
+        coordinates = problem.coordinates(state)
+        level = tuple(coordinates)
+        if coordinates.dtype.kind != "f":
+            coordinates = (coordinates - problem.coordinates(problem.start())).astype(float)
         height = coordinates.max() if problem.routed else coordinates.sum()
         derived += [coordinates] * (len(coordinates) > 1)
     derived += margins(problem, visible, median_noise(inner.noise))
     of_tail = problem.split and not problem.split.of_event
     mark = problem.split.mark(state) if problem.split and of_tail else problem.event(visible)
-    return Quantities([height], [jnp.asarray(mark, float)], numbers, derived)
+    return Quantities([height], [jnp.asarray(mark, float)], numbers, derived), level
 
 
 @struct
@@ -97,16 +100,18 @@ class EventSides:
         return jnp.concatenate([jnp.zeros((2, 0)), *sides], axis=1)
 
 
-def stacked(problem: Problem, states: PyTree) -> Array:
-    """A row for each quantity and a column for each lane, from states in the engine's form."""
-    parts = lockstep.join(lockstep.over_lanes(lambda state: quantities(problem, state))(states))
+def stacked(problem: Problem, states: PyTree) -> tuple[Array, tuple[Array, ...]]:
+    """The same for states in the engine's form, with a row for each quantity."""
+    parts, level = lockstep.join(
+        lockstep.over_lanes(functools.partial(quantities, problem))(states)
+    )
     lanes = lockstep.lane_count(states)
-    return jnp.concatenate([x.reshape(-1, lanes) for x in itertools.chain(*parts)])
+    return jnp.concatenate([x.reshape(-1, lanes) for x in itertools.chain(*parts)]), level
 
 
 def quantity_count(problem: Problem) -> int:
     """The rows of `stacked`."""
-    parts = shapes_of(quantities, problem, shaped(problem.model.init))
+    parts, _ = shapes_of(quantities, problem, shaped(problem.model.init))
     return sum(x.size for x in itertools.chain(*parts))
 
 

@@ -123,7 +123,7 @@ class Search(Ensemble):
     def _round(self, *carried: Any) -> Any:
         old = _Carry(*carried)
         new, tally = super()._round(old.particles, old.tally)
-        inherited, values = new.notes, stacked(self.problem, new.states)
+        inherited, (values, level) = new.notes, stacked(self.problem, new.states)
         gain = jnp.abs(new.gain)
         gain *= new.mantissa * jnp.where(gain > self.reach.most_earned, 1, inherited.unsampled)
         log_weights = Scaled(new.mantissa, new.exponent).log()
@@ -133,7 +133,7 @@ class Search(Ensemble):
         def shared_in_each_bin() -> Array:
             """The offspring of a bin stand for all its weight."""
             log_ratios = _against_heaviest(log_weights, bins, self.capacity)
-            shares = self._unsampled(new, values, log_weights)
+            shares = self._unsampled(new, values[HEIGHT], level, log_weights)
             return _mean_by_bin(shares, log_ratios, bins, self.capacity)
 
         inspects = jnp.maximum(self.reach.in_a_bin, self.reach.in_all) > -np.inf
@@ -184,16 +184,18 @@ class Search(Ensemble):
         """The logarithm of the factor that the next resampling will put on each weight."""
         return 0.0
 
-    def _unsampled(self, new: Particles, values: Array, log_weights: Array) -> Array:
+    def _unsampled(
+        self, new: Particles, height: Array, level: tuple[Array, ...], log_weights: Array
+    ) -> Array:
         """1 for a child that the inspected run would hardly ever have, and else its parent's share.
 
         A run that misses a child gives its weight to the others in its bin. So those are debited
         with as much, and children that lead to nothing special cancel out.
         """
         if self.bins is None:
-            bins, count = self.cells.heights.locate(values[HEIGHT]) * self.reach.by_height, BANDS
+            bins, count = self.cells.heights.locate(height) * self.reach.by_height, BANDS
         else:
-            bins, count = self.bins.locate(Ensemble._levels(self, new.states)), self.bins.capacity
+            bins, count = self.bins.locate(level), self.bins.capacity
         log_ratios, shares = _against_heaviest(log_weights, bins, count), new.notes.unsampled
         added = jnp.where(log_ratios < self.reach.in_a_bin, 1 - shares, 0)
         shares += added - _mean_by_bin(added, log_ratios, bins, count)

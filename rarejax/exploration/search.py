@@ -142,8 +142,7 @@ class Exploration:
         """Make both passes."""
         stages, run = self.stages, self.run
         earned = run.cost(run.length) / _STEP_COST / stages.run.cost(1)
-        width = max(len(stages.rows_in_use) / 4, 1)  # which a step's cost grows with
-        most = max(max(_MOST_STEPS, earned / 2) / width, 2 * run.span)
+        most = max(max(_MOST_STEPS, earned / 2) / self._width, 2 * run.span)
         await self._pass(0, _LEAST_STEPS, most, self._finds_more)
         await self._weigh_slow_regions(most)
         if isinstance(run.sampler, Search) and self.unsampled_share() < self.negligible:
@@ -155,6 +154,11 @@ class Exploration:
             await self._weigh_slow_regions(most)
         elif run.span:
             await self._pass(0, settling, most, self._rises)
+
+    @property
+    def _width(self) -> float:
+        """About what a step of the search costs, over one with only a few quantities."""
+        return max(len(self.stages.rows_in_use) / 4, 1)
 
     async def _pass(
         self, begun: int, least: float, most: float, wanted: Callable[[], bool]
@@ -227,10 +231,11 @@ class Exploration:
         if isinstance(self.problem.model, Deadline):  # whose attempts need no long run
             return
         brief = self.run.length / 4
-        suspects = slow_regions.suspects(self.stages, self.negligible, brief)
+        run_gain = math.exp(self._log_gain_of_the_run())
+        suspects = slow_regions.suspects(self.stages, self.negligible, brief, run_gain)
         # After a warm start, a run has outlasted whatever its own chains go through.
         suspects = [x for x in suspects if self.run.starts is None or not x.entered]
-        for suspect in suspects[:4]:
+        for suspect in suspects[: math.ceil(4 / self._width)]:
             known = any(x.row == suspect.row and x.share >= suspect.gain_share for x in self.slow)
             if known or any(math.isinf(region.stay) for region in self.slow):
                 continue

@@ -117,15 +117,18 @@ def _side(
     return _Side(row, sign, source, growth, slow)
 
 
-def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray) -> Suspect:
+def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray, run_gain: float) -> Suspect:
     """The worst band of a side. `joint_growth` is each particle's, by all numbers together."""
     weights, total = np.exp(cloud.log_weights), lambda x: np.bincount(side.band, x, len(side.slow))
     weight, gains = total(weights), weights * cloud.gain
     with np.errstate(all="ignore"):
         # While weight is still on its way down into a well, the growth reads far too low.
         later = np.array([weight, total(gains)]) * side.growth ** np.where(side.slow, 2, 1)
-        shares = np.nan_to_num(later / later.sum(axis=1, keepdims=True)).sum(axis=0)
-        hidden = np.nan_to_num(total(gains * cloud.unsampled * joint_growth) / gains.sum())
+        wholes = np.maximum(later.sum(axis=1), [0, run_gain])
+        shares = np.nan_to_num(later / wholes[:, None]).sum(axis=0)
+        hidden = np.nan_to_num(
+            total(gains * cloud.unsampled * joint_growth) / max(gains.sum(), run_gain)
+        )
     worst = (side.slow * (shares + hidden)).argmax()
     inside = np.flatnonzero(side.band == worst)
     # The near side of a barrier is slow too, but its weight is no part of the region's.
@@ -141,8 +144,11 @@ def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray) -> Suspect:
     )
 
 
-def suspects(stages: Stages, least_share: float, brief: float) -> list[Suspect]:
-    """From the last two stages, with the worst first. A stay of `brief` steps does no harm."""
+def suspects(stages: Stages, least_share: float, brief: float, run_gain: float) -> list[Suspect]:
+    """From the last two stages, with the worst first. A stay of `brief` steps does no harm.
+
+    `run_gain` is what a step earns by the inspected run's estimate.
+    """
     if len(stages.clouds) < 3:
         return []
     cloud, sampler, sides = stages.cloud, stages.run.sampler, []
@@ -159,7 +165,7 @@ def suspects(stages: Stages, least_share: float, brief: float) -> list[Suspect]:
     numbers = range(FIRST_NUMBER, FIRST_NUMBER + influential_numbers(sampler.problem).sum())
     logs = [(x.slow * np.log(x.growth.clip(1)))[x.band] for x in sides if x.row in numbers]
     joint_growth = np.exp(np.minimum(sum(logs, 0 * weights), 200))
-    found = [_suspect(side, cloud, joint_growth) for side in sides]
+    found = [_suspect(side, cloud, joint_growth, run_gain) for side in sides]
     # A number of the state tells regions apart better than a quantity that is derived from it.
     rank = lambda suspect: (suspect.share < 1 / 2, suspect.row == MARK, suspect.row)
     return sorted((suspect for suspect in found if suspect.share > least_share), key=rank)
