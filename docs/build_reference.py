@@ -7,16 +7,21 @@ import textwrap
 from typing import Any
 
 import rarejax as rj
+from rarejax.core.result import Diagnostics
 from rarejax.estimators.questions.curves import Curve, Tail
 from rarejax.estimators.simulate import Paths
 
 PAGE = pathlib.Path(__file__).with_name("reference.md")
-_RESULTS = {rj.simulate: [Paths], rj.tail: [Curve, Tail, Tail.quantile, Tail.quantile_interval]}
+_RESULTS = {
+    rj.Estimate: [Diagnostics],
+    rj.simulate: [Paths],
+    rj.tail: [Curve, Tail, Tail.quantile, Tail.quantile_interval],
+}
 """What these functions give. Users read them, and do not build them."""
 
 
 def _signature(value: Any) -> str:
-    if inspect.isclass(value) and issubclass(value, Exception | int | Curve | Paths):
+    if inspect.isclass(value) and issubclass(value, Exception | int | Curve | Paths | Diagnostics):
         return ""
     parameters = inspect.signature(value).parameters.values()
     return str(inspect.Signature([own.replace(annotation=own.empty) for own in parameters]))

@@ -207,7 +207,7 @@ def reservoir_with_two_penalties():
 
 
 def penalty_against_the_level():
-    return reservoir_with_two_penalties()._replace(level=same, cause="does not lead")
+    return reservoir_with_two_penalties()._replace(level=same)
 
 
 def rarer_penalty_behind_a_rare_one():

@@ -38,7 +38,7 @@ def with_closure(load: Any) -> rj.JumpProcess:
 
 
 def continuous(pull: Any) -> rj.Chain:
-    """An autoregression, whose states cannot be listed, so that each point needs scouts."""
+    """An autoregression, whose states cannot be listed, so that each point needs a search."""
     return rj.Chain(
         0.0, lambda p, x, z: p * x + z, rj.noise.normal(), pull, lambda x: x > 2, lambda x: x
     )

@@ -118,7 +118,7 @@ async def check(run: Run, verdict: Verdict) -> tuple[Finding, int] | None:
     endless = Finding(Kind.ENDLESS_ATTEMPTS if of_chance else Kind.ENDLESS_TIME)
     if verdict.has(Kind.NEVER_SEEN, Kind.NOT_STATIONARY) and dwindle(run):
         return endless, 0 if given_up(run) else run.length + 1
-    if not of_chance or verdict.findings:
+    if not of_chance or verdict.has(Kind.NEVER_SEEN, Kind.NOT_STATIONARY, Kind.NO_BUDGET):
         return None
     # Time passes only where an attempt ends, so the time of a step is their rate. Each particle
     # must have made two, or an end that is rare may be unseen.

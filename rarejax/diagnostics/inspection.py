@@ -134,7 +134,13 @@ class Inspector:
     async def _search(self, run: Run, verdict: Verdict, growth: float) -> Report:
         """A search that saw the event serves until the run is far longer than was foreseen."""
         exploration = self._exploration
-        if not (exploration and exploration.run is run and run.length < self._serves_until):
+        known = exploration and exploration.run is run
+        search = exploration.stages.run if exploration else run
+        if (
+            not known
+            or run.length >= self._serves_until
+            and self.job.left > search.cost(search.length)
+        ):
             with compiling():
                 self._compiled()
             problem = self._on_the_level_of(run)

@@ -19,7 +19,7 @@ from rarejax.engine.segment import Record
 
 # A shift counts from this many standard errors, so that tens of comparisons seldom raise a false
 # alarm. Right after one that counts, and in the same direction, the second number is enough.
-FLAGGED, _LINGERING = 4.0, 1.5
+_FLAGGED, _LINGERING = 4.0, 1.5
 # A shift is ignored, however clear, if it is within this share of the tolerance for the event, or
 # of the standard deviation or the variance for a number of the state.
 _HARMLESS = 0.1
@@ -122,7 +122,7 @@ def settling_time(
     runs, segments, populations = ledger.gain.shape
     if segments < 2:
         return np.zeros(runs, int), np.full(runs, -1)
-    bar = t_quantile(populations - 1, math.erf(FLAGGED / math.sqrt(2)))
+    bar = t_quantile(populations - 1, math.erf(_FLAGGED / math.sqrt(2)))
     contrasts = shifts, _against_later(ledger.time, ledger.steps.astype(float))
     counts = [_unsettled(*contrast, _HARMLESS * tolerance, bar) for contrast in contrasts]
 
@@ -170,7 +170,7 @@ def remnant(ledger: Ledger, shifts: tuple[np.ndarray, np.ndarray], cut: np.ndarr
     if shift.shape[-1] < 2:
         return np.zeros(len(cut))
     # A shift of over a half is still the climb to the event, which tells nothing of the fade.
-    clear = (np.abs(shift) > FLAGGED * error) & (np.abs(shift) < 1 / 2) & (middles < cut[:, None])
+    clear = (np.abs(shift) > _FLAGGED * error) & (np.abs(shift) < 1 / 2) & (middles < cut[:, None])
     with np.errstate(all="ignore"):
         first = last(clear[:, :-1] & clear[:, 1:] & (shift[:, :-1] * shift[:, 1:] > 0))
         (early, late), (then, now) = ((at(x, first), at(x, first + 1)) for x in (shift, middles))

@@ -11,7 +11,7 @@ import numpy as np
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree, struct
-from rarejax.diagnostics.stationarity import FLAGGED, contrast
+from rarejax.diagnostics.stationarity import contrast
 from rarejax.engine import lockstep, loops
 from rarejax.engine.influence import influential_values
 from rarejax.engine.run import Run
@@ -20,6 +20,7 @@ from rarejax.engine.serving.kernels import Stage, each
 from rarejax.exploration.quantities import margins, median_noise
 from rarejax.markov.problem import Problem
 from rarejax.methods.monte_carlo import FEW, Chains
+from rarejax.methods.options import USUAL
 
 # The plain chains of one population.
 _CHAINS = 4
@@ -37,9 +38,10 @@ class WarmStart(NamedTuple):
     endless: np.ndarray
     """For each number that influences the event, whether it just keeps growing, as a count does."""
 
-    def fits(self, run: Run) -> bool:
-        """Whether there are starts for each population of a run."""
-        return self.starts is not None and rows.count(self.starts) == run.populations
+    def starts_for(self, populations: int) -> PyTree:
+        """None unless each of so many populations can have its own."""
+        enough = self.starts is not None and rows.count(self.starts) >= populations
+        return rows.at(self.starts, slice(populations)) if enough else None
 
 
 @struct
@@ -87,13 +89,13 @@ def _event_drifts(run: Run, cycle: int, tolerance: float) -> bool:
         return False
     gain = np.ldexp(earlier.gain, np.clip(earlier.exponent - later.exponent, -300, 300))
     shift, error = contrast((gain, earlier.time), (later.gain, later.time))
-    return bool(abs(shift) > max(FLAGGED * error, tolerance / 4))
+    return bool(abs(shift) > max(2 * error, tolerance / 4))  # a false alarm costs only time
 
 
 async def warm_start(short: Run, tolerance: float) -> WarmStart:
     """For a run in which some number has kept drifting."""
     problem = Problem(short.sampler.problem.model, short.sampler.problem.event)
-    run = Run(_LongChains(problem, _CHAINS), short.populations, short.job.part(1 / 2))
+    run = Run(_LongChains(problem, _CHAINS), max(short.populations, USUAL), short.job.part(1 / 2))
     numbers: list[np.ndarray] = []
     gaps: list[np.ndarray] = []
     cycle, unfinished = 0, True

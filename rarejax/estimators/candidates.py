@@ -51,7 +51,7 @@ class Candidate:
         self.left = False
         """Whether the main run was left unfinished."""
 
-    async def scout(self) -> "Candidate":
+    async def try_out(self) -> "Candidate":
         """Run the pilot, but not into the long climbs that only a poor level calls for."""
         self.climb: Climb = await self.pilot.climb()
         while not self.pilot.finished and not self._lost():

@@ -1,7 +1,7 @@
 """The rule for choosing a method. `leveling.py` then chooses the ensemble's level.
 
 1. A method that the user names, or implies by one of its settings, is the one.
-2. With no level, and no way to find one, only plain Monte Carlo can run.
+2. With no level, and no way to find one, plain Monte Carlo runs first.
 3. Otherwise its first steps tell whether that is quick enough. If not, or if it turns out slow
    after all, the weighted ensemble runs.
 4. If the search then finds a route or a rare cost that the run missed, `routes.py` samples it.
@@ -16,6 +16,7 @@ from rarejax.engine.segment import merge
 from rarejax.estimators.driver import Attempt, Driver
 from rarejax.estimators.leveling import Wish, fit_floor, for_learned, learned, run_ensemble
 from rarejax.estimators.routes import follow_routes
+from rarejax.levels.enumerated import NoLevel
 from rarejax.levels.finding import Level
 from rarejax.methods import METHODS, Method, MonteCarlo, WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Goal
@@ -122,7 +123,10 @@ async def _cheaper(driver: Driver, wish: Wish) -> Attempt:
         attempt = await driver.finish(attempt, leave=slow)
         if attempt.report.finding or not (slow(attempt) and attempt.complaints()):
             return attempt
-    return await run_ensemble(driver, WeightedEnsemble(goal=Goal(branching)), wish)
+    try:
+        return await run_ensemble(driver, WeightedEnsemble(goal=Goal(branching)), wish)
+    except NoLevel:  # the search needs none
+        return await driver.finish(attempt)
 
 
 async def _probe(attempt: Attempt) -> tuple[bool, bool]:

@@ -245,8 +245,8 @@ class Driver:
     ) -> Attempt:
         """The main run of a plan, not yet begun."""
         run = self.open_run(plan.sampler, plan.populations, self.job)
-        if (warm := self.warm_start) and warm.fits(run):
-            run.starts, run.least, run.endless = warm.starts, warm.cycle, warm.endless
+        if (warm := self.warm_start) and (starts := warm.starts_for(run.populations)) is not None:
+            run.starts, run.least, run.endless = starts, warm.cycle, warm.endless
         return Attempt(method, plan, options, run, level_from)
 
     async def finish(

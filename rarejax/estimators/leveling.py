@@ -56,7 +56,7 @@ async def learned(driver: Driver) -> Fit:
     """A fit that is ready to run, for a user who asked for one."""
     guide, options, job = driver.level(), driver.options, driver.job
     plain = Options(options.tolerance, max_steps=options.max_steps)
-    first = await Candidate(driver.problem, guide, WeightedEnsemble(), plain, job).scout()
+    first = await Candidate(driver.problem, guide, WeightedEnsemble(), plain, job).try_out()
     if not first.climb.run.records:
         raise ValueError(f"max_steps={job.limit} is too small to learn a level")
     return Fit(first.climb.run, _other_routes(driver, guide) or guide.function, driver.margins)
@@ -92,7 +92,7 @@ async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> 
         return await driver.run(method)
     driver.begin(method)
     problem, job = driver.problem, driver.job
-    trial = lambda level: Candidate(problem, level, method, driver.options, job).scout()
+    trial = lambda level: Candidate(problem, level, method, driver.options, job).try_out()
     old = await trial(driver.level())
     routes = _other_routes(driver, old.level)
     if margins := await _better_margins(driver, old):
@@ -100,12 +100,16 @@ async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> 
         old = old if read.climb.stuck and old.climb.stuck else read
     if not learnable(driver):
         return await old.run(driver)
-    if not old.poor and (attempt := await old.run(driver, old.slow)) and not old.left:
+    if old.climb.stuck:  # the search tells sooner than a fit whether there is any way on
+        attempt = await old.run(driver, lambda attempt: attempt.next_look > 0)
+        if not old.left:
+            return attempt
+    elif not old.poor and (attempt := await old.run(driver, old.slow)) and not old.left:
         return attempt
     fit = Fit(old.climb.run, routes or old.level.function, driver.margins)
     level = Level(await fit.until(fit_floor(job)), "learned")
     new = Candidate(problem, level, for_learned(method, fit), _fewer(driver.options), job)
-    return await _finish_the_better(driver, old, await new.scout())
+    return await _finish_the_better(driver, old, await new.try_out())
 
 
 def learnable(driver: Driver) -> bool:
@@ -126,7 +130,7 @@ async def learn_from(driver: Driver, exploration: Exploration) -> Attempt | None
     new = Candidate(
         problem, level, for_learned(WeightedEnsemble(), fit), _fewer(driver.options), job
     )
-    return await new.run(driver) if (await new.scout()).log > -math.inf else None
+    return await new.run(driver) if (await new.try_out()).log > -math.inf else None
 
 
 def for_learned(method: WeightedEnsemble, fit: Fit) -> WeightedEnsemble:

@@ -25,7 +25,7 @@ BANDS = 48
 # Bands are even within this many standard deviations of the median, and grow wider beyond.
 _EVEN_WITHIN = 16
 # A cell that is this much lighter than its height, in natural logarithms, counts as unusual.
-UNUSUAL = 4.0
+_UNUSUAL = 4.0
 NO_WEIGHT = -1e4  # stands for the logarithm of zero
 
 
@@ -124,13 +124,16 @@ def assign_bins(cells: Cells, values: Array, log_weights: Array, capacity: int) 
     height = jnp.where(log_weights < cells.floor, 0, cells.heights.locate(values[HEIGHT]))
     of_height = heaviest(keys, height, BANDS)
 
+    # With no heights there are few cells, so these can be finer.
+    unusual = jnp.where(cells.height_count > 1, _UNUSUAL, _UNUSUAL / 3).astype(np.float32)
+
     def visit(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         lightest, surprise, most_surprise = carry
         row = jnp.asarray(cells.order)[turn]
         band = Bands._make(jnp.asarray(x)[row] for x in cells.bands).locate(values[row])
         key = heaviest(keys, band * cells.height_count + height, BANDS**2)
         gap = log_weight_of(of_height) - log_weight_of(key)
-        gap = jnp.where((gap > UNUSUAL) & (turn < cells.in_use), gap, 0)
+        gap = jnp.where((gap > unusual) & (turn < cells.in_use), gap, 0)
         return jnp.minimum(key, lightest), surprise + gap, jnp.maximum(gap, most_surprise)
 
     # An accelerator needs a loop of fixed length. Past those in use, `order` repeats itself.
@@ -138,7 +141,7 @@ def assign_bins(cells: Cells, values: Array, log_weights: Array, capacity: int) 
     zeros = jnp.zeros(lanes, np.float32)
     first = of_height, zeros, zeros
     lightest, surprise, most_surprise = lax.fori_loop(0, turns, visit, first)
-    band = jnp.minimum((surprise - most_surprise) / UNUSUAL, BANDS - 1).astype(np.int32)
+    band = jnp.minimum((surprise - most_surprise) / unusual, BANDS - 1).astype(np.int32)
     lightest = jnp.minimum(lightest, heaviest(keys, band * BANDS + height, BANDS**2))
 
     leader = lanes - 1 - (lightest & ((1 << (lanes - 1).bit_length()) - 1))

@@ -31,6 +31,8 @@ class Quantities(NamedTuple):
     """The quantity of a tail, or else the event's value."""
     numbers: list[Any]
     """Those of the state that influence the event. An integer is measured from its start."""
+    gaps: list[Any]
+    """Those between neighbouring numbers, which show a slip between two that move in step."""
     derived: list[Any]
     """The logarithm of the holding time, the level's coordinates, and the margins."""
 
@@ -60,6 +62,12 @@ def margins(problem: Problem, state: PyTree, noise: PyTree) -> list[Array]:
     return [jnp.concatenate(found)[::stride]] if stride > 1 else found
 
 
+def gap_count(problem: Problem) -> int:
+    """In continuous time, no two numbers keep in step by themselves."""
+    numbers = int(influential_numbers(problem).sum())
+    return 0 if problem.model.innermost.continuous else max(numbers - 1, 0)
+
+
 def quantities(problem: Problem, state: PyTree) -> tuple[Quantities, tuple[Array, ...]]:
     """Those of one state, in traced code, and the level's coordinates as they are."""
     model, inner = problem.model, problem.model.innermost
@@ -85,7 +93,8 @@ def quantities(problem: Problem, state: PyTree) -> tuple[Quantities, tuple[Array
     derived += margins(problem, visible, median_noise(inner.noise))
     of_tail = problem.split and not problem.split.of_event
     mark = problem.split.mark(state) if problem.split and of_tail else problem.event(visible)
-    return Quantities([height], [jnp.asarray(mark, float)], numbers, derived), level
+    gaps = [jnp.abs(jnp.diff(jnp.hstack(numbers)))] if gap_count(problem) else []
+    return Quantities([height], [jnp.asarray(mark, float)], numbers, gaps, derived), level
 
 
 @struct

@@ -142,6 +142,8 @@ class Exploration:
         """Make both passes."""
         stages, run = self.stages, self.run
         earned = run.cost(run.length) / _STEP_COST / stages.run.cost(1)
+        if not run.sampler.splits:  # a chain that is slow to settle is slow to cross a barrier too
+            earned = max(earned, min(8 * self.kept.start, _STEP_COST * earned / 2))
         most = max(max(_MOST_STEPS, earned / 2) / self._width, 2 * run.span)
         await self._pass(0, _LEAST_STEPS, most, self._finds_more)
         await self._weigh_slow_regions(most)

@@ -124,17 +124,18 @@ def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray, run_gain: floa
     with np.errstate(all="ignore"):
         # While weight is still on its way down into a well, the growth reads far too low.
         later = np.array([weight, total(gains)]) * side.growth ** np.where(side.slow, 2, 1)
-        wholes = np.maximum(later.sum(axis=1), [0, run_gain])
-        shares = np.nan_to_num(later / wholes[:, None]).sum(axis=0)
+        shares = np.nan_to_num(later / [[1], [max(gains.sum(), run_gain)]]).sum(axis=0)
         hidden = np.nan_to_num(
             total(gains * cloud.unsampled * joint_growth) / max(gains.sum(), run_gain)
         )
-    worst = (side.slow * (shares + hidden)).argmax()
+    # Of the bands that matter, the nearest is the one whose weight is known best.
+    scores = side.slow * np.minimum(shares + hidden, 1)
+    worst = (scores >= scores.max() / 2).argmax()
     inside = np.flatnonzero(side.band == worst)
     # The near side of a barrier is slow too, but its weight is no part of the region's.
     region = side.slow & (side.growth > side.growth[worst] / 8)
     return Suspect(
-        side.slow @ (shares + hidden),
+        min(scores.sum(), 1),
         side.slow @ hidden,
         side.row,
         side.sign,
@@ -144,6 +145,15 @@ def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray, run_gain: floa
     )
 
 
+def _number_rows(stages: Stages) -> range:
+    return range(FIRST_NUMBER, FIRST_NUMBER + influential_numbers(stages.run.sampler.problem).sum())
+
+
+def _variances(cloud: Cloud) -> np.ndarray:
+    weights = np.exp(cloud.log_weights)
+    return (cloud.values - (cloud.values @ weights)[:, None]) ** 2 @ weights
+
+
 def suspects(stages: Stages, least_share: float, brief: float, run_gain: float) -> list[Suspect]:
     """From the last two stages, with the worst first. A stay of `brief` steps does no harm.
 
@@ -151,7 +161,7 @@ def suspects(stages: Stages, least_share: float, brief: float, run_gain: float) 
     """
     if len(stages.clouds) < 3:
         return []
-    cloud, sampler, sides = stages.cloud, stages.run.sampler, []
+    cloud, sides = stages.cloud, []
     weights, steps = np.exp(cloud.log_weights), stages.last_stage.end - stages.last_stage.start
     all_bands = Bands.fit(cloud.values, cloud.log_weights, stages.resolution.deepest, BANDS, 0)
     for row in stages.rows_in_use:
@@ -162,7 +172,7 @@ def suspects(stages: Stages, least_share: float, brief: float, run_gain: float) 
             sides += [_side(stages.clouds[1:], bands, row, sign, steps, brief) for sign in (1, -1)]
     sides = [side for side in sides if side.slow.any()]
     # Several slow parts that are down at once fill by the product of their factors.
-    numbers = range(FIRST_NUMBER, FIRST_NUMBER + influential_numbers(sampler.problem).sum())
+    numbers = _number_rows(stages)
     logs = [(x.slow * np.log(x.growth.clip(1)))[x.band] for x in sides if x.row in numbers]
     joint_growth = np.exp(np.minimum(sum(logs, 0 * weights), 200))
     found = [_suspect(side, cloud, joint_growth, run_gain) for side in sides]
@@ -211,9 +221,17 @@ async def measure(
         stay = min(stay, 1 / 2 / fastest) if fastest > 0 else stay
     elif drifts_home:
         stay = min(stay, length * before / (before - after))
-    sums, (states, last) = back.last_stage, back.particles()
+    # In four times as long, particles that no well holds spread twice as far.
+    first, last = (_variances(x) for x in back.clouds[::2])
+    watched = [row, *_number_rows(stages)] if suspect.entered else [row]
+    spreads = ((last > 3 * first) & (first > 0))[watched].any()
+    if spreads and (after - before) ** 2 <= last[watched].max() / 4 and home(now) < _HOME:
+        drifts_home, stay = True, min(stay, length * max(after**2 / last[watched].max(), 1))
+    # A search that the budget has cut short shows no barrier in a place that the run gets to.
+    drifts_home |= suspect.entered and home(now) > 0 and length < most_steps
+    sums, (states, end) = back.last_stage, back.particles()
     return SlowRegion(
-        state=rows.at(states, last.log_weights.argmax()),
+        state=rows.at(states, end.log_weights.argmax()),
         row=row,
         entered=suspect.entered,
         stay=stay,

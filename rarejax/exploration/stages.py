@@ -15,7 +15,7 @@ from rarejax.engine.job import Job
 from rarejax.engine.run import Run
 from rarejax.engine.segment import Record, merge
 from rarejax.exploration.cells import BANDS, NO_WEIGHT, Bands, Cells
-from rarejax.exploration.quantities import FIRST_NUMBER, HEIGHT, quantity_count
+from rarejax.exploration.quantities import FIRST_NUMBER, HEIGHT, gap_count, quantity_count
 from rarejax.exploration.sampler import Search, TimedSearch
 from rarejax.markov import noise
 from rarejax.markov.problem import Problem
@@ -86,21 +86,25 @@ class Resolution:
         return 0 < self.heights < BANDS / 2
 
 
-def _distinct_rows(values: np.ndarray, numbers: int) -> np.ndarray:
+def _distinct_rows(problem: Problem, cloud: Cloud) -> np.ndarray:
     """The quantities that are worth their cells, with those that change least often first.
 
     One that is a linear function of an earlier one adds nothing. Nor does a constant, unless it is
-    one of the state's `numbers`, whose first change must not be lost.
+    a number of the state, whose first change must not be lost, or a gap that stays while the
+    numbers to either side of it move.
     """
+    values, numbers = cloud.values, influential_numbers(problem).sum()
     centred = values - values[:, :1]
     centred /= np.maximum(np.abs(centred).max(axis=1, keepdims=True), np.finfo(float).tiny)
     moved = (centred != 0).mean(axis=1)
     centred -= centred.mean(axis=1, keepdims=True)
     centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), np.finfo(float).tiny)
     repeats = np.tril(np.isclose(np.abs(centred @ centred.T), 1, atol=0, rtol=1e-7), -1).any(axis=1)
-    places = np.arange(len(values))
-    is_number = (places >= FIRST_NUMBER) & (places < FIRST_NUMBER + numbers)
-    wanted = np.flatnonzero(~repeats & ((moved > 0) | is_number))
+    wanted, gaps = moved > 0, FIRST_NUMBER + numbers + np.arange(gap_count(problem))
+    wanted[FIRST_NUMBER : FIRST_NUMBER + numbers] = True
+    pace = (values != cloud.parent_values) @ np.exp(cloud.log_weights)
+    wanted[gaps] = 8 * pace[gaps] < np.minimum(pace[gaps - numbers], pace[gaps - numbers + 1])
+    wanted = np.flatnonzero(wanted & ~repeats)
     return wanted[np.argsort(moved[wanted], kind="stable")][:_MOST_IN_USE]
 
 
@@ -110,7 +114,7 @@ def fit_cells(problem: Problem, cloud: Cloud, resolution: Resolution, spare: flo
     reach = resolution.floor if resolution.heights else resolution.deepest
     bands = Bands.fit(values, log_weights, reach, resolution.bands, spare)
     heights = Bands.fit(values[[HEIGHT]], log_weights, reach, resolution.heights or BANDS, spare)
-    in_use = _distinct_rows(values, influential_numbers(problem).sum())
+    in_use = _distinct_rows(problem, cloud)
     in_use = in_use[in_use != HEIGHT] if resolution.heights else in_use
     order = np.resize(np.append(in_use, HEIGHT), min(len(values), _MOST_IN_USE)).astype(np.int32)
     depths = np.array(

@@ -1,8 +1,8 @@
 """A level for a model that can be enumerated: minus the cost of the likeliest path to the event.
 
 The cost of a jump is -log of its probability. One path says too little of a route that has very
-many, so a hitting question, whose run no inspection follows, takes the sum over paths. The level
-only guides the particles; the answer still comes from them alone.
+many, so a hitting question takes the sum over paths. The level only guides the particles; the
+answer still comes from them alone.
 """
 
 from typing import Any
@@ -33,6 +33,10 @@ NEEDS_LEVEL = (
     "for the event x > 16. It is found automatically only if the event compares some number "
     "with a bound, or the states can be enumerated"
 )
+
+
+class NoLevel(ValueError):
+    """No level was given, and none could be found."""
 
 
 def _fingerprint(numbers: Any) -> Any:
@@ -81,7 +85,7 @@ def level_from_graph(
         if routes:
             return None
     if not (graph.complete or earns.any()):
-        raise ValueError(f"the event is not among the first {limit:,} states, so {NEEDS_LEVEL}")
+        raise NoLevel(f"the event is not among the first {limit:,} states, so {NEEDS_LEVEL}")
     losses = np.log1p(killing * graph.holding) if model.continuous else killing * graph.holding
     if stop is not None:
         losses[1:][graph.evaluate("before", problem.model.ends.over)[1:] != 0] = np.inf

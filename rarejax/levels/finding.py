@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from rarejax.engine.influence import influential_numbers
-from rarejax.levels.enumerated import NEEDS_LEVEL, level_from_graph
+from rarejax.levels.enumerated import NEEDS_LEVEL, NoLevel, level_from_graph
 from rarejax.levels.margins import Margins
 from rarejax.markov.finite import FiniteChain
 from rarejax.markov.problem import Problem, level_shape
@@ -47,5 +47,5 @@ def find_level(
         return Level(table, "graph")
     if margins is None:
         asked = f'level_from="{source}" finds no level' if source else "this method needs a level"
-        raise ValueError(f"{asked}: {NEEDS_LEVEL}")
+        raise NoLevel(f"{asked}: {NEEDS_LEVEL}")
     return Level(margins, "event")

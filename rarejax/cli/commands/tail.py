@@ -54,6 +54,11 @@ def run(arguments: Sequence[str]) -> int:
     table = output.table(["k", "P(quantity ≥ k)", "low", "high"], list(zip(*columns, strict=True)))
     fields = output.fields(curve, *answering.CURVE, *_FIELDS) | {"quantiles": quantiles}
     text = "\n".join([table, "", *lines, answering.footer(curve)])
-    code = output.report(given.json, fields | {"warnings": warnings}, text, warnings)
+    code = output.report(
+        given.json,
+        fields | {"warnings": warnings, "diagnostics": output.diagnostics(curve.diagnostics)},
+        text,
+        warnings,
+    )
     output.save_plot(given.plot, lambda ax: plots.tail(curve, ax))
     return code

@@ -14,11 +14,13 @@ from rarejax.engine.job import Job
 from rarejax.engine.pulses import Pulses, scaled
 from rarejax.engine.segment import Record, merge
 from rarejax.estimators.choice import answer, is_blind
+from rarejax.estimators.driver import Driver
 from rarejax.estimators.questions.curves import with_curve
 from rarejax.estimators.questions.glance import Glance
 from rarejax.estimators.questions.hurry import find_hurry, timed
 from rarejax.estimators.questions.inquiry import Inquiry
 from rarejax.estimators.report import with_findings
+from rarejax.levels.enumerated import NoLevel
 from rarejax.markov.problem import Problem
 from rarejax.methods import MonteCarlo, WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Goal
@@ -178,7 +180,7 @@ class WithinATime(Inquiry):
         )
         plain = isinstance(request.method, MonteCarlo)
         if request.automatic and not is_blind(driver):
-            plain = _share_won(glance) >= _COMMON and self.span <= _LONG
+            plain = _share_won(glance) >= _COMMON and self.span <= _LONG or not _has_a_level(driver)
             request = request._replace(
                 method=MonteCarlo() if plain else WeightedEnsemble(), automatic=False
             )
@@ -237,6 +239,14 @@ class WithinATime(Inquiry):
         interval = result.interval[0], min(result.interval[1], 1.0)
         result = dataclasses.replace(result, value=min(result.value, 1.0), interval=interval)
         return with_findings(result, findings)
+
+
+def _has_a_level(driver: Driver) -> bool:
+    """Only a graph that is too large can fail to give one. The search then goes without."""
+    try:
+        return bool(driver.problem.level is not None or driver.margins or driver.level())
+    except NoLevel:
+        return False
 
 
 def _share_won(glance: Glance) -> float:

@@ -69,7 +69,7 @@ async def find_hurry(driver: Driver, level_from: str | None, duration: float, go
         killed = driver.but(problem=timed(problem, ends, killing=theta))
         method = WeightedEnsemble(goal=found.goal)
         level = killed.level(source=level_from)
-        climb = (await Candidate(killed.problem, level, method, options, job).scout()).climb
+        climb = (await Candidate(killed.problem, level, method, options, job).try_out()).climb
         logs = (
             np.logaddexp.reduce(merge(climb.run.records[-_LATE:]).log_cells)
             if climb.run.records
