@@ -22,6 +22,7 @@ from rarejax.exploration.quantities import HEIGHT
 
 # The most heights, and the most bands of a quantity at each.
 BANDS = 48
+MOST_BANDS = 8 * BANDS  # those of a quantity that is taken alone
 # Bands are even within this many standard deviations of the median, and grow wider beyond.
 _EVEN_WITHIN = 16
 # A cell that is this much lighter than its height, in natural logarithms, counts as unusual.
@@ -64,14 +65,21 @@ class Bands(NamedTuple):
 
     def edges(self) -> np.ndarray:
         """Those between the bands of one quantity."""
-        places = self.lowest + np.arange(1, self.count - 2) / self.density
-        return self.centre + self.scale * np.sign(places) * np.expm1(np.abs(places))
+        return self.value_at(np.arange(1, self.count - 2))
+
+    def position(self, values: Any, xp: Any = jnp) -> Any:
+        """In bands from the first one's edge. The fields must broadcast with the values."""
+        return (compress((values - self.centre) / self.scale, xp) - self.lowest) * self.density
+
+    def value_at(self, positions: np.ndarray) -> np.ndarray:
+        """The inverse of `position`, on the host."""
+        compressed = self.lowest + positions / self.density
+        return self.centre + self.scale * np.sign(compressed) * np.expm1(np.abs(compressed))
 
     def locate(self, values: Any, xp: Any = jnp) -> Any:
-        """The band of each value. The fields must broadcast with them."""
-        away = values - self.centre
-        place = xp.floor((compress(away / self.scale, xp) - self.lowest) * self.density)
-        band = xp.clip(place, 0, self.count - 3) + 1 + xp.sign(away)
+        """The band of each value."""
+        place = xp.clip(xp.floor(self.position(values, xp)), 0, self.count - 3)
+        band = place + 1 + xp.sign(values - self.centre)
         return xp.where(band >= 0, band, 0).astype(np.int32)  # NaN has the first
 
 
@@ -87,7 +95,7 @@ class Cells(NamedTuple):
     heights: Bands
     """Those of the level, with one number in each field."""
     height_count: Any
-    """1 if the quantities are taken alone. They may then have `BANDS**2` bands each."""
+    """1 if the quantities are taken alone."""
     order: Any
     """The rows of the quantities, those in use first."""
     in_use: Any
@@ -148,3 +156,16 @@ def assign_bins(cells: Cells, values: Array, log_weights: Array, capacity: int) 
     leader = jnp.where(log_weight_of(lightest) < cells.deepest, lanes, leader)
     leads = prefix.scatter("max", jnp.zeros(lanes + 1, np.int32), leader, jnp.ones_like(leader))
     return jnp.minimum(take(prefix.running_count(leads), leader), capacity) - 1
+
+
+def step_moments(bands: Bands, before: Array, after: Array, log_shares: Array) -> Array:
+    """The sums of some steps of a quantity and of their squares, by where they start.
+
+    The steps are in bands. Each counts by its share of its parent's weight, and not by that weight,
+    so that a drift is measured as well far out as near the median.
+    """
+    start = bands.position(before)
+    step = jnp.nan_to_num(bands.position(after) - start, posinf=0, neginf=0)
+    place = jnp.nan_to_num(start).clip(0, MOST_BANDS - 1).astype(np.int32)
+    terms = (jnp.nan_to_num(jnp.exp(log_shares) * x).astype(np.float32) for x in (step, step**2))
+    return jnp.stack([prefix.scatter("add", jnp.zeros(MOST_BANDS, "f4"), place, x) for x in terms])

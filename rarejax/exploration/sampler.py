@@ -18,7 +18,7 @@ from rarejax.engine.branching import two_draws
 from rarejax.engine.lockstep import take
 from rarejax.engine.segment import Segment, Tally
 from rarejax.exploration import cells as binning
-from rarejax.exploration.cells import BANDS, Cells
+from rarejax.exploration.cells import BANDS, MOST_BANDS, Bands, Cells
 from rarejax.exploration.quantities import HEIGHT, quantity_count, stacked
 from rarejax.markov.model import Model, successor_count
 from rarejax.methods.ensemble.sampler import Ensemble, Particles
@@ -63,10 +63,21 @@ class SearchSnapshot(NamedTuple):
     unsampled: Any
 
 
+class SearchSums(NamedTuple):
+    """What the search adds up over a segment."""
+
+    unsampled_gain: Any
+    """The gain that came by ways which the inspected run does not sample."""
+    moments: Any
+    """For each quantity in use, its `step_moments`. The quantities take turns, a step each."""
+
+
 class _Carry(NamedTuple):
     particles: Particles
     tally: Tally
     unsampled_gain: Sum
+    moments: Array
+    turn: Array
     values: Array
     earlier_values: Array
     """Those of the step before."""
@@ -107,18 +118,20 @@ class Search(Ensemble):
     def open(self, state: Particles) -> _Carry:
         values = jnp.zeros((quantity_count(self.problem), self.work(1)))
         tally = Tally.empty(self.problem, state.states)
-        return _Carry(state, tally, Sum.zero(), values, values, state.notes.lane)
+        moments = jnp.zeros((len(self.cells.order), 2, MOST_BANDS), np.float32)
+        return _Carry(
+            state, tally, Sum.zero(), moments, jnp.int32(0), values, values, state.notes.lane
+        )
 
     def close(self, carry: Any) -> tuple[Particles, Segment]:
-        """The segment's `sums` are the gain that came by unsampled ways."""
         end, segment = super().close(carry[:2])
         values, before = carry.values, take(carry.earlier_values, carry.parents)
         seen: Any = segment.snapshot._replace(
             levels=values[HEIGHT][None], origins=before[HEIGHT][None]
         )
         snapshot = SearchSnapshot(*seen, end.levels[0], values, before, end.notes.unsampled)
-        sums = Scaled(carry.unsampled_gain.high, carry.unsampled_gain.exponent)
-        return end, segment._replace(snapshot=snapshot, sums=sums)
+        gain = Scaled(carry.unsampled_gain.high, carry.unsampled_gain.exponent)
+        return end, segment._replace(snapshot=snapshot, sums=SearchSums(gain, carry.moments))
 
     def _round(self, *carried: Any) -> Any:
         old = _Carry(*carried)
@@ -130,18 +143,31 @@ class Search(Ensemble):
         log_weights = (log_weights + self._carried(new.states)).astype(np.float32)
         bins = binning.assign_bins(self.cells, values, log_weights, self.capacity)
 
-        def shared_in_each_bin() -> Array:
-            """The offspring of a bin stand for all its weight."""
+        def inspect() -> tuple[Array, Array]:
+            """The offspring of a bin stand for all its weight, and so take its mean share."""
             log_ratios = _against_heaviest(log_weights, bins, self.capacity)
             shares = self._unsampled(new, values[HEIGHT], level, log_weights)
-            return _mean_by_bin(shares, log_ratios, bins, self.capacity)
+            shares = _mean_by_bin(shares, log_ratios, bins, self.capacity)
+            return shares, self._add_moments(old, new, values)
 
         inspects = jnp.maximum(self.reach.in_a_bin, self.reach.in_all) > -np.inf
-        unsampled = lax.cond(inspects, shared_in_each_bin, lambda: inherited.unsampled)
+        unsampled, moments = lax.cond(inspects, inspect, lambda: (inherited.unsampled, old.moments))
         notes = Notes(jnp.arange(len(bins), dtype=np.int32), log_weights, unsampled)
         new = new._replace(levels=(bins,), origins=(bins,), notes=notes)
         unsampled_gain = old.unsampled_gain.add(gain, new.exponent)
-        return _Carry(new, tally, unsampled_gain, values, old.values, inherited.lane)
+        sums = unsampled_gain, moments, old.turn + 1
+        return _Carry(new, tally, *sums, values, old.values, inherited.lane)
+
+    def _add_moments(self, old: _Carry, new: Particles, values: Array) -> Array:
+        """The first step of a segment adds nothing, since the values before it are not kept."""
+        place = old.turn % jnp.maximum(self.cells.in_use, 1)
+        row = jnp.asarray(self.cells.order)[place]
+        bands = Bands._make(jnp.asarray(x)[row] for x in self.cells.bands)
+        log_shares = Scaled(new.mantissa, new.exponent).log() - new.notes.log_weight
+        log_shares = jnp.where(old.turn > 0, log_shares, -jnp.inf)
+        before = take(old.values[row], new.notes.lane)
+        added = old.moments[place] + binning.step_moments(bands, before, values[row], log_shares)
+        return lax.dynamic_update_index_in_dim(old.moments, added, place, 0)
 
     def _locate(self, levels: tuple[Array, ...]) -> tuple[Array, int]:
         return levels[0], self.capacity + 1

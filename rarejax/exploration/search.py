@@ -196,7 +196,7 @@ class Exploration:
         search, shares = self.stages.run, np.zeros(self.stages.run.populations)
         for sums in self.stages.last_stage, merge(search.records):
             with np.errstate(all="ignore"):
-                logs = np.log(np.maximum(sums.sums, 0) / sums.steps)
+                logs = np.log(np.maximum(sums.sums.unsampled_gain, 0) / sums.steps)
                 whole = np.maximum(log_gains(search, sums), self._log_gain_of_the_run())
                 shares = np.fmax(shares, np.exp(logs - whole))
         # What one population alone has seen is mostly luck, unless it is nearly everything.
@@ -234,7 +234,8 @@ class Exploration:
             return
         brief = self.run.length / 4
         run_gain = math.exp(self._log_gain_of_the_run())
-        suspects = slow_regions.suspects(self.stages, self.negligible, brief, run_gain)
+        # The bands give a weight only to a factor of ten, and a step there may last far longer.
+        suspects = slow_regions.suspects(self.stages, self.negligible / 32, brief, run_gain)
         # After a warm start, a run has outlasted whatever its own chains go through.
         suspects = [x for x in suspects if self.run.starts is None or not x.entered]
         for suspect in suspects[: math.ceil(4 / self._width)]:

@@ -8,6 +8,7 @@ fast the weight comes home and what the chain earns meanwhile.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.engine.influence import influential_numbers
-from rarejax.exploration.cells import BANDS, Bands, compress
+from rarejax.exploration.cells import BANDS, Bands
 from rarejax.exploration.quantities import FIRST_NUMBER, MARK
 from rarejax.exploration.stages import Cloud, Stages, started
 
@@ -51,6 +52,8 @@ class Suspect(NamedTuple):
     value: float
     """The quantity's there."""
     weight: float
+    final_weight: float
+    """What that will be in the end, by the bands."""
     entered: bool
     """Whether the inspected run can expect enough visits to it."""
 
@@ -77,11 +80,26 @@ class SlowRegion(NamedTuple):
     absorbing: bool
 
 
-def _side(
-    clouds: list[Cloud], bands: Bands, row: int, sign: int, steps: int, brief: float
-) -> _Side:
-    """From two clouds that lie `steps` steps apart. A stay of `brief` steps does no harm."""
-    (earlier, now), median = clouds, bands.locate(bands.centre, np)
+def _diffusion_law(stages: Stages, row: int) -> Callable[[np.ndarray], np.ndarray]:
+    """The log density of a quantity, up to a constant, if it were a diffusion.
+
+    Its slope is the mean step over half the mean square step. That needs no weights, which are
+    noisy where the steps are short beside a band.
+    """
+    bands = rows.at(stages.run.sampler.cells.bands, row)
+    steps, squares = stages.last_stage.sums.moments.sum(axis=0)[stages.rows_in_use.index(row)]
+    places = np.flatnonzero(squares > 0)
+    if not len(places):
+        return np.zeros_like
+    slopes = 2 * steps[places] / squares[places]
+    logs = np.append(0, np.cumsum(np.diff(places) * (slopes[1:] + slopes[:-1]) / 2))
+    return lambda values: np.interp(values, bands.value_at(places + 1 / 2), logs)
+
+
+def _side(stages: Stages, bands: Bands, row: int, sign: int, brief: float) -> _Side:
+    """From the last two stages. A stay of `brief` steps does no harm."""
+    (earlier, now), median = stages.clouds[1:], bands.locate(bands.centre, np)
+    steps = stages.last_stage.end - stages.last_stage.start
     outward = lambda values: sign * (bands.locate(values[row], np) - median)
     away = outward(now.parent_values)
     occupied, counts = np.unique(away[away > 0], return_counts=True)
@@ -98,15 +116,20 @@ def _side(
 
     # The conductance of a band's inner edge is the flow back across it. A step that is short
     # beside a band counts by its square, as in a diffusion.
-    scaled = lambda values: compress((values[row] - bands.centre) / bands.scale, np) * bands.density
-    back = np.clip(sign * (scaled(now.parent_values) - scaled(now.values)), 0, 1)
+    positions = bands.position(np.stack([now.parent_values[row], now.values[row]]), np)
+    back = np.clip(sign * (positions[0] - positions[1]), 0, 1)
     conductance = total(source, weights * back**2)
     for leap in np.flatnonzero(source > target + 1):
         conductance[target[leap] + 1 : source[leap]] += weights[leap]
     with np.errstate(all="ignore"):
-        steps_across = np.nan_to_num(total(source, weights * back) / conductance, nan=1).clip(1)
-        imbalance = np.nan_to_num(inflow / conductance / steps_across).clip(-1 / 2)
-        log_growth = np.cumsum((steps_across * np.log1p(imbalance))[1:])
+        by_flow = np.log1p(np.nan_to_num(inflow / conductance).clip(-1 / 2))[1:]
+        diffuses = (conductance < total(source, weights * back) / 2)[1:]
+        middles = np.append(
+            bands.centre, (total(source, weights * now.parent_values[row]) / weight)[1:]
+        )
+        by_drift = np.diff(_diffusion_law(stages, row)(middles) - np.log(weight))
+        by_drift[0] = 0  # band 0 is no band, but half of the law
+        log_growth = np.cumsum(np.where(diffuses, np.nan_to_num(by_drift), by_flow))
         growth = np.exp(np.append(0, log_growth)).clip(max=1e80)
         way_back = np.cumsum((beyond(weight * growth) / (conductance * growth))[1:])
         way_back = np.append(0, way_back) / max(steps, brief)
@@ -114,6 +137,10 @@ def _side(
     # The stationarity test sees a band that the run visits, unless that is far from full or far
     # slower than the run.
     slow = (way_back > 1) & (growth > np.where(unsampled, 2, 8)) | ~(way_back < 16)
+    # It also sees a diffusion that has no well, however slow.
+    later = weight * growth
+    in_a_well = later > 8 * np.minimum.accumulate(later)
+    slow[1:] &= ~diffuses | (unsampled | in_a_well)[1:]
     return _Side(row, sign, source, growth, slow)
 
 
@@ -122,8 +149,7 @@ def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray, run_gain: floa
     weights, total = np.exp(cloud.log_weights), lambda x: np.bincount(side.band, x, len(side.slow))
     weight, gains = total(weights), weights * cloud.gain
     with np.errstate(all="ignore"):
-        # While weight is still on its way down into a well, the growth reads far too low.
-        later = np.array([weight, total(gains)]) * side.growth ** np.where(side.slow, 2, 1)
+        later = np.array([weight, total(gains)]) * side.growth
         shares = np.nan_to_num(later / [[1], [max(gains.sum(), run_gain)]]).sum(axis=0)
         hidden = np.nan_to_num(
             total(gains * cloud.unsampled * joint_growth) / max(gains.sum(), run_gain)
@@ -141,6 +167,7 @@ def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray, run_gain: floa
         side.sign,
         cloud.parent_values[side.row, inside[weights[inside].argmax()]],
         weight[region].sum(),
+        later[0, side.slow & (side.growth < 1e80)].sum(),
         bool(weights[inside] @ cloud.unsampled[inside] < weight[worst] / 2),
     )
 
@@ -169,7 +196,7 @@ def suspects(stages: Stages, least_share: float, brief: float, run_gain: float) 
         moves = np.sign(cloud.values[row] - cloud.parent_values[row])
         if abs(moves @ weights) <= max(np.abs(moves) @ weights / 2, 1 / steps):
             bands = rows.at(all_bands, row)
-            sides += [_side(stages.clouds[1:], bands, row, sign, steps, brief) for sign in (1, -1)]
+            sides += [_side(stages, bands, row, sign, brief) for sign in (1, -1)]
     sides = [side for side in sides if side.slow.any()]
     # Several slow parts that are down at once fill by the product of their factors.
     numbers = _number_rows(stages)
@@ -182,7 +209,7 @@ def suspects(stages: Stages, least_share: float, brief: float, run_gain: float) 
 
 
 async def measure(
-    stages: Stages, suspect: Suspect, most_steps: float, brief: float
+    stages: Stages, suspect: Suspect, most_steps: float, brief: float, start: PyTree = None
 ) -> SlowRegion | None:
     """Search from a suspect until its weight comes home.
 
@@ -191,7 +218,8 @@ async def measure(
     (states, cloud), run, row = stages.particles(), stages.run, suspect.row
     distances = np.abs(cloud.values[row] - suspect.value)
     order = np.lexsort((-cloud.log_weights, distances, ~np.isfinite(cloud.log_weights)))
-    sampler = started(run.sampler, rows.at(states, order[:1]), np.zeros(1))
+    nearest = rows.at(states, order[0])
+    sampler = started(run.sampler, rows.stack([nearest if start is None else start]), np.zeros(1))
     back = Stages(
         sampler, run.populations, run.job, dataclasses.replace(stages.resolution, heights=0)
     )
@@ -209,6 +237,11 @@ async def measure(
             return None
     if len(back.clouds) < 3:
         return None
+    states, end = back.particles()
+    state = rows.at(states, end.log_weights.argmax())
+    if start is None and 0 < home(back.cloud) < _HOME and distance(back.cloud) > 5 / 2 * half_way:
+        # It began on the slope into a well, from where some weight falls back at once.
+        return await measure(stages, suspect, most_steps, brief, state)
 
     # Half of the weight is on the home side in the end. The time on the way there is no stay.
     (earlier, now), length = back.clouds[1:], back.run.length
@@ -229,13 +262,17 @@ async def measure(
         drifts_home, stay = True, min(stay, length * max(after**2 / last[watched].max(), 1))
     # A search that the budget has cut short shows no barrier in a place that the run gets to.
     drifts_home |= suspect.entered and home(now) > 0 and length < most_steps
-    sums, (states, end) = back.last_stage, back.particles()
+    # The weights behind a wide barrier mostly read far too low, and the bands' drift does not.
+    weight = max(
+        suspect.weight * max(stay / run.length, 1), suspect.final_weight * (not drifts_home)
+    )
+    sums = back.last_stage
     return SlowRegion(
-        state=rows.at(states, end.log_weights.argmax()),
+        state=state,
         row=row,
         entered=suspect.entered,
         stay=stay,
-        weight=suspect.weight * max(stay / run.length, 1),
+        weight=weight,
         share=suspect.gain_share * (4 * stay > run.length),
         gain=math.ldexp(sums.gain.sum() / sums.steps.sum(), sums.exponent),
         time=back.run.holding(sums),

@@ -14,7 +14,7 @@ from rarejax.engine.influence import influential_numbers
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
 from rarejax.engine.segment import Record, merge
-from rarejax.exploration.cells import BANDS, NO_WEIGHT, Bands, Cells
+from rarejax.exploration.cells import BANDS, MOST_BANDS, NO_WEIGHT, Bands, Cells
 from rarejax.exploration.quantities import FIRST_NUMBER, HEIGHT, gap_count, quantity_count
 from rarejax.exploration.sampler import Search, TimedSearch
 from rarejax.markov import noise
@@ -74,7 +74,7 @@ class Resolution:
     def adapt(self, particles_in_a_bin: float) -> None:
         """Make the cells coarser or finer, so that a bin gets three to seven particles."""
         if particles_in_a_bin > 7:
-            self.bands = min(2 * self.bands, BANDS * (1 if self.heights else 8))
+            self.bands = min(2 * self.bands, BANDS if self.heights else MOST_BANDS)
         elif particles_in_a_bin < 3 and self.bands > BANDS // 4:
             self.bands //= 2
         elif particles_in_a_bin < 3 and self.heights:
