@@ -29,6 +29,7 @@ test-docs: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m "slow and not manual"
 	$(BIN)/python -m experiments.coverage
+	$(BIN)/python -m experiments.hidden_routes
 	$(BIN)/python -m experiments.benchmarks.networks coverage
 
 test-install: $(VENV)/.dev

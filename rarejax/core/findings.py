@@ -27,6 +27,8 @@ class Kind(enum.Enum):
     MISSED_ROUTE = enum.auto()
     """Its `share` of the answer, and perhaps the `name` of the number that is unusual on it."""
     CONTRADICTED = enum.auto()
+    COMPARISON_AHEAD = enum.auto()
+    """The search was still on its way to one after so many `steps`."""
     SECOND_MODE = enum.auto()
     UNWEIGHED_MODES = enum.auto()
     TRAP = enum.auto()

@@ -32,7 +32,8 @@ from rarejax.methods.options import Options
 _LISTED, _STEPS_PER_STATE = 500, 200_000
 # A part of the answer that is below this share of the tolerance may be missing.
 _NEGLIGIBLE = 0.2
-# A run must last this many stays in a slow region. The budget has to cover its square.
+# A run must last this many stays in a slow region. To average over a second mode it needs as many
+# such runs on end, and if the budget is less, the modes are weighed apart.
 _STAYS = 5
 
 
@@ -151,7 +152,7 @@ class Inspector:
         share, point = routes.missed_share(exploration)
         too_much = share > self.options.tolerance / 2  # less is allowed for in the interval
         missed = routes.missed_route(exploration, share, point) if too_much else None
-        least_steps = 0.0
+        least_steps = _STAYS * exploration.delay if missed or math.isinf(exploration.delay) else 0.0
         for region in exploration.slow:
             covered = region.entered and region.stay < run.length  # by the stationarity test
             if covered or (change := routes.change_by(exploration, region)) <= self._negligible:
@@ -163,11 +164,15 @@ class Inspector:
                 facts = {"share": change / (1 + change), "name": name_of(self.problem, region.row)}
                 missed = Finding(Kind.MISSED_ROUTE, region.state, facts)
         if missed:
-            return Report(missed, least_steps, exploration=exploration)
+            return Report(missed, min(least_steps, self.job.limit), exploration=exploration)
         if verdict.has(Kind.NEVER_SEEN) and exploration.stalled:
             coarse = Finding(Kind.COARSE_DRAWS, facts={"key": True, "rests": False})
             has_key = precision.has_key(self.problem.model)
             return Report(coarse if has_key else await routes.nearest_miss(exploration))
+        if math.isinf(least_steps):
+            return Report(
+                Finding(Kind.COMPARISON_AHEAD, facts={"steps": exploration.stages.run.length})
+            )
         too_short = Finding(Kind.NOT_STATIONARY, facts={"steps": run.length})
         return Report(
             too_short if least_steps > run.length else None, least_steps, share, exploration

@@ -24,7 +24,8 @@ def missed_share(exploration: Exploration) -> tuple[float, float | None]:
         return 1.0, None
     share = exploration.unsampled_share()
     if not run.span:
-        # An unbiased estimate is seldom four times too high, and most of several seldom are.
+        # By Markov's inequality an unbiased estimate is four times too high at most one time in
+        # four. The lower quartile of several is so far more seldom.
         halves = merge(search.records[-4:-2]), merge(search.records[-2:])
         logs = np.sort(np.concatenate([log_gains(search, half) for half in halves]))
         excess = logs[len(logs) // 4] - log_gain(run, kept)

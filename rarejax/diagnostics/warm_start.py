@@ -24,8 +24,10 @@ from rarejax.methods.options import USUAL
 
 # The plain chains of one population.
 _CHAINS = 4
-# The starts are scattered over this many of the longest cycle. As many looks show a drift.
+# The starts are scattered over this many of the longest cycle.
 _CYCLES = 8
+# A number drifts if it has moved one way over this many looks, in which the run grows sixfold.
+_LOOKS = 8
 
 
 class WarmStart(NamedTuple):
@@ -109,13 +111,13 @@ async def warm_start(short: Run, tolerance: float) -> WarmStart:
         numbers.append(influential_values(problem, states := run.chains()))
         found = await each(_Margins(problem), states)
         gaps.append(np.nan_to_num(np.hstack([numbers[-1][:, :0], *found])).clip(-1e30, 1e30))
-        if len(numbers) <= _CYCLES:
+        if len(numbers) <= _LOOKS:
             continue
         moves, turned_before = _moves(numbers), turned
         turned = (moves > 0).any(axis=0) & (moves < 0).any(axis=0)
-        endless = ~turned & moves[-_CYCLES:].any(axis=0)
+        endless = ~turned & moves[-_LOOKS:].any(axis=0)
         # A number that has not turned yet may be on its way to flip a comparison.
-        closing = -_moves(gaps[-_CYCLES - 1 :]) * np.sign(gaps[-1].mean(axis=0))
+        closing = -_moves(gaps[-_LOOKS - 1 :]) * np.sign(gaps[-1].mean(axis=0))
         ahead = endless.any() and ((closing > 0).any(axis=0) & (closing >= 0).all(axis=0)).any()
         if ahead or (turned & ~turned_before).any():
             cycle = run.length

@@ -24,8 +24,7 @@ _FIXED = {
     ),
     Kind.UNWEIGHED_MODES: (
         "the modes could not be weighed: a rate between them was not seen within max_steps, or "
-        "they overlap or mix too quickly. Raise max_steps, or make the slow quantity a number of "
-        "the state"
+        "they overlap or mix too quickly. A larger max_steps lets one run average over them"
     ),
     Kind.ENDLESS_TIME: (
         "the mean time is infinite, or rests on attempts that outlast this run: ever fewer reach "
@@ -92,6 +91,12 @@ def _text(finding: Finding, facts: Any) -> str:
                 f"the run misses a route to {subject}, or a rare cost, that makes up about "
                 f"{facts['share']:.0%} of the answer. It leads through state {state}{name}. Use "
                 "the default method with a larger max_steps, or give a level that grows along it"
+            )
+        case Kind.COMPARISON_AHEAD:
+            return (
+                f"after {facts['steps']} steps the search was still nearing a comparison in the "
+                "model, such as the end of a timer, and what follows it may change the answer. "
+                "Raise max_steps, or use longer steps"
             )
         case Kind.CONTRADICTED:
             return (

@@ -140,7 +140,7 @@ def two_draws(
     stream: Array,
     one: Array,
     mirror: Any = None,
-    rarest_first: bool = False,
+    both_ends: bool = False,
 ) -> tuple[PyTree, Array, Array, Array]:
     """Two children, their shares of the weight, the holding times and the advanced stream.
 
@@ -154,7 +154,7 @@ def two_draws(
     in a `mirror`, a vector of length √2, which turns an entry that way and changes no law. A matrix
     has a mirror in each row, and reflects the normal scores of any noise in one after the other.
 
-    With `rarest_first` both ends of a uniform count as far out: see `noise.rarest_first`.
+    With `both_ends`, either end of every draw counts as far out: see `noise.both_ends`.
 
     `one` is `loops.length(1)`. Such a loop keeps XLA from fusing the generator into each use.
     """
@@ -169,7 +169,7 @@ def two_draws(
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, np.int32(0), None))
     rows, share = lax.fori_loop(0, one, draw, empty)
     twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), states)
-    declared = noises.rarest_first(model.noise) if rarest_first else model.noise
+    declared = noises.both_ends(model.noise) if both_ends else model.noise
     noise = noises.read(declared, rows, 0, 2 * half)
     once = lambda change, value: lax.fori_loop(0, one, lambda _, old: change(old), value)
     if np.ndim(mirror) and noises.is_normal(declared):

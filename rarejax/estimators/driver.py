@@ -141,7 +141,7 @@ class Attempt:
         job, verdict, work = self.run.job, self.verdict, self.run.cost(self.run.length)
         if self.options.max_steps is None and verdict.findings and attempts.given_up(self.run):
             return True
-        # A quarter of that must be the run's own, and not some earlier run's.
+        # Earlier runs' work counts toward a fair try, but this run must have had a quarter of one.
         if self.options.max_steps is not None or min(job.used, 4 * work) < _FAIR_TRY * job.limit:
             return False
         settling = verdict.has(Kind.NOT_STATIONARY) and not verdict.uneven
@@ -301,7 +301,8 @@ class Driver:
         """Whether a run that is not done should be searched for the cause."""
         verdict, work = attempt.verdict, attempt.run.cost(attempt.run.length)
         least = _FIRST_LOOK * (4 if verdict.has(Kind.NOT_STATIONARY) else 1)
-        least *= not verdict.has(Kind.NEVER_SEEN)
+        if verdict.has(Kind.NEVER_SEEN):
+            least = 0
         slow = verdict.findings or attempt.options.rtol and attempt.shortfall * work > self.job.left
         return bool(verdict.kept and slow and work >= max(least, attempt.next_look))
 
@@ -324,7 +325,8 @@ class Driver:
                 longer = missed.facts["share"] < 1 / 4 and 4 * work < min(ahead, self.job.left)
             if self.may_switch and not (longer and exploration):
                 return True
-            report = report._replace(least_steps=max(report.least_steps, 4 * run.length * longer))
+            if longer:
+                report = report._replace(least_steps=max(report.least_steps, 4 * run.length))
         if report.least_steps <= run.length:
             return True
         run.least = max(run.least, int(min(report.least_steps, longest * run.length)))

@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Sequence
 
 from rarejax.core.findings import Kind
+from rarejax.diagnostics.interval import LEAST_STEPS
 from rarejax.engine.job import Job
 from rarejax.engine.segment import Record
 from rarejax.estimators import leveling
@@ -63,7 +64,8 @@ async def follow_routes(driver: Driver, attempt: Attempt, wish: leveling.Wish) -
         plan = await method.plan(problem, driver.options, driver.job)
         later = driver.attempt(method, plan, driver.options, attempt.level_from)
         later.run.least = max(later.run.least, int(attempt.report.least_steps))
-        if later.run.affordable(driver.job.left) < later.least_steps:
+        # A new run that cannot settle would tell less than this one does.
+        if later.run.affordable(driver.job.left) < max(later.least_steps, 4 * LEAST_STEPS):
             break
         attempt = await driver.finish(later, _is_slow if may_learn else lambda _: False)
         if may_learn and _is_slow(later) and not later.report.finding:

@@ -126,7 +126,11 @@ def heaviest(keys: Array, cells: Array, count: int) -> Array:
 def assign_bins(cells: Cells, values: Array, log_weights: Array, capacity: int) -> Array:
     """The bin of each lane, which is below `capacity`.
 
-    Bins beyond the capacity are merged. Those that are led by the first lanes give way first.
+    A particle's surprise is the sum over the quantities of how much lighter its cell is than its
+    height. Without the largest term, that measures being unusual in a second respect.
+
+    Bins beyond the capacity are merged. Those of the unlikely children, which are in the first
+    lanes, give way before the established ones.
     """
     lanes, keys = len(log_weights), pack_keys(log_weights)
     height = jnp.where(log_weights < cells.floor, 0, cells.heights.locate(values[HEIGHT]))

@@ -28,7 +28,7 @@ _TRIAL_LEAP = 6.0
 
 
 def mirror_toward(way: np.ndarray) -> np.ndarray:
-    """The one that takes the largest entry there. It leaves alone those that have no part in it."""
+    """The Householder vector, of length √2, that reflects the axis nearest to ±`way` onto it."""
     largest = np.abs(way).argmax()
     normal = way + np.sign(way[largest]) * np.eye(len(way))[largest]
     return (normal * np.sqrt(2 / (normal @ normal))).astype(np.float32)
@@ -37,7 +37,7 @@ def mirror_toward(way: np.ndarray) -> np.ndarray:
 def _margins_of_steps(problem: Problem, row: tuple[PyTree, Array]) -> Array:
     """By lane, those inside a step and those after it, from states and their scores by entry."""
     (states, scores), model = row, problem.model.innermost
-    declared, lanes = noises.rarest_first(model.noise), scores.shape[1]
+    declared, lanes = noises.both_ends(model.noise), scores.shape[1]
     keys = [np.zeros((lanes, 2), np.uint32)] * len(noises.flatten(declared)[0])
 
     def one(state: PyTree, noise: PyTree) -> Array:

@@ -34,7 +34,8 @@ class Quantities(NamedTuple):
     gaps: list[Any]
     """Those between neighbouring numbers, which show a slip between two that move in step."""
     derived: list[Any]
-    """The logarithm of the holding time, the level's coordinates, and the margins."""
+    """The logarithm of the holding time, and the level's coordinates."""
+    margins: list[Any]
 
 
 HEIGHT, MARK, FIRST_NUMBER = range(3)  # rows of the stacked vector
@@ -90,11 +91,11 @@ def quantities(problem: Problem, state: PyTree) -> tuple[Quantities, tuple[Array
             coordinates = (coordinates - problem.coordinates(problem.start())).astype(float)
         height = coordinates.max() if problem.routed else coordinates.sum()
         derived += [coordinates] * (len(coordinates) > 1)
-    derived += margins(problem, visible, median_noise(inner.noise))
+    compared = margins(problem, visible, median_noise(inner.noise))
     of_tail = problem.split and not problem.split.of_event
     mark = problem.split.mark(state) if problem.split and of_tail else problem.event(visible)
     gaps = [jnp.abs(jnp.diff(jnp.hstack(numbers)))] if gap_count(problem) else []
-    return Quantities([height], [jnp.asarray(mark, float)], numbers, gaps, derived), level
+    return Quantities([height], [jnp.asarray(mark, float)], numbers, gaps, derived, compared), level
 
 
 @struct
@@ -122,6 +123,12 @@ def quantity_count(problem: Problem) -> int:
     """The rows of `stacked`."""
     parts, _ = shapes_of(quantities, problem, shaped(problem.model.init))
     return sum(x.size for x in itertools.chain(*parts))
+
+
+def first_margin(problem: Problem) -> int:
+    """The row of `stacked` from which on all are margins."""
+    parts, _ = shapes_of(quantities, problem, shaped(problem.model.init))
+    return quantity_count(problem) - sum(x.size for x in parts.margins)
 
 
 def number_names(problem: Problem) -> list[str]:

@@ -35,7 +35,7 @@ class Notes(NamedTuple):
 
 
 class Reach(NamedTuple):
-    """What the run under inspection samples. Each bound is a logarithm."""
+    """What the run under inspection samples. The first three bounds are logarithms."""
 
     in_a_bin: Any = np.float32(-np.inf)
     """The least weight, over that of the heaviest particle in the same bin of that run."""
@@ -46,7 +46,7 @@ class Reach(NamedTuple):
     by_height: Any = np.False_
     """For a run with no bins, whether it splits its particles up the level all the same."""
     most_earned: Any = np.inf
-    """No logarithm: the most that a visit has earned in that run."""
+    """The most that a visit has earned in that run."""
 
 
 class SearchSnapshot(NamedTuple):
@@ -129,7 +129,7 @@ class Search(Ensemble):
         seen: Any = segment.snapshot._replace(
             levels=values[HEIGHT][None], origins=before[HEIGHT][None]
         )
-        snapshot = SearchSnapshot(*seen, end.levels[0], values, before, end.notes.unsampled)
+        snapshot = SearchSnapshot._make((*seen, end.levels[0], values, before, end.notes.unsampled))
         gain = Scaled(carry.unsampled_gain.high, carry.unsampled_gain.exponent)
         return end, segment._replace(snapshot=snapshot, sums=SearchSums(gain, carry.moments))
 
@@ -215,8 +215,9 @@ class Search(Ensemble):
     ) -> Array:
         """1 for a child that the inspected run would hardly ever have, and else its parent's share.
 
-        A run that misses a child gives its weight to the others in its bin. So those are debited
-        with as much, and children that lead to nothing special cancel out.
+        A run that misses a child gives its weight to the others in its bin. So as much is taken
+        off their shares, which may turn negative. If the child goes on to earn no more than they
+        do, the two cancel, and the run has lost nothing.
         """
         if self.bins is None:
             bins, count = self.cells.heights.locate(height) * self.reach.by_height, BANDS

@@ -35,14 +35,14 @@ _BELOW_ESTIMATE = 14.0
 _FAR_BELOW_ESTIMATE = 140.0
 # A pass takes at least the first number of steps. While it still finds more it may take the
 # second, or more after a long run.
-_LEAST_STEPS, _MOST_STEPS = 256, 4096
+_LEAST_STEPS, _USUAL_STEPS = 256, 4096
 # A step of the search takes about as long as this many of a run's.
 _STEP_COST = 16
 
 
 def reserve(limit: int) -> int:
     """The transitions that a run with this budget must leave for the search."""
-    return min(_MOST_STEPS * LARGE, limit // 20)
+    return min(_USUAL_STEPS * LARGE, limit // 20)
 
 
 def log_gains(run: Run, sums: Record) -> np.ndarray:
@@ -77,7 +77,7 @@ def _reach(run: Run, kept: Record, growth: float, mirrors: np.ndarray | None) ->
 def _blank(problem: Problem, run: Run, job: Job, mirrors: np.ndarray | None) -> tuple[Search, int]:
     """The search's sampler, and its populations. A run of plain chains gets one small one."""
     rare = run.sampler.splits or run.records and not any(x.gain.any() for x in run.records)
-    large = rare and job.limit > _STEP_COST * _MOST_STEPS * LARGE
+    large = rare and job.limit > _STEP_COST * _USUAL_STEPS * LARGE
     sampler = new_sampler(problem, LARGE if large else SMALL, mirrors)
     return replaced(sampler, bins=getattr(run.sampler, "bins", None)), 2 if rare else 1
 
@@ -112,6 +112,8 @@ class Exploration:
         self.problem, self.run, self.kept, self.job = _killed(problem), run, kept, job
         self.negligible, self.resolution = negligible, Resolution()
         self.slow: list[SlowRegion] = []
+        self.delay = 0.0
+        """The steps until a late comparison flipped; infinite if the budget ended on the way."""
         self.depth = 0.0
         """The logarithm of the least weight that was followed."""
         self._log_gains: list[float] = []
@@ -140,12 +142,9 @@ class Exploration:
 
     async def look(self) -> None:
         """Make both passes."""
-        stages, run = self.stages, self.run
-        earned = run.cost(run.length) / _STEP_COST / stages.run.cost(1)
-        if not run.sampler.splits:  # a chain that is slow to settle is slow to cross a barrier too
-            earned = max(earned, min(8 * self.kept.start, _STEP_COST * earned / 2))
-        most = max(max(_MOST_STEPS, earned / 2) / self._width, 2 * run.span)
+        stages, run, most = self.stages, self.run, self._usual_limit()
         await self._pass(0, _LEAST_STEPS, most, self._finds_more)
+        await self._wait_for_timers()
         await self._weigh_slow_regions(most)
         if isinstance(run.sampler, Search) and self.unsampled_share() < self.negligible:
             return  # such a run is itself a second pass
@@ -156,6 +155,28 @@ class Exploration:
             await self._weigh_slow_regions(most)
         elif run.span:
             await self._pass(0, settling, most, self._rises)
+
+    def _usual_limit(self) -> float:
+        """The steps of a pass. A long run pays for more, so that both take half of its time."""
+        run = self.run
+        paid_for = run.cost(run.length) / _STEP_COST / self.stages.run.cost(1) / 2
+        if not run.sampler.splits:  # a chain that is slow to settle is slow to cross a barrier too
+            paid_for = max(paid_for, min(4 * self.kept.start, _STEP_COST * paid_for / 2))
+        return max(max(_USUAL_STEPS, paid_for) / self._width, 2 * run.span)
+
+    async def _wait_for_timers(self) -> None:
+        """Go on past the usual limit while weight that matters nears a comparison."""
+        stages, usual = self.stages, self.stages.run.length
+        if isinstance(self.problem.model, Deadline):  # whose passes outlast its attempts anyway
+            return
+        while math.isfinite(self._rarity) and stages.nears_a_comparison(
+            self._rarity - _BELOW_ESTIMATE
+        ):
+            affordable = min(self.job.left, self.job.limit / 8) / stages.run.cost(1)
+            if stages.run.length > affordable or not await self._stage(stages.run.length, 1 / 2):
+                self.delay = math.inf
+                return
+        self.delay = stages.run.length / 4 * (stages.run.length > max(usual, _USUAL_STEPS))
 
     @property
     def _width(self) -> float:
@@ -177,7 +198,7 @@ class Exploration:
             resolution.deepest = min(self._rarity, 0) - _FAR_BELOW_ESTIMATE
         if not await stages.advance(steps, spare):
             return False
-        self.depth = max(min(self.depth, stages.cloud.log_weights.min()), resolution.deepest)
+        self.depth = float(max(min(self.depth, stages.cloud.log_weights.min()), resolution.deepest))
         self._log_gains.append(log_gain(stages.run, stages.last_stage))
         rarity = self._rarity
         if math.isfinite(self._log_gains[-1]):
@@ -199,7 +220,8 @@ class Exploration:
                 logs = np.log(np.maximum(sums.sums.unsampled_gain, 0) / sums.steps)
                 whole = np.maximum(log_gains(search, sums), self._log_gain_of_the_run())
                 shares = np.fmax(shares, np.exp(logs - whole))
-        # What one population alone has seen is mostly luck, unless it is nearly everything.
+        # What one population alone has seen is mostly luck. The high power discounts it to nothing,
+        # unless that share is near 1 or above.
         return float(min(max(shares.min(), shares.max() ** 8), 1))
 
     def _log_gain_of_the_run(self) -> float:
@@ -216,7 +238,7 @@ class Exploration:
 
     def _finds_more(self) -> bool:
         """Whether the particles still get further, or have met a cost that dwarfs the run's."""
-        dwarfs = merge(self.stages.run.records).peak > LARGE * self.kept.peak > 0
+        dwarfs = merge(self.stages.run.records).peak > 1000 * self.kept.peak > 0
         return dwarfs or self.stages.spreads()
 
     def _rises(self) -> bool:
@@ -227,7 +249,8 @@ class Exploration:
     @property
     def stalled(self) -> bool:
         """Whether the event was not seen, and the particles have stopped getting anywhere new."""
-        return max(self._log_gains) == -math.inf and not self.stages.spreads()
+        moving = self.stages.spreads() or self.stages.nears_a_comparison(-math.inf)
+        return max(self._log_gains) == -math.inf and not moving
 
     async def _weigh_slow_regions(self, most_steps: float) -> None:
         if isinstance(self.problem.model, Deadline):  # whose attempts need no long run

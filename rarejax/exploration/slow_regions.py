@@ -136,7 +136,9 @@ def _side(stages: Stages, bands: Bands, row: int, sign: int, brief: float) -> _S
         unsampled = total(source, weights * now.unsampled) > weight / 2
     # The stationarity test sees a band that the run visits, unless that is far from full or far
     # slower than the run.
-    slow = (way_back > 1) & (growth > np.where(unsampled, 2, 8)) | ~(way_back < 16)
+    far_from_full = growth > np.where(unsampled, 2, 8)
+    far_slower = np.nan_to_num(way_back, nan=np.inf) > 16
+    slow = (way_back > 1) & far_from_full | far_slower
     # It also sees a diffusion that has no well, however slow.
     later = weight * growth
     in_a_well = later > 8 * np.minimum.accumulate(later)
@@ -193,8 +195,11 @@ def suspects(stages: Stages, least_share: float, brief: float, run_gain: float) 
     all_bands = Bands.fit(cloud.values, cloud.log_weights, stages.resolution.deepest, BANDS, 0)
     for row in stages.rows_in_use:
         # A quantity that keeps moving one way, as a clock does, is left to the stationarity test.
-        moves = np.sign(cloud.values[row] - cloud.parent_values[row])
-        if abs(moves @ weights) <= max(np.abs(moves) @ weights / 2, 1 / steps):
+        moves = cloud.values[row] - cloud.parent_values[row]
+        if (
+            abs(moves @ weights) <= np.abs(moves) @ weights / 2
+            or (moves != 0) @ weights < 1 / steps
+        ):
             bands = rows.at(all_bands, row)
             sides += [_side(stages, bands, row, sign, brief) for sign in (1, -1)]
     sides = [side for side in sides if side.slow.any()]
@@ -243,7 +248,8 @@ async def measure(
         # It began on the slope into a well, from where some weight falls back at once.
         return await measure(stages, suspect, most_steps, brief, state)
 
-    # Half of the weight is on the home side in the end. The time on the way there is no stay.
+    # Home is at or past the quantity's median, so half of the weight is there in the end. The stay
+    # follows from the rate at which weight arrives, which leaves out the time spent travelling.
     (earlier, now), length = back.clouds[1:], back.run.length
     stay = length / 2 / home(now) if home(now) else math.inf
     before, after = distance(earlier), distance(now)

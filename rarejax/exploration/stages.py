@@ -15,7 +15,13 @@ from rarejax.engine.job import Job
 from rarejax.engine.run import Run
 from rarejax.engine.segment import Record, merge
 from rarejax.exploration.cells import BANDS, MOST_BANDS, NO_WEIGHT, Bands, Cells
-from rarejax.exploration.quantities import FIRST_NUMBER, HEIGHT, gap_count, quantity_count
+from rarejax.exploration.quantities import (
+    FIRST_NUMBER,
+    HEIGHT,
+    first_margin,
+    gap_count,
+    quantity_count,
+)
 from rarejax.exploration.sampler import Search, TimedSearch
 from rarejax.markov import noise
 from rarejax.markov.problem import Problem
@@ -207,6 +213,31 @@ class Stages:
             now.max(axis=1) - before.max(axis=1), before.min(axis=1) - now.min(axis=1)
         )
         return bool((further > np.ptp(before, axis=1) / 16).any())
+
+    def nears_a_comparison(self, floor: float) -> bool:
+        """Whether a comparison has just flipped for the first time, or is on its way to.
+
+        That is so for a timer or an age. It counts only if, at the rate at which the weight falls
+        off on the way, some above `floor` will get there.
+        """
+        first = first_margin(self.run.sampler.problem)
+        earlier, now = (
+            x.values[first:, x.log_weights > floor] for x in (self.clouds[0], self.cloud)
+        )
+        if not earlier.size or not now.size:
+            return False
+        log_weights = self.cloud.log_weights[self.cloud.log_weights > floor]
+        signs = np.sign(earlier[:, :1])
+        for before, gaps in zip((signs * earlier).min(axis=1), signs * now, strict=True):
+            nearest, quarter = gaps.min(), np.ptp(gaps) / 4
+            if before <= 0 or nearest >= before - max(nearest, 0) / 64:
+                continue
+            outer, inner = (
+                np.logaddexp.reduce(log_weights[gaps <= nearest + x * quarter]) for x in (1, 2)
+            )
+            if nearest <= 0 or outer + (outer - inner) * nearest / (quarter or 1) > floor:
+                return True
+        return False
 
     def particles(self) -> tuple[PyTree, Cloud]:
         """The states at the last look, in the first axis, and all else that is known of them."""

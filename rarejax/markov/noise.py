@@ -140,6 +140,27 @@ class _Integers(Noise):
 
 
 @struct
+class _FromBothEnds(Noise):
+    """Exponential or integer noise, whose least and whose greatest values both come from near 0."""
+
+    part: Noise
+
+    @property
+    def dtype(self) -> Any:
+        return self.part.dtype
+
+    def _values(self, block: Any, step: Any, width: int) -> Array:
+        uniform, coin = block.signed(step, width)
+        near = self.part._transform(uniform / 2)
+        far = (
+            self.part.count - 1 - near
+            if isinstance(self.part, _Integers)
+            else -jnp.log1p(-uniform / 2)
+        )
+        return jnp.where(coin, near, far)
+
+
+@struct
 class _Key(Noise):
     @property
     def dtype(self) -> Any:
@@ -227,6 +248,13 @@ def rarest_first(noise: PyTree) -> PyTree:
 
     parts, structure = flatten(noise)
     return structure.unflatten(map(part, parts))
+
+
+def both_ends(noise: PyTree) -> PyTree:
+    """`rarest_first`, and the same for a very small exponential and for the largest integers."""
+    parts, structure = flatten(rarest_first(noise))
+    one_sided = lambda part: isinstance(part, _Exponential | _Integers)
+    return structure.unflatten([_FromBothEnds(x.shape, x) if one_sided(x) else x for x in parts])
 
 
 def check(noise: PyTree) -> None:

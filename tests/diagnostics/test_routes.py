@@ -124,3 +124,18 @@ def test_the_result_shows_its_diagnostics(key):
     figures = rj.estimate(chain, lambda x: x > 1, key=key).diagnostics
     assert 1 <= figures.r_hat < 1.05 and 30 < figures.ess <= 32 and not figures.findings
     assert figures.unsampled < 0.01 and figures.search_depth < -30
+
+
+@long
+def test_a_failure_that_matters_only_when_a_timer_runs_out(key):
+    """Ten thousand steps after the mains fail, the battery is flat. Few failures last so long."""
+
+    def step(_, x, u):
+        down = jnp.where(x[1] > 0, u[1] > 2e-4, u[1] < 1e-9)
+        rises = u[0] < jnp.where(x[1] > 10_000, 0.6, 0.25)
+        return jnp.clip(x[0] + 2 * rises - 1, 0, 24), (x[1] + 1) * down
+
+    with pytest.warns(rj.ConvergenceWarning):
+        chain = rj.Chain((0, 0), step, rj.noise.uniform(2))
+        result = rj.estimate(chain, lambda x: x[0] == 24, key=key, rtol=0.2, max_steps=3e8)
+    assert {Kind.MISSED_ROUTE, Kind.COMPARISON_AHEAD, Kind.SECOND_MODE} & set(kinds(result))

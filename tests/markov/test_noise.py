@@ -92,3 +92,13 @@ def test_rarest_first_keeps_the_law():
         [0.01, 0.3, 0.6, 0.99], abs=0.004
     )
     assert ranked[0].read(Row(jnp.array([1e-3]), None), 0, 1) == 1
+
+
+def test_both_ends_keep_the_law_and_resolve_a_tiny_exponential():
+    noise, lanes = noises.both_ends((noises.exponential(), noises.integers(5))), 100_000
+    blocks = noises.draw(noise, np.array([1, 2, 0], np.uint32), 1, lanes)[1]
+    waits, picks = map(np.asarray, noises.read(noise, blocks, 0, lanes))
+    assert (waits.mean(), (waits < 0.1).mean()) == pytest.approx((1, -np.expm1(-0.1)), rel=0.04)
+    assert np.bincount(picks) / lanes == pytest.approx([0.2] * 5, rel=0.04)
+    far_out = Row(np.array([2e-12], np.float32), np.array([False]))
+    assert noise[0].read(far_out, 0, 1).item() == pytest.approx(1e-12, rel=1e-4)

@@ -70,12 +70,10 @@ def test_bad_arguments(key):
     "capacity",
     [pytest.param(70, marks=pytest.mark.long), pytest.param(10**6, marks=pytest.mark.slow)],
 )
-def test_another_way_to_a_middle_point_is_reported(capacity, key):
+def test_another_way_to_a_middle_point_is_added_in(capacity, key):
     """A backlog, or a timeout of 40 while all four replicas are down."""
     rates = lambda p, x: jnp.array([0.5 * (x[0] < capacity), x[0] > 0, 0.003 * (4 - x[1]), x[1]])
     model = rj.JumpProcess([0, 0], [[1, 0], [-1, 0], [0, 1], [0, -1]], rates)
-    with pytest.warns(rj.ConvergenceWarning, match="too low at 40"):
-        curve = rj.tail(
-            model, lambda x: jnp.where(x[1] == 4, 40, x[0]), up_to=50, key=key, rtol=0.1
-        )
-    assert curve.trusted.tolist() == [k > 40 for k in range(51)]
+    curve = rj.tail(model, lambda x: jnp.where(x[1] == 4, 40, x[0]), up_to=50, key=key, rtol=0.1)
+    all_down = (0.003 / 1.003) ** 4
+    holds(curve, 0.5**curve.points * (1 - all_down) + all_down * (curve.points <= 40))
