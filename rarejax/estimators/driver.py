@@ -254,6 +254,7 @@ class Driver:
     ) -> Attempt:
         """Run to the end, or until `leave` says so."""
         method, self.method, self.latest = attempt.method, attempt.method, attempt
+        self.job.reserved = reserve(self.job.limit)  # anew, if an earlier run has been searched
         self.inspector.prepare_search(attempt.run)
         while await attempt.mature():
             verdict, run = attempt.verdict, attempt.run

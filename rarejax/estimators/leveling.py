@@ -127,9 +127,11 @@ async def learn_from(driver: Driver, exploration: Exploration) -> Attempt | None
     problem, job, run = driver.problem, driver.job, exploration.stages.run
     fit = Fit(run, exploration.problem.level, driver.margins)
     level = Level(await fit.until(fit_floor(job)), "learned")
-    new = Candidate(
-        problem, level, for_learned(WeightedEnsemble(), fit), _fewer(driver.options), job
-    )
+    # The search always branches. Whether this run has to is left to its pilot.
+    method = for_learned(WeightedEnsemble(), fit)
+    goal = method.goal._replace(branching=bool(exploration.run.sampler.branches))
+    method = dataclasses.replace(method, goal=goal)
+    new = Candidate(problem, level, method, _fewer(driver.options), job)
     return await new.run(driver) if (await new.try_out()).log > -math.inf else None
 
 

@@ -27,8 +27,9 @@ from rarejax.markov.problem import Problem
 from rarejax.markov.questions.deadline import Deadline
 from rarejax.methods.options import LARGE, SMALL
 
-# A run samples a way if it can expect this many visits to it.
-_VISITS = 16
+# A run samples a way if it can expect this many visits to it. That is counted for one particle of
+# the search, and a cell has several, so the true count is larger.
+_VISITS = 4
 # Routes are followed down to exp(-14) of the estimate, since a rare state may be a lasting one.
 _BELOW_ESTIMATE = 14.0
 # Costs, traps and modes are looked for down to exp(-140) of it, which is 1e-60.

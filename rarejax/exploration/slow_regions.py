@@ -31,6 +31,7 @@ class _Side(NamedTuple):
 
     row: int
     sign: int
+    median: float
     band: np.ndarray
     """That of each particle's parent."""
     growth: np.ndarray
@@ -49,6 +50,7 @@ class Suspect(NamedTuple):
     row: int
     sign: int
     """1 if it lies above the quantity's median, and -1 if below."""
+    median: float
     value: float
     """The quantity's there."""
     weight: float
@@ -107,7 +109,7 @@ def _side(stages: Stages, bands: Bands, row: int, sign: int, brief: float) -> _S
     place = lambda values: np.searchsorted(occupied, outward(values), side="right")
     source, target, weights = place(now.parent_values), place(now.values), np.exp(now.log_weights)
     if not len(occupied):
-        return _Side(row, sign, source, np.ones(1), np.zeros(1, bool))
+        return _Side(row, sign, float(bands.centre), source, np.ones(1), np.zeros(1, bool))
     total = lambda places, values: np.bincount(places, values, len(occupied) + 1)
     beyond = lambda values: np.cumsum(values[::-1])[::-1]
     weight = total(source, weights)
@@ -143,7 +145,7 @@ def _side(stages: Stages, bands: Bands, row: int, sign: int, brief: float) -> _S
     later = weight * growth
     in_a_well = later > 8 * np.minimum.accumulate(later)
     slow[1:] &= ~diffuses | (unsampled | in_a_well)[1:]
-    return _Side(row, sign, source, growth, slow)
+    return _Side(row, sign, float(bands.centre), source, growth, slow)
 
 
 def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray, run_gain: float) -> Suspect:
@@ -167,6 +169,7 @@ def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray, run_gain: floa
         side.slow @ hidden,
         side.row,
         side.sign,
+        side.median,
         cloud.parent_values[side.row, inside[weights[inside].argmax()]],
         weight[region].sum(),
         later[0, side.slow & (side.growth < 1e80)].sum(),
@@ -228,7 +231,7 @@ async def measure(
     back = Stages(
         sampler, run.populations, run.job, dataclasses.replace(stages.resolution, heights=0)
     )
-    away = lambda cloud: suspect.sign * (cloud.values[row] - run.sampler.cells.bands.centre[row])
+    away = lambda cloud: suspect.sign * (cloud.values[row] - suspect.median)
     home = lambda cloud: float(np.exp(cloud.log_weights[away(cloud) <= 0]).sum())
     if not await back.begin():
         return None
@@ -263,7 +266,8 @@ async def measure(
     # In four times as long, particles that no well holds spread twice as far.
     first, last = (_variances(x) for x in back.clouds[::2])
     watched = [row, *_number_rows(stages)] if suspect.entered else [row]
-    spreads = ((last > 3 * first) & (first > 0))[watched].any()
+    closed = bool(away(now).min() >= away(earlier).min() > 0 and after <= (1 + _HOME) * before)
+    spreads = not closed and ((last > 3 * first) & (first > 0))[watched].any()
     if spreads and (after - before) ** 2 <= last[watched].max() / 4 and home(now) < _HOME:
         drifts_home, stay = True, min(stay, length * max(after**2 / last[watched].max(), 1))
     # A search that the budget has cut short shows no barrier in a place that the run gets to.
@@ -283,6 +287,6 @@ async def measure(
         gain=math.ldexp(sums.gain.sum() / sums.steps.sum(), sums.exponent),
         time=back.run.holding(sums),
         drifts_home=drifts_home,
-        closed=bool(away(now).min() >= away(earlier).min() > 0 and after <= (1 + _HOME) * before),
+        closed=closed,
         absorbing=not np.ptp(now.values, axis=1).any(),
     )

@@ -138,7 +138,8 @@ class _Composition:
                 return starts
         if np.isnan(shares := _shares(self._matrix())).any():
             return []
-        for home in np.argsort(-shares):
+        # The start's mode goes first unless it is far lighter, since its mean sets the scale.
+        for home in np.argsort(-shares * np.where(np.arange(self.count), 1, 4)):
             bar = _NEGLIGIBLE * self.tolerance * abs(self.value) / shares[home]
 
             def enough(attempt: Attempt, bar: float = bar) -> bool:
