@@ -110,10 +110,13 @@ class Inspector:
             unfilled = lambda steps: listing.unfilled(steps, verdict.value, self._negligible / 2)
             if finding := await unfilled(run.length):
                 longest = run.length + run.affordable(self.job.left)
-                lasting = await unfilled(longest // _STAYS**2 + 1)
+                fills = _STAYS if finding.kind is Kind.NOT_STATIONARY else _STAYS**2
+                lasting = await unfilled(longest // fills + 1)
                 return Report(finding, 0 if lasting else run.length + 1)
         if not (listing and listing.solved):
             return await self._search(run, verdict, growth)
+        if verdict.has(Kind.NOT_STATIONARY):  # so it is off for a reason that is known
+            return Report()
         errors = np.array([max(verdict.stderr, verdict.half_width / 2)])
         if self.problem.split and verdict.mantissa:
             errors = judge_points(run, verdict, self.options).half_width / 2

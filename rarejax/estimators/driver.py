@@ -33,7 +33,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 0.15, 0.5
 # A run that has had this share of the default budget is given up if it needs far more than all.
 _FAIR_TRY = 0.1
 # A run that is still in doubt after this many transitions is searched for the cause. One that is
-# still settling gets four times as many, and one that has not seen the event none.
+# still settling gets four times as many.
 _FIRST_LOOK = 5e7
 OpenRun = Callable[[Any, int, Job], Run]
 """Makes a main run from its sampler, its populations and the job."""
@@ -300,12 +300,17 @@ class Driver:
 
     def _is_due(self, attempt: Attempt) -> bool:
         """Whether a run that is not done should be searched for the cause."""
-        verdict, work = attempt.verdict, attempt.run.cost(attempt.run.length)
-        least = _FIRST_LOOK * (4 if verdict.has(Kind.NOT_STATIONARY) else 1)
+        verdict, run, rtol = attempt.verdict, attempt.run, attempt.options.rtol
+        work = run.cost(run.length)
+        if not verdict.kept or work < attempt.next_look:
+            return False
         if verdict.has(Kind.NEVER_SEEN):
-            least = 0
-        slow = verdict.findings or attempt.options.rtol and attempt.shortfall * work > self.job.left
-        return bool(verdict.kept and slow and work >= max(least, attempt.next_look))
+            return run.length > 2 * attempt.plan.steps_to_event
+        if verdict.findings:
+            return work >= _FIRST_LOOK * (4 if verdict.has(Kind.NOT_STATIONARY) else 1)
+        if not rtol:  # such a run is never done, and another would find the budget spent
+            return self.may_switch and 8 * work >= self.job.limit
+        return work >= _FIRST_LOOK and attempt.shortfall * work > self.job.left
 
     async def _inspect(self, attempt: Attempt, done: bool) -> bool:
         """Whether the run is over: either it is `done` and believed, or going on would not help."""
@@ -318,6 +323,8 @@ class Driver:
         if not report.finding:
             return done and attempt.shortfall <= 1 or self.may_switch and attempt.outrun
         if missed := report.about(Kind.MISSED_ROUTE):
+            if not (done or self.may_switch):
+                return False
             # A longer run samples more. That may be the cheaper cure, or the only one.
             work, exploration = run.cost(run.length), report.exploration
             longer = done and work < _FIRST_LOOK

@@ -35,7 +35,10 @@ class EveryRoute(WeightedEnsemble):
     async def plan(self, problem: Problem, options: Options, job: Job) -> Plan:
         sampler = self.exploration.main_sampler(problem, options.particles)
         return Plan(
-            sampler, options.populations or ENOUGH, {"resample_every": 1, "branching": True}
+            sampler,
+            options.populations or ENOUGH,
+            {"resample_every": 1, "branching": True},
+            self.exploration.stages.run.length,
         )
 
     def details(self, plan: Plan, kept: Sequence[Record]) -> LevelProfile:

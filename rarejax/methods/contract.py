@@ -104,6 +104,8 @@ class Plan(NamedTuple):
     sampler: Sampler
     populations: int
     settings: dict[str, Any]
+    steps_to_event: int = 0
+    """Those in which a pilot saw the event, if it did. A run that is shorter may not have."""
 
 
 class Method(abc.ABC):

@@ -102,3 +102,10 @@ def test_a_stay_that_outlasts_a_short_run_is_waited_for(key, agrees):
 def test_clocks_that_slip_apart_have_not_settled(key):
     clocks = rj.Chain([0, 0], lambda p, x, u: (x + (u >= 1e-5)) % 24, rj.noise.uniform(2))
     doubted("second mode", rj.estimate, clocks, lambda x: (x == 0).all(), key=key)
+
+
+@pytest.mark.long
+def test_plain_chains_go_on_until_they_see_a_rare_event(key, agrees):
+    queue = rj.models.MM1K(0.1, 1.0, 7)
+    result = rj.estimate(queue, key=key, method="mc", rtol=0.2, max_steps=4e9)
+    agrees(result, 0.9 * 0.1**7)

@@ -48,7 +48,7 @@ class WeightedEnsemble(Given, Method):
         populations = fixed.layout(layout.particles, _LEAST_STEPS)[0]
         if layout.particles == pilot.GATHERED and not (options.particles or options.populations):
             populations = max(populations // 2, min(populations, ENOUGH))
-        return Plan(layout.sampler(problem), populations, settings)
+        return Plan(layout.sampler(problem), populations, settings, begun.steps_to_event)
 
     def doubts(self, run: Run, kept: Sequence[Record], tolerance: float) -> dict[str, str]:
         if max(record.status for record in run.records) != Status.WEIGHT_LOST:

@@ -76,6 +76,7 @@ class Pilot:
         first = given.first_layout(problem, options, goal.branching, goal.particles)
         self.layout = first._replace(mirror=goal.mirror)
         self.finished = given.bins is not None and bool(given.resample_every or first.branching)
+        self.steps_to_event = 0
         self._floor = pilots.floor(options, job, _SHARE)
 
     async def climb(self) -> "Climb":
@@ -84,6 +85,7 @@ class Pilot:
         run = Run(self.layout.sampler(self.problem), populations, self.job)
         climb = Climb(run, self.options, self.given, self.goal, self.layout)
         self.layout, self.finished = await climb.until(self._floor)
+        self.steps_to_event = run.length if climb.has_earned() else 0
         return climb
 
     async def choose(self) -> Layout:
