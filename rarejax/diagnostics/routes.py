@@ -47,15 +47,17 @@ def missed_route(exploration: Exploration, share: float, point: float | None) ->
     problem, (states, cloud) = exploration.problem, exploration.stages.particles()
     earned = cloud.gain if point is None else cloud.values[MARK] >= point
     with np.errstate(divide="ignore"):
-        lane = np.lexsort(
-            (cloud.log_weights + np.log(np.maximum(cloud.unsampled * earned, 1e-300)), earned > 0)
-        )[-1]
-    numbers = influential_values(problem, rows.at(states, [lane]))
+        log_shares = cloud.log_weights + np.log(np.maximum(cloud.unsampled * earned, 1e-300))
+    lanes = np.lexsort((log_shares, earned > 0))[::-1][: np.clip((earned > 0).sum(), 1, 64)]
+    numbers = influential_values(problem, rows.at(states, lanes))[:, None]
     usual = influential_values(problem, rows.lanes_first(exploration.run.sample()[0]))
-    tails = np.minimum((usual >= numbers).mean(axis=0), (usual <= numbers).mean(axis=0))
+    tails = np.minimum((usual >= numbers).mean(axis=1), (usual <= numbers).mean(axis=1))
     # A number that merely repeats the level has no cells of its own, and is no news.
-    tails[~np.isin(FIRST_NUMBER + np.arange(len(tails)), exploration.stages.rows_in_use)] = 1
-    name = number_names(problem)[tails.argmin()] if len(tails) > 1 and tails.min() < 1 else None
+    in_use = np.isin(FIRST_NUMBER + np.arange(tails.shape[1]), exploration.stages.rows_in_use)
+    lane, name = lanes[0], None
+    if in_use.any() and len(in_use) > 1:
+        place, number = np.unravel_index(np.where(in_use, tails, 2).argmin(), tails.shape)
+        lane, name = lanes[place], number_names(problem)[number]
     state = problem.model.visible(rows.at(states, lane))
     return Finding(Kind.MISSED_ROUTE, state, {"share": share, "name": name})
 

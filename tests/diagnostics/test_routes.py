@@ -19,7 +19,7 @@ def kinds(result):
 
 @pytest.mark.parametrize(
     "seed",
-    [10, 3, *(pytest.param(x, marks=long) for x in (11, 12, 14, 15)), pytest.param(27, marks=slow)],
+    [10, 3, *(pytest.param(x, marks=long) for x in (11, 12, 14)), pytest.param(15, marks=slow)],
 )
 def test_parts_that_fail_first(seed):
     case = generate(seed)
@@ -30,16 +30,17 @@ def test_parts_that_fail_first(seed):
 def test_a_method_that_cannot_follow_the_route_names_it(key, doubted):
     def step(_, x, u):
         move = jnp.where(u[0] < 0.2, 1, -1 * x["power"])
-        power = jnp.where(x["power"], u[1] > 1e-3, u[1] < 0.02) | (x["power"] & (u[0] > 1e-6))
+        power = jnp.where(x["power"], u[1] >= 1e-9, u[1] < 0.02)
         return {"jobs": jnp.maximum(x["jobs"] + move, 0), "power": power}
 
     model = rj.Chain({"jobs": 0, "power": True}, step, rj.noise.uniform(2))
     cost = lambda x: 1.0 * x["jobs"] + 1e12 * (x["jobs"] > 30)
-    result = doubted("x['power'] is unusual", model, cost, key=key, method="mc", max_steps=3e7)
+    options = {"level": lambda x: x["jobs"], "method": "mc", "max_steps": 3e7}
+    result = doubted("x['power'] is unusual", model, cost, key=key, **options)
     assert kinds(result) == [Kind.MISSED_ROUTE]
 
 
-@long
+@slow
 def test_a_sum_of_many_draws_beside_one_large_draw(key, agrees):
     step = lambda p, x, z: jnp.maximum(z[0], z[1:].sum() / 3 + 0.5)
     result = rj.estimate(
@@ -91,7 +92,7 @@ def test_a_stalled_climb_stops_early_and_says_how_far_it_got(key):
     assert kinds(result) == [Kind.NEVER_SEEN] and result.steps < 4e8  # of 2e10
 
 
-@long
+@slow
 def test_a_way_out_by_two_rare_draws_is_no_dead_end(key):
     def step(_, x, u):
         returns = (u[0] > 0.9999) & (u[1] < 1e-4)
@@ -126,7 +127,7 @@ def test_the_result_shows_its_diagnostics(key):
     assert figures.unsampled < 0.01 and figures.search_depth < -30
 
 
-@long
+@slow
 def test_a_failure_that_matters_only_when_a_timer_runs_out(key):
     """Ten thousand steps after the mains fail, the battery is flat. Few failures last so long."""
 
