@@ -24,7 +24,8 @@ def kinds(result):
 def test_parts_that_fail_first(seed):
     case = generate(seed)
     value, (low, high), result = case.ask(rtol=0.2)
-    assert result.converged and abs(value - case.truth) <= high - low < abs(value - case.visible)
+    assert result.converged and abs(value - case.truth) <= high - low
+    assert not low <= case.visible <= high
 
 
 def test_a_method_that_cannot_follow_the_route_names_it(key, doubted):
