@@ -127,7 +127,8 @@ def assign_bins(cells: Cells, values: Array, log_weights: Array, capacity: int) 
     """The bin of each lane, which is below `capacity`.
 
     A particle's surprise is the sum over the quantities of how much lighter its cell is than its
-    height. Without the largest term, that measures being unusual in a second respect.
+    height. Where it has several terms it gives one more cell, which tells one set of failed parts
+    from another.
 
     Bins beyond the capacity are merged. Those of the unlikely children, which are in the first
     lanes, give way before the established ones.
@@ -153,7 +154,8 @@ def assign_bins(cells: Cells, values: Array, log_weights: Array, capacity: int) 
     zeros = jnp.zeros(lanes, np.float32)
     first = of_height, zeros, zeros
     lightest, surprise, most_surprise = lax.fori_loop(0, turns, visit, first)
-    band = jnp.minimum((surprise - most_surprise) / unusual, BANDS - 1).astype(np.int32)
+    band = jnp.where(surprise > most_surprise, surprise, 0) / unusual
+    band = jnp.minimum(band, BANDS - 1).astype(np.int32)
     lightest = jnp.minimum(lightest, heaviest(keys, band * BANDS + height, BANDS**2))
 
     leader = lanes - 1 - (lightest & ((1 << (lanes - 1).bit_length()) - 1))

@@ -19,7 +19,12 @@ def kinds(result):
 
 @pytest.mark.parametrize(
     "seed",
-    [10, 3, *(pytest.param(x, marks=long) for x in (11, 12, 14)), pytest.param(15, marks=slow)],
+    [
+        10,
+        3,
+        *(pytest.param(x, marks=long) for x in (11, 12, 14)),
+        *(pytest.param(x, marks=slow) for x in (15, 21)),
+    ],
 )
 def test_parts_that_fail_first(seed):
     case = generate(seed)
