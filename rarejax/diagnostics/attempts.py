@@ -49,8 +49,8 @@ def dwindle(run: Run) -> bool:
     """Whether attempts end ever more seldom, or have stopped ending."""
     if run.span or not isinstance(run.sampler.problem.model, Restarted | Renewed):
         return False
-    late = [own for own in run.records if 3 * own.end > run.length]
-    early = [own for own in run.records if run.length >= 3 * own.end > run.length / 3]
+    late = [record for record in run.records if 3 * record.end > run.length]
+    early = [record for record in run.records if run.length >= 3 * record.end > run.length / 3]
     if (
         not early
         or isinstance(run.sampler.problem.model, Renewed)
@@ -133,8 +133,8 @@ async def _false_dead_end(run: Run) -> Finding | None:
     model = run.sampler.problem.model
     if model.rests is None or not np.isnan(model.rests).any():
         return None
-    pooled = lambda *own: np.concatenate(np.moveaxis(np.concatenate(own), -1, 1))
-    states = jax.tree.map(pooled, *(own.sample.states for own in run.records))
+    pooled = lambda *leaves: np.concatenate(np.moveaxis(np.concatenate(leaves), -1, 1))
+    states = jax.tree.map(pooled, *(record.sample.states for record in run.records))
     states = rows.at(states, padding(rows.count(states)))
     ended = await each(model.dead_end, states) & ~await each(model.ends.won, states)
     if not ended.any():

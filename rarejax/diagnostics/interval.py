@@ -215,7 +215,7 @@ def _cut(ledger: Ledger, settling: np.ndarray, given: int | None) -> np.ndarray:
 
 
 def _figures(runs: list[tuple[Sequence[Record], Options, bool, Any]]) -> list[_Figures]:
-    ledger, (_, options, independent, _) = Ledger.of([own[0] for own in runs]), runs[0]
+    ledger, (_, options, independent, _) = Ledger.of([run[0] for run in runs]), runs[0]
     shifts = ledger.mean_shifts()
     endless = np.array([flags_of(run[3], ledger.centre.shape[-1]) for run in runs])
     settling, drifting = settling_time(ledger, shifts, options.tolerance, endless)

@@ -197,7 +197,7 @@ async def _last_cells(run: Run, verdict: Verdict, tolerance: float) -> float:
         steps = 1 << steps.bit_length() - 1
     marks, log_tails = np.full(_MARKS, np.inf), np.zeros(_MARKS)
     if problem.level is not None:
-        heights = await each(problem.height, jax.tree.map(lambda x: np.moveaxis(x, -1, 0), states))
+        heights = await each(problem.height, rows.lanes_first(states))
         order = np.argsort(-heights, kind="stable")
         tails = np.logaddexp.accumulate(log_weights[order])
         places = np.searchsorted(tails, -np.linspace(0.1, deepest, _MARKS))

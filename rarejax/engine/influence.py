@@ -57,13 +57,13 @@ def _flags(problem: Problem) -> list[np.ndarray]:
     needed: set[Any] = set()
     wanted = [gain]
     while fresh := {var for var in wanted if not isinstance(var, Literal)} - needed:
-        needed = _sources(program, needed | fresh)
+        needed = sources(program, needed | fresh)
         wanted = [new for old, new in zip(inputs, outputs, strict=True) if old in needed]
     return [np.zeros(int(var in needed)) for var in inputs]
 
 
-def _sources(program: Any, results: Any) -> set[Any]:
-    """These variables of a jaxpr, and all that they depend on."""
+def sources(program: Any, results: Any) -> set[Any]:
+    """These variables of a jaxpr, and all that they depend on, apart from checks for overflow."""
     needed = {var for var in results if not isinstance(var, Literal)}
     for equation in reversed(program.eqns):
         if needed.intersection(equation.outvars) and equation.params.get("name") != FLAW:
@@ -86,7 +86,7 @@ def _only_outputs(model: Model, function: Any) -> np.ndarray:
     both = lambda state, given: (model.transition(state, given)[0], function(state))
     program = jax.make_jaxpr(lockstep.by_entry(both, state))(state, given).jaxpr
     count = len(jax.tree.leaves(state))
-    reads = lambda results: _sources(program, results).intersection(program.invars[:count])
+    reads = lambda results: sources(program, results).intersection(program.invars[:count])
     read = reads(program.outvars[count:])
     setters = [
         new

@@ -16,7 +16,7 @@ from jax.extend.core import Literal
 
 from rarejax.core.pytree import PyTree
 from rarejax.core.tracing import jaxprs
-from rarejax.core.tracing.traced import FLAW
+from rarejax.engine.influence import sources
 
 _BINARY = {"lt", "le", "gt", "ge", "eq", "ne", "max", "min", "rem"}
 
@@ -41,16 +41,6 @@ class _Value(NamedTuple):
     """Whether it depends on the function's arguments."""
 
 
-def _needed(code: jaxprs.Code) -> set[Any]:
-    """The variables that the results depend on. The library's checks for overflow are left out."""
-    variables = lambda atoms: {atom for atom in atoms if not isinstance(atom, Literal)}
-    needed = variables(code.outputs)
-    for eqn in reversed(code.eqns):
-        if needed.intersection(eqn.outvars) and eqn.params.get("name") != FLAW:
-            needed |= variables(eqn.invars)
-    return needed
-
-
 def _sides(name: str, arrays: Sequence[Any]) -> tuple[Any, Any] | None:
     if name in _BINARY:
         return arrays[0], arrays[1]
@@ -64,7 +54,7 @@ def _run(closed: Any, inputs: Sequence[_Value], found: list[Comparison]) -> list
     code, constants = jaxprs.Code.of(closed)
     known = dict(zip(code.inputs, [*(_Value(x, False) for x in constants), *inputs], strict=True))
     read = lambda atom: _Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
-    needed = _needed(code)
+    needed = sources(code, code.outputs)
     for eqn in code.eqns:
         name, values = eqn.primitive.name, list(map(read, eqn.invars))
         arrays, varies = [x.array for x in values], any(x.varies for x in values)

@@ -26,7 +26,7 @@ def test_comparisons_are_read_through_calls_and_branches():
         slower = jax.lax.cond(stopped, lambda: jnp.maximum(x[0], 10), lambda: x[1] % 24)
         return slower, jnp.asarray(2) > 1
 
-    found = [own.margin.item() for own in comparisons(rules, jnp.array([4, 7]))]
+    found = [each.margin.item() for each in comparisons(rules, jnp.array([4, 7]))]
     assert {11 - 3, 4 - 10, 7 - 24} <= set(found) and 2 - 1 not in found
 
 

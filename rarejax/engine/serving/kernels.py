@@ -1,4 +1,4 @@
-"""The request to run compiled code on some rows: such as the populations of a run."""
+"""The request to run compiled code on some rows, such as the populations of a run."""
 
 from collections.abc import Callable, Generator, Hashable, Sequence
 from typing import Any, NamedTuple

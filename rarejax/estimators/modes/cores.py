@@ -95,7 +95,7 @@ async def settle(problem: Problem, state: PyTree, job: Job) -> Core | None:
     free = Problem(confine(problem, state, [nowhere], 1.0), problem.event)
     run, bulks = Run(Chains(free, FEW), USUAL, job), []
     while run.length < _LONGEST and await run.extend(run.length or _FIRST, stagger=not run.length):
-        states = jax.tree.map(lambda x: np.moveaxis(x, -1, 0), run.sample()[0])
+        states = rows.lanes_first(run.sample()[0])
         numbers = np.where(used, rows.flatten(states).astype(float), 0)
         # The quantiles of counts would flip between two values, and never come to rest.
         blur = np.linspace(-0.5, 0.5, len(numbers))[:, None] * _are_counts(states)

@@ -57,10 +57,10 @@ class AnyDeadline(WithinATime):
         if _SETTLED * settled > within:
             return None
 
-        def enough(own: Attempt) -> bool:
-            value, rest = own.verdict.value, -math.expm1(-rate.value * (within - settled))
+        def enough(early: Attempt) -> bool:
+            value, rest = early.verdict.value, -math.expm1(-rate.value * (within - settled))
             slack = _START * (rtol or 0) * (value + (1 - value) * rest)
-            return not own.verdict.findings and value * own.verdict.half_width <= slack
+            return not early.verdict.findings and value * early.verdict.half_width <= slack
 
         earlier = lambda own: dataclasses.replace(own, model=replaced(own.model, within=settled))
         start = await self.part(WithinATime, earlier, 1, rtol and _START * rtol, enough).answer()

@@ -275,7 +275,7 @@ class Climb:
         if self.given.bins is not None or not self.surveys:
             return self.layout
         survey = self.surveys[-1]
-        deepest = min(own.event_depth() for own in self.surveys[-2:])
+        deepest = min(recent.event_depth() for recent in self.surveys[-2:])
         spare = self._spare() if math.isinf(deepest) else [0.0] * len(survey.tails)
         while True:
             edges, _ = self._edges(deepest, spare)
