@@ -63,6 +63,11 @@ class Bands(NamedTuple):
         fields = centre, scale, low - 0.5 / density, density, np.full(len(centre), count)
         return Bands._make(np.asarray(x, np.float32) for x in fields)
 
+    @property
+    def unit(self) -> Any:
+        """The standard deviation of the bulk or, if that is larger, the least step from it."""
+        return self.scale / _EVEN_WITHIN
+
     def edges(self) -> np.ndarray:
         """Those between the bands of one quantity."""
         return self.value_at(np.arange(1, self.count - 2))

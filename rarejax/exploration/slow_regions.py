@@ -255,8 +255,12 @@ async def measure(
     # follows from the rate at which weight arrives, which leaves out the time spent travelling.
     (earlier, now), length = back.clouds[1:], back.run.length
     stay = length / 2 / home(now) if home(now) else math.inf
-    before, after = distance(earlier), distance(now)
-    drifts_home = bool(after < (1 - _HOME) * before)
+    at_first, before, after = map(distance, back.clouds)
+    first, last = (_variances(x) for x in back.clouds[::2])
+    # From far out, steady progress that stands clear of the spread shows a drift, however small a
+    # part of the way it is. Stages double in length, so only a fall into a well gains less in each.
+    steady = before - after > max(math.sqrt(last[row]), at_first - before)
+    drifts_home = bool(steady or after < (1 - _HOME) * before)
     if home(now) >= _HOME:
         times, shares = np.transpose([(0, 0.0)] + [(t, home(x)) for t, x in back.looks()])
         fastest = ((shares[2:] - shares[:-2]) / (times[2:] - times[:-2])).max()
@@ -264,12 +268,15 @@ async def measure(
     elif drifts_home:
         stay = min(stay, length * before / (before - after))
     # In four times as long, particles that no well holds spread twice as far.
-    first, last = (_variances(x) for x in back.clouds[::2])
     watched = [row, *_number_rows(stages)] if suspect.entered else [row]
     closed = bool(away(now).min() >= away(earlier).min() > 0 and after <= (1 + _HOME) * before)
     spreads = not closed and ((last > 3 * first) & (first > 0))[watched].any()
     if spreads and (after - before) ** 2 <= last[watched].max() / 4 and home(now) < _HOME:
         drifts_home, stay = True, min(stay, length * max(after**2 / last[watched].max(), 1))
+    # So far out that 32 bits round the usual steps away, standing still shows no barrier.
+    absorbing, unit = not np.ptp(now.values, axis=1).any(), run.sampler.cells.bands.unit[row]
+    if not (drifts_home or absorbing) and np.spacing(np.float32(abs(suspect.value))) > unit:
+        drifts_home, stay = True, min(stay, (after / unit) ** 2)
     # A search that the budget has cut short shows no barrier in a place that the run gets to.
     drifts_home |= suspect.entered and home(now) > 0 and length < most_steps
     # The weights behind a wide barrier mostly read far too low, and the bands' drift does not.
@@ -288,5 +295,5 @@ async def measure(
         time=back.run.holding(sums),
         drifts_home=drifts_home,
         closed=closed,
-        absorbing=not np.ptp(now.values, axis=1).any(),
+        absorbing=absorbing,
     )
