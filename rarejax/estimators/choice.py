@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 from rarejax.core import checks
 from rarejax.engine.segment import merge
 from rarejax.estimators.driver import Attempt, Driver
-from rarejax.estimators.leveling import Wish, fit_floor, for_learned, learned, run_ensemble
+from rarejax.estimators.leveling import Wish, fitted_level, for_learned, learned, run_ensemble
 from rarejax.estimators.routes import follow_routes
 from rarejax.levels.enumerated import NoLevel
-from rarejax.levels.finding import Level
 from rarejax.methods import METHODS, Method, MonteCarlo, WeightedEnsemble
 from rarejax.methods.ensemble.pilot import Goal
 from rarejax.methods.ensemble.unlikely import read_jumps
@@ -93,7 +92,7 @@ async def answer(driver: Driver, request: Request) -> None:
     method = WeightedEnsemble() if request.automatic else request.method
     if wish.source == "learned":
         fit = await learned(driver)
-        driver.fixed_level = Level(await fit.until(fit_floor(driver.job)), "learned")
+        driver.fixed_level = await fitted_level(driver, fit)
         method = for_learned(method, fit) if isinstance(method, WeightedEnsemble) else method
     elif wish.source:
         driver.fixed_level = driver.level(source=wish.source)

@@ -67,6 +67,11 @@ def fit_floor(job: Job) -> float:
     return (1 - _FIT_SHARE) * job.left
 
 
+async def fitted_level(driver: Driver, fit: Fit) -> Level:
+    """Run a fit for a level that a main run is going to use."""
+    return Level(await fit.until(fit_floor(driver.job), driver.inspector.prepare_search), "learned")
+
+
 def _other_routes(driver: Driver, level: Level) -> Margins | None:
     """The event's margins, if they are of several routes that the level does not have already."""
     count = lambda own: level_shape(dataclasses.replace(driver.problem, level=own))[0]
@@ -107,7 +112,7 @@ async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> 
     elif not old.poor and (attempt := await old.run(driver, old.slow)) and not old.left:
         return attempt
     fit = Fit(old.climb.run, routes or old.level.function, driver.margins)
-    level = Level(await fit.until(fit_floor(job)), "learned")
+    level = await fitted_level(driver, fit)
     new = Candidate(problem, level, for_learned(method, fit), _fewer(driver.options), job)
     return await _finish_the_better(driver, old, await new.try_out())
 
@@ -126,7 +131,7 @@ async def learn_from(driver: Driver, exploration: Exploration) -> Attempt | None
     """Run on a level that is learned from a search's particles. None if it leads nowhere."""
     problem, job, run = driver.problem, driver.job, exploration.stages.run
     fit = Fit(run, exploration.problem.level, driver.margins)
-    level = Level(await fit.until(fit_floor(job)), "learned")
+    level = await fitted_level(driver, fit)
     # The search always branches. Whether this run has to is left to its pilot.
     method = for_learned(WeightedEnsemble(), fit)
     goal = method.goal._replace(branching=bool(exploration.run.sampler.branches))

@@ -92,9 +92,16 @@ class Fit:
         self._run: Run | None = None
         self._looks: collections.deque[Moves] = collections.deque(maxlen=_KEPT)
 
-    async def until(self, floor: float) -> LearnedLevel:
-        """Fit while the budget is above `floor`."""
+    async def until(
+        self, floor: float, prepare: Callable[[Run], None] = lambda _: None
+    ) -> LearnedLevel:
+        """Fit while the budget is above `floor`.
+
+        The rounds leave a core partly idle. So `prepare` is first shown a run on the new level, and
+        may start to compile what that level will need.
+        """
         await self._begin()
+        prepare(self._guide_by_level(newton.USUAL_SQUARE))
         self.begun, routes = True, len(self.goals.log_chances)
         wanted = _WARM_ROUNDS if isinstance(self.problem.level, LearnedLevel) else _ROUNDS
         damping, squares = np.full(routes, _DAMPING), [np.full(routes, newton.USUAL_SQUARE)]
