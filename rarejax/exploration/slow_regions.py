@@ -59,6 +59,18 @@ class Suspect(NamedTuple):
     entered: bool
     """Whether the inspected run can expect enough visits to it."""
 
+    def away(self, cloud: Cloud) -> np.ndarray:
+        """How far each particle lies from the median, toward the band."""
+        return self.sign * (cloud.values[self.row] - self.median)
+
+    def distance(self, cloud: Cloud) -> float:
+        """The mean of `away`."""
+        return float(np.exp(cloud.log_weights) @ self.away(cloud))
+
+    def home(self, cloud: Cloud) -> float:
+        """The weight that is at the median or past it."""
+        return float(np.exp(cloud.log_weights[self.away(cloud) <= 0]).sum())
+
 
 class SlowRegion(NamedTuple):
     """What a search from a suspect has shown."""
@@ -181,9 +193,12 @@ def _number_rows(stages: Stages) -> range:
     return range(FIRST_NUMBER, FIRST_NUMBER + influential_numbers(stages.run.sampler.problem).sum())
 
 
-def _variances(cloud: Cloud) -> np.ndarray:
-    weights = np.exp(cloud.log_weights)
-    return (cloud.values - (cloud.values @ weights)[:, None]) ** 2 @ weights
+def _variances(cloud: Cloud, trimmed: float = 0.0) -> np.ndarray:
+    """Of each quantity, with the share `trimmed` of the weight at each end moved inward."""
+    values, weights = cloud.values, np.exp(cloud.log_weights)
+    ends = np.quantile(values, [trimmed, 1 - trimmed], 1, weights=weights, method="inverted_cdf")
+    values = values.clip(*ends[..., None])
+    return (values - (values @ weights)[:, None]) ** 2 @ weights
 
 
 def suspects(stages: Stages, least_share: float, brief: float, run_gain: float) -> list[Suspect]:
@@ -219,81 +234,102 @@ def suspects(stages: Stages, least_share: float, brief: float, run_gain: float) 
 async def measure(
     stages: Stages, suspect: Suspect, most_steps: float, brief: float, start: PyTree = None
 ) -> SlowRegion | None:
-    """Search from a suspect until its weight comes home.
+    """Search from a suspect until its weight comes home, or for `most_steps`.
 
     None if the budget is too small, or if the run enters the region and it proves `brief`.
     """
-    (states, cloud), run, row = stages.particles(), stages.run, suspect.row
-    distances = np.abs(cloud.values[row] - suspect.value)
+    (states, cloud), run = stages.particles(), stages.run
+    distances = np.abs(cloud.values[suspect.row] - suspect.value)
     order = np.lexsort((-cloud.log_weights, distances, ~np.isfinite(cloud.log_weights)))
     nearest = rows.at(states, order[0])
     sampler = started(run.sampler, rows.stack([nearest if start is None else start]), np.zeros(1))
     back = Stages(
         sampler, run.populations, run.job, dataclasses.replace(stages.resolution, heights=0)
     )
-    away = lambda cloud: suspect.sign * (cloud.values[row] - suspect.median)
-    home = lambda cloud: float(np.exp(cloud.log_weights[away(cloud) <= 0]).sum())
     if not await back.begin():
         return None
-    distance = lambda cloud: np.exp(cloud.log_weights) @ away(cloud)
-    half_way = distance(back.cloud) / 2
-    while len(back.clouds) < 3 or home(back.cloud) < _HOME and back.run.length < most_steps:
+    half_way = suspect.distance(back.cloud) / 2
+    while len(back.clouds) < 3 or suspect.home(back.cloud) < _HOME and back.run.length < most_steps:
         if not await back.advance(back.run.length, spare=1 / 2):
             break
         back.resolution.adapt(sampler.particles / back.occupied_bins())
-        if suspect.entered and distance(back.cloud) < half_way and back.run.length < brief / 4:
+        on_its_way = suspect.distance(back.cloud) < half_way
+        if suspect.entered and on_its_way and back.run.length < brief / 4:
             return None
     if len(back.clouds) < 3:
         return None
     states, end = back.particles()
-    state = rows.at(states, end.log_weights.argmax())
-    if start is None and 0 < home(back.cloud) < _HOME and distance(back.cloud) > 5 / 2 * half_way:
+    state, home = rows.at(states, end.log_weights.argmax()), suspect.home(back.cloud)
+    if start is None and 0 < home < _HOME and suspect.distance(back.cloud) > 5 / 2 * half_way:
         # It began on the slope into a well, from where some weight falls back at once.
         return await measure(stages, suspect, most_steps, brief, state)
 
-    # Home is at or past the quantity's median, so half of the weight is there in the end. The stay
-    # follows from the rate at which weight arrives, which leaves out the time spent travelling.
-    (earlier, now), length = back.clouds[1:], back.run.length
-    stay = length / 2 / home(now) if home(now) else math.inf
-    at_first, before, after = map(distance, back.clouds)
-    first, last = (_variances(x) for x in back.clouds[::2])
-    # From far out, steady progress that stands clear of the spread shows a drift, however small a
-    # part of the way it is. Stages double in length, so only a fall into a well gains less in each.
-    steady = before - after > max(math.sqrt(last[row]), at_first - before)
-    drifts_home = bool(steady or after < (1 - _HOME) * before)
-    if home(now) >= _HOME:
-        times, shares = np.transpose([(0, 0.0)] + [(t, home(x)) for t, x in back.looks()])
-        fastest = ((shares[2:] - shares[:-2]) / (times[2:] - times[:-2])).max()
-        stay = min(stay, 1 / 2 / fastest) if fastest > 0 else stay
-    elif drifts_home:
-        stay = min(stay, length * before / (before - after))
-    # In four times as long, particles that no well holds spread twice as far.
-    watched = [row, *_number_rows(stages)] if suspect.entered else [row]
-    closed = bool(away(now).min() >= away(earlier).min() > 0 and after <= (1 + _HOME) * before)
-    spreads = not closed and ((last > 3 * first) & (first > 0))[watched].any()
-    if spreads and (after - before) ** 2 <= last[watched].max() / 4 and home(now) < _HOME:
-        drifts_home, stay = True, min(stay, length * max(after**2 / last[watched].max(), 1))
-    # So far out that 32 bits round the usual steps away, standing still shows no barrier.
-    absorbing, unit = not np.ptp(now.values, axis=1).any(), run.sampler.cells.bands.unit[row]
-    if not (drifts_home or absorbing) and np.spacing(np.float32(abs(suspect.value))) > unit:
-        drifts_home, stay = True, min(stay, (after / unit) ** 2)
-    # A search that the budget has cut short shows no barrier in a place that the run gets to.
-    drifts_home |= suspect.entered and home(now) > 0 and length < most_steps
-    # The weights behind a wide barrier mostly read far too low, and the bands' drift does not.
-    weight = max(
-        suspect.weight * max(stay / run.length, 1), suspect.final_weight * (not drifts_home)
+    (earlier, now), sums = back.clouds[1:], back.last_stage
+    closed = bool(
+        suspect.away(now).min() >= suspect.away(earlier).min() > 0
+        and suspect.distance(now) <= (1 + _HOME) * suspect.distance(earlier)
     )
-    sums = back.last_stage
+    absorbing = not np.ptp(now.values, axis=1).any()
+    unit = run.sampler.cells.bands.unit[suspect.row]
+    journey = math.inf if absorbing else _time_to_travel_home(back, suspect, closed, unit)
+    stay = min(_stay_by_arrivals(back, suspect), journey)
+    # A search that the budget has cut short shows no barrier in a place that the run gets to.
+    cut_short = suspect.entered and home > 0 and back.run.length < most_steps
+    drifts_home = bool(math.isfinite(journey) or cut_short)
+    # The weights behind a wide barrier mostly read far too low, and the bands' drift does not.
+    slow = 4 * stay > run.length
+    behind_a_barrier = suspect.final_weight if slow and not drifts_home else 0
+    weight = max(suspect.weight * max(stay / run.length, 1), behind_a_barrier)
     return SlowRegion(
         state=state,
-        row=row,
+        row=suspect.row,
         entered=suspect.entered,
         stay=stay,
         weight=weight,
-        share=suspect.gain_share * (4 * stay > run.length),
+        share=suspect.gain_share * slow,
         gain=math.ldexp(sums.gain.sum() / sums.steps.sum(), sums.exponent),
         time=back.run.holding(sums),
         drifts_home=drifts_home,
         closed=closed,
         absorbing=absorbing,
     )
+
+
+def _stay_by_arrivals(back: Stages, suspect: Suspect) -> float:
+    """The mean stay, from the rate at which the search `back` from a suspect brings weight home.
+
+    Home is at or past the quantity's median, so half of the weight is there in the end.
+    """
+    home = suspect.home(back.cloud)
+    rate = home / back.run.length
+    if home >= _HOME:  # then the steepest rise leaves out the time that was spent travelling
+        times, shares = np.transpose([(0, 0.0)] + [(t, suspect.home(x)) for t, x in back.looks()])
+        rate = max(rate, ((shares[2:] - shares[:-2]) / (times[2:] - times[:-2])).max())
+    return 1 / 2 / rate if rate else math.inf
+
+
+def _time_to_travel_home(back: Stages, suspect: Suspect, closed: bool, unit: float) -> float:
+    """The steps that a drift or a diffusion takes to get there. Infinite behind a barrier.
+
+    `unit` is the size of the quantity's usual steps.
+    """
+    length, row = back.run.length, suspect.row
+    at_first, before, after = map(suspect.distance, back.clouds)
+    # From far out, steady progress that stands clear of the spread shows a drift, however small a
+    # part of the way it is. Stages double in length, so only a fall into a well gains less in each.
+    steady = before - after > max(math.sqrt(_variances(back.cloud)[row]), at_first - before)
+    drifts = steady or after < (1 - _HOME) * before
+    by_drift = length * before / (before - after) if drifts and before > 0 else math.inf
+    if suspect.home(back.cloud) >= _HOME:
+        return _stay_by_arrivals(back, suspect) if drifts else math.inf
+    # In four times as long, particles that no well holds spread twice as far. The few that leak
+    # out of a well do not count.
+    watched = [row, *_number_rows(back)] if suspect.entered else [row]
+    first, last = (_variances(cloud, trimmed=_HOME)[watched] for cloud in back.clouds[::2])
+    spread = last[(last > 3 * first) & (first > 0)].max(initial=0)
+    if spread and not closed and (after - before) ** 2 <= spread / 4:
+        return min(by_drift, length * max(after**2 / spread, 1))
+    # So far out that 32 bits round the usual steps away, standing still shows no barrier.
+    if not drifts and np.spacing(np.float32(abs(suspect.value))) > unit:
+        return (after / unit) ** 2
+    return by_drift

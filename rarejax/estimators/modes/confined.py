@@ -7,9 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from rarejax.core import rows
-from rarejax.core.pytree import PyTree, replaced, struct
+from rarejax.core.pytree import PyTree, replaced, static_field, struct
 from rarejax.markov.model import Model
 from rarejax.markov.questions.hitting import SentBack
+
+
+def _numbers(state: PyTree, used: tuple[bool, ...]) -> Array:
+    """With zeros for those that are not used, so that an idle counter still influences nothing."""
+    numbers = rows.numbers(state)
+    if all(used):
+        return numbers
+    return jnp.stack([numbers[place] if flag else jnp.zeros(()) for place, flag in enumerate(used)])
 
 
 @struct
@@ -20,6 +28,8 @@ class Ball:
     scale: Any
     """Zero for a number that does not count."""
     radius: Any
+    used: tuple[bool, ...] = static_field()
+    """Which numbers influence the event."""
 
     def distance(self, numbers: Any, xp: Any = jnp) -> Any:
         """Of numbers in the last axis. The host gives NumPy as `xp`."""
@@ -27,7 +37,7 @@ class Ball:
         return xp.sqrt((away**2).sum(axis=-1))
 
     def __call__(self, state: PyTree) -> Array:
-        return self.distance(rows.numbers(state)) <= self.radius
+        return self.distance(_numbers(state, self.used)) <= self.radius
 
 
 @struct
@@ -36,9 +46,11 @@ class Slope:
 
     origin: Any
     slope: Any
+    used: tuple[bool, ...] = static_field()
 
     def __call__(self, state: PyTree) -> Array:
-        return (jnp.where(self.slope != 0, rows.numbers(state) - self.origin, 0) * self.slope).sum()
+        away = _numbers(state, self.used) - self.origin
+        return (jnp.where(self.slope != 0, away, 0) * self.slope).sum()
 
 
 @struct

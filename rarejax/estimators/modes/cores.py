@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from rarejax.core import rows
-from rarejax.core.pytree import PyTree
+from rarejax.core.pytree import PyTree, replaced
 from rarejax.engine.influence import influential_numbers
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
@@ -54,7 +54,7 @@ class Core(NamedTuple):
         used = self.ball.scale > 0
         variance = sum(1 / np.where(used, own.ball.scale, 1) ** 2 for own in (self, other))
         way = used * (other.ball.centre - self.ball.centre)
-        return Slope(self.ball.centre, way / variance / (way**2 / variance).sum())
+        return Slope(self.ball.centre, way / variance / (way**2 / variance).sum(), self.ball.used)
 
 
 def confine(problem: Problem, home: PyTree, others: list[Ball], pause: float) -> Confined:
@@ -91,7 +91,7 @@ async def add_core(cores: list[Core], problem: Problem, state: PyTree, job: Job)
 async def settle(problem: Problem, state: PyTree, job: Job) -> Core | None:
     """None if the chains keep drifting or spreading, or the budget ends first."""
     used = influential_numbers(problem)
-    nowhere = Ball(np.zeros(len(used)), np.zeros(len(used)), np.float64(-1))
+    nowhere = Ball(np.zeros(len(used)), np.zeros(len(used)), np.float64(-1), tuple(used.tolist()))
     free = Problem(confine(problem, state, [nowhere], 1.0), problem.event)
     run, bulks = Run(Chains(free, FEW), USUAL, job), []
     while run.length < _LONGEST and await run.extend(run.length or _FIRST, stagger=not run.length):
@@ -128,15 +128,15 @@ def _core(
     holding: float,
     settling: float,
 ) -> Core:
-    centre, spread = _bulk(numbers)
+    (centre, spread), flags = _bulk(numbers), tuple(used.tolist())
     # The states of a matrix are not near their neighbours in number.
     if isinstance(problem.model, FiniteChain):
         values, counts = np.unique(numbers, return_counts=True)
-        ball, reach = Ball(values[[counts.argmax()]], np.ones(1), np.float64(0.5)), 0.5
+        ball, reach = Ball(values[[counts.argmax()]], np.ones(1), np.float64(0.5), flags), 0.5
     else:
-        ball = Ball(centre, used / np.maximum(spread, _least_spread(states)), 0.0)
+        ball = Ball(centre, used / np.maximum(spread, _least_spread(states)), 0.0, flags)
         half, most = np.quantile(ball.distance(numbers, np), [0.5, _MIDDLE[1]])
-        ball, reach = Ball(centre, ball.scale, np.float64(half + _WHOLE)), _SAME * most + _WHOLE
+        ball, reach = replaced(ball, radius=np.float64(half + _WHOLE)), _SAME * most + _WHOLE
     distances = ball.distance(numbers, np)
     inside = np.argsort(distances)[: (distances <= ball.radius).sum()]
     return Core(

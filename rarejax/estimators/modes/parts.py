@@ -11,12 +11,14 @@ from rarejax.core.findings import Finding, Kind
 from rarejax.core.pytree import PyTree
 from rarejax.engine.job import Job
 from rarejax.engine.lockstep import lane_count
+from rarejax.engine.segment import merge
 from rarejax.engine.serving.kernels import each
 from rarejax.estimators.choice import Request, answer
 from rarejax.estimators.driver import Attempt, Driver
 from rarejax.estimators.leveling import Wish
 from rarejax.estimators.modes.cores import Core
 from rarejax.exploration.charts import Wide
+from rarejax.exploration.search import Exploration
 from rarejax.markov.problem import Problem
 from rarejax.methods.ensemble.layout import Given
 from rarejax.methods.ensemble.pilot import Goal, Pilot
@@ -106,7 +108,7 @@ class Part:
         return self.job.used > before
 
     async def _blocked(self, options: Options) -> bool:
-        """Whether the particles climb to the level of another mode, and no further."""
+        """Whether the particles climb to the level of another mode, and no route leads past it."""
         if self.problem.level is None or not self._others:
             return False
         home, *others = [
@@ -120,4 +122,10 @@ class Part:
         while not (climb := await pilot.climb()).blocked and not climb.has_earned():
             if pilot.finished:
                 return False
-        return climb.blocked
+        if not climb.blocked:
+            return False
+        search = Exploration(self.problem, climb.run, merge(climb.run.records), self.job, 1.0)
+        if not await search.begin(growth=1):
+            return False
+        await search.look()
+        return search.stalled
