@@ -112,7 +112,7 @@ def _diffusion_law(stages: Stages, row: int) -> Callable[[np.ndarray], np.ndarra
 
 def _side(stages: Stages, bands: Bands, row: int, sign: int, brief: float) -> _Side:
     """From the last two stages. A stay of `brief` steps does no harm."""
-    (earlier, now), median = stages.clouds[1:], bands.locate(bands.centre, np)
+    (earlier, now), median = stages.clouds[1:], bands.locate(np.float64(bands.centre), np)
     steps = stages.last_stage.end - stages.last_stage.start
     outward = lambda values: sign * (bands.locate(values[row], np) - median)
     away = outward(now.parent_values)
@@ -172,10 +172,12 @@ def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray, run_gain: floa
         )
     # Of the bands that matter, the nearest is the one whose weight is known best.
     scores = side.slow * np.minimum(shares + hidden, 1)
-    worst = (scores >= scores.max() / 2).argmax()
-    inside = np.flatnonzero(side.band == worst)
+    nearest = (scores >= scores.max() / 2).argmax()
     # The near side of a barrier is slow too, but its weight is no part of the region's.
-    region = side.slow & (side.growth > side.growth[worst] / 8)
+    region = side.slow & (side.growth > side.growth[nearest] / 8)
+    # Where the weight has gathered further out, the nearest band is only the way back from there.
+    worst = nearest + (region * weight)[nearest:].argmax()
+    inside = np.flatnonzero(side.band == worst)
     return Suspect(
         min(scores.sum(), 1),
         side.slow @ hidden,

@@ -4,6 +4,7 @@ import pytest
 
 import rarejax as rj
 from tests import zoo
+from tests.hidden_routes import long_run
 from tests.truths import birth_death
 
 
@@ -41,17 +42,23 @@ def test_a_mode_between_the_first_two_is_found(agrees):
 
 
 @pytest.mark.slow
-def test_a_rate_that_misses_its_route_is_doubted(key, doubted):
+def test_a_hidden_route_past_the_middle_mode_is_found(key, agrees):
     """Mode 2 is entered through a large y, which the level between the modes does not see."""
 
     def rates(p, x):
-        y, mode = x
+        y, mode, _ = x
         switches = [1e-13 * (mode < 2), 1e-9 * (mode > 0), (mode == 0) & (y >= 6)]
         return jnp.array([0.02 * (y < 6), y > 0, *switches, 1])
 
-    model = rj.JumpProcess([0, 0], [[1, 0], [-1, 0], [0, 1], [0, -1], [0, 2], [0, 0]], rates)
-    options = {"particles": 256, "populations": 16, "rtol": 0.1, "max_steps": 1e9}
-    doubted("contradicts", model, lambda x: x[1] == 1, key=key, **options)
+    jumps = np.array([[1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0], [0, 2, 0], [0, 0, 1]])
+    matrix = np.zeros((7, 3, 7, 3))
+    for x in np.ndindex(7, 3):
+        for jump, rate in zip(jumps[:5, :2], np.array(rates(None, (*x, 0)), float), strict=False):
+            if rate:
+                matrix[(*x, *(x + jump))] = rate
+    truth = long_run(matrix.reshape(21, 21))[1::3].sum()
+    model = rj.JumpProcess([0, 0, 0], jumps, rates)  # the third number is an idle count
+    agrees(rj.estimate(model, lambda x: x[1] == 1, key=key, rtol=0.1), truth)
 
 
 @pytest.mark.slow
