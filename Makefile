@@ -24,7 +24,7 @@ test-version: $(VENV)/.base
 	$(PYTEST) tests/core tests/engine tests/methods tests/exploration tests/levels/test_margins.py
 
 test-docs: $(VENV)/.dev
-	$(BIN)/pytest -q --doctest-modules rarejax tests/manual -m "not slow or manual"
+	$(PYTEST) --dist load --doctest-modules rarejax tests/manual -m "not slow or manual"
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m "slow and not manual"

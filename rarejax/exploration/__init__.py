@@ -8,6 +8,6 @@ it can both measure what a run has missed and take that run's place.
 
 Read `search.py` first. `quantities.py` and `comparisons.py` say what the particles are spread
 along, `cells.py` bins them, `sampler.py` moves them and `stages.py` fits the bands. `leaps.py` is
-for routes inside one step's noise, and `slow_regions.py` for modes and traps. `charts.py` lists the
-states of a small model, which then needs no search.
+for routes inside one step's noise, and `suspects.py` and `slow_regions.py` are for modes and traps.
+`charts.py` lists the states of a small model, which then needs no search.
 """

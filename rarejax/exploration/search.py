@@ -23,6 +23,7 @@ from rarejax.exploration.quantities import HEIGHT, MARK
 from rarejax.exploration.sampler import Reach, Search
 from rarejax.exploration.slow_regions import SlowRegion
 from rarejax.exploration.stages import Resolution, Stages, fit_cells, new_sampler, started
+from rarejax.exploration.suspects import find_suspects
 from rarejax.markov.problem import Problem
 from rarejax.markov.questions.deadline import Deadline
 from rarejax.methods.options import LARGE, SMALL
@@ -259,7 +260,7 @@ class Exploration:
         brief = self.run.length / 4
         run_gain = math.exp(self._log_gain_of_the_run())
         # The bands give a weight only to a factor of ten, and a step there may last far longer.
-        suspects = slow_regions.suspects(self.stages, self.negligible / 32, brief, run_gain)
+        suspects = find_suspects(self.stages, self.negligible / 32, brief, run_gain)
         # After a warm start, a run has outlasted whatever its own chains go through.
         suspects = [x for x in suspects if self.run.starts is None or not x.entered]
         for suspect in suspects[: math.ceil(4 / self._width)]:

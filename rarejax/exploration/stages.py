@@ -203,6 +203,12 @@ class Stages:
         cells = self.run.sampler.cells
         return cells.order[: cells.in_use].tolist()
 
+    @property
+    def number_rows(self) -> range:
+        """Those of the quantities that are numbers of the state."""
+        count = influential_numbers(self.run.sampler.problem).sum()
+        return range(FIRST_NUMBER, FIRST_NUMBER + count)
+
     def spreads(self) -> bool:
         """Whether the last stage took some quantity clearly further than the one before."""
         if len(self.clouds) < 3:
