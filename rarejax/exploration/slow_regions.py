@@ -5,6 +5,7 @@ in the way, and what the chain earns meanwhile. Home is the median of the quanti
 region, or anywhere past it.
 """
 
+import copy
 import dataclasses
 import math
 from typing import NamedTuple
@@ -13,8 +14,9 @@ import numpy as np
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
+from rarejax.engine.segment import merge
 from rarejax.exploration.stages import Cloud, Stages, started
-from rarejax.exploration.suspects import Suspect
+from rarejax.exploration.suspects import Suspect, find_suspects
 
 # With this share of its weight home, a region's stay is known well enough.
 _HOME = 0.1
@@ -33,7 +35,7 @@ class SlowRegion(NamedTuple):
     share: float
     """The suspect's `gain_share`, if it has proved slow."""
     gain: float
-    """In a step there."""
+    """In a step there or, if the chain had not settled there, the most that a step has earned."""
     time: float
     drifts_home: bool
     """Whether the way back is merely long, with no barrier on it."""
@@ -99,6 +101,9 @@ async def measure(
     slow = 4 * stay > run.length
     behind_a_barrier = suspect.final_weight if slow and not drifts_home else 0
     weight = max(suspect.weight * max(stay / run.length, 1), behind_a_barrier)
+    gain = math.ldexp(sums.gain.sum() / sums.steps.sum(), sums.exponent)
+    if slow and not drifts_home and _keeps_changing(back, suspect):
+        gain = max(merge(x.run.records).peak for x in (stages, back))
     return SlowRegion(
         state=state,
         row=suspect.row,
@@ -106,12 +111,22 @@ async def measure(
         stay=stay,
         weight=weight,
         share=suspect.gain_share * slow,
-        gain=math.ldexp(sums.gain.sum() / sums.steps.sum(), sums.exponent),
+        gain=gain,
         time=back.run.holding(sums),
         drifts_home=drifts_home,
         closed=closed,
         absorbing=absorbing,
     )
+
+
+def _keeps_changing(back: Stages, suspect: Suspect) -> bool:
+    """Whether a region has slow bands of its own, as when parts fail while the crew is away.
+
+    What the chain earns early in a stay then says little of what it earns later.
+    """
+    inside = copy.copy(back)
+    inside.clouds = [cloud.only(suspect.away(cloud) > 0) for cloud in back.clouds]
+    return bool(find_suspects(inside, least_share=_HOME, brief=0, run_gain=0))
 
 
 def _stay_by_arrivals(back: Stages, suspect: Suspect) -> float:

@@ -60,7 +60,12 @@ class Cloud(NamedTuple):
 
     def alive(self) -> "Cloud":
         """Without the particles that have no weight."""
-        return Cloud._make(x[..., np.isfinite(self.log_weights)] for x in self)
+        return self.only(np.isfinite(self.log_weights))
+
+    def only(self, kept: np.ndarray) -> "Cloud":
+        """The particles that these flags pick, with weights that add up to 1 again."""
+        part = Cloud._make(x[..., kept] for x in self)
+        return part._replace(log_weights=part.log_weights - np.logaddexp.reduce(part.log_weights))
 
 
 @dataclasses.dataclass

@@ -189,6 +189,10 @@ def find_suspects(
     logs = [(x.slow * np.log(x.growth.clip(1)))[x.band] for x in sides if x.row in numbers]
     joint_growth = np.exp(np.minimum(sum(logs, 0 * weights), 200))
     found = [_suspect(side, cloud, joint_growth, run_gain) for side in sides]
+    # A region that earns little so far may earn more late in a stay, at most as much as any step.
+    least_gain, most_earned = least_share * max(weights @ cloud.gain, run_gain), cloud.gain.max()
+    found = [x for x in found if x.share > least_share or x.final_weight * most_earned > least_gain]
     # A number of the state tells regions apart better than a quantity that is derived from it.
-    rank = lambda suspect: (suspect.share < 1 / 2, suspect.row == MARK, suspect.row)
-    return sorted((suspect for suspect in found if suspect.share > least_share), key=rank)
+    return sorted(
+        found, key=lambda x: (x.share < 1 / 2, x.share <= least_share, x.row == MARK, x.row)
+    )

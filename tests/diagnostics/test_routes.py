@@ -146,3 +146,22 @@ def test_a_failure_that_matters_only_when_a_timer_runs_out(key):
         chain = rj.Chain((0, 0), step, rj.noise.uniform(2))
         result = rj.estimate(chain, lambda x: x[0] == 24, key=key, rtol=0.2, max_steps=3e8)
     assert {Kind.MISSED_ROUTE, Kind.COMPARISON_AHEAD, Kind.SECOND_MODE} & set(kinds(result))
+
+
+@slow
+def test_parts_that_fail_late_in_a_long_absence_of_the_crew(key):
+    """Half of the answer comes from absences of 1e5 steps, whose first thousands show nothing."""
+
+    def rates(p, x):
+        jobs, down, away, _ = x
+        queue = [jobs < 26, jnp.where(down < 6, 3.0, 0.5) * (jobs > 0)]
+        disks = [1e-6 * (8 - down) * (down < 6), 1e-2 * (down > 0) * (1 - away)]
+        return jnp.array([*queue, *disks, 1e-14 * (1 - away), 1e-5 * away, 0.1])
+
+    unit = np.eye(4, dtype=int)
+    jumps = [unit[0], -unit[0], unit[1], -unit[1], unit[2], -unit[2], unit[3]]
+    with pytest.warns(rj.ConvergenceWarning):
+        result = rj.estimate(
+            rj.JumpProcess([0] * 4, jumps, rates), lambda x: x[0] >= 25, key=key, **ROUGH
+        )
+    assert Kind.SECOND_MODE in kinds(result)
