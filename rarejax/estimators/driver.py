@@ -175,7 +175,7 @@ class Attempt:
 class Driver:
     """Runs methods on one question. After Ctrl-C, `method` and `latest` are how far it had got.
 
-    A run ends as soon as it is `enough`, whatever its interval. `wide` is the problem traced in 64
+    A run that is `enough` is done, whatever its interval. `wide` is the problem traced in 64
     bits. With `may_switch`, a run that misses a route is left at once, for one that samples it.
     """
 
@@ -258,7 +258,7 @@ class Driver:
         self.inspector.prepare_search(attempt.run)
         while await attempt.mature():
             verdict, run = attempt.verdict, attempt.run
-            if self.enough(attempt) or leave(attempt):
+            if leave(attempt):
                 return attempt
             standing = Standing(run, verdict.kept, verdict.findings, attempt.shortfall)
             better = method.revise(attempt.plan, attempt.options, standing)
@@ -269,7 +269,7 @@ class Driver:
                     method, better or attempt.plan, attempt.options, attempt.level_from
                 )
                 continue
-            done = not verdict.findings and attempt.shortfall <= 1
+            done = self.enough(attempt) or not verdict.findings and attempt.shortfall <= 1
             if (done or self._is_due(attempt)) and await self._inspect(attempt, done):
                 return attempt
             if attempt.hopeless or not await attempt.extend():
@@ -321,7 +321,8 @@ class Driver:
             report = attempt.report = await self.inspector.inspect(run, attempt.verdict, growth)
         attempt.next_look, attempt.unsampled = 8 * run.cost(run.length), report.unsampled
         if not report.finding:
-            return done and attempt.shortfall <= 1 or self.may_switch and attempt.outrun
+            narrow = attempt.shortfall <= 1 or self.enough(attempt)
+            return done and narrow or self.may_switch and attempt.outrun
         if missed := report.about(Kind.MISSED_ROUTE):
             if not (done or self.may_switch):
                 return False

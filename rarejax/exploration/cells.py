@@ -110,10 +110,15 @@ class Cells(NamedTuple):
     """Those below this share one bin."""
 
 
+def least_log_weight(lanes: int) -> float:
+    """The least that a key of `pack_keys` has room for, beside the bits of so many lanes."""
+    return max(NO_WEIGHT, -(2 ** (31 - (lanes - 1).bit_length())) / 4)
+
+
 def pack_keys(log_weights: Array) -> Array:
     """Integers that order the lanes by weight, and hold each one's lane in their last bits."""
     lanes = len(log_weights)
-    rounded = jnp.floor(4 * jnp.maximum(log_weights, NO_WEIGHT)).astype(np.int32)
+    rounded = jnp.floor(4 * jnp.maximum(log_weights, least_log_weight(lanes))).astype(np.int32)
     return (rounded << (lanes - 1).bit_length()) | jnp.arange(lanes, dtype=np.int32)
 
 

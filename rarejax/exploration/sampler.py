@@ -234,7 +234,7 @@ class Search(Ensemble):
 def _against_heaviest(log_weights: Array, bins: Array, count: int) -> Array:
     """The logarithm of each weight over the largest in its bin."""
     top = binning.log_weight_of(binning.heaviest(binning.pack_keys(log_weights), bins, count))
-    return jnp.maximum(log_weights, binning.NO_WEIGHT) - top
+    return jnp.maximum(log_weights, binning.least_log_weight(len(bins))) - top
 
 
 def _mean_by_bin(values: Array, log_ratios: Array, bins: Array, count: int) -> Array:

@@ -77,7 +77,10 @@ def _reach(run: Run, kept: Record, growth: float, mirrors: np.ndarray | None) ->
 
 
 def _blank(problem: Problem, run: Run, job: Job, mirrors: np.ndarray | None) -> tuple[Search, int]:
-    """The search's sampler, and its populations. A run of plain chains gets one small one."""
+    """The search's sampler, and its count of populations.
+
+    An event that plain chains have seen is searched by one small population, and a rare one by two.
+    """
     rare = run.sampler.splits or run.records and not any(x.gain.any() for x in run.records)
     large = rare and job.limit > _STEP_COST * _USUAL_STEPS * LARGE
     sampler = new_sampler(problem, LARGE if large else SMALL, mirrors)
@@ -85,7 +88,7 @@ def _blank(problem: Problem, run: Run, job: Job, mirrors: np.ndarray | None) -> 
 
 
 async def compile_search(problem: Problem, run: Run) -> None:
-    """Compile the search for a run that has not begun, unless its form is still open."""
+    """Compile the search ahead of time, unless that depends on mirrors not yet found."""
     if not may_need_mirrors(problem):
         idle = Job(np.zeros(2, np.uint32), run.job.limit, run.job.progress, run.job.seat)
         await Run(*_blank(_killed(problem), run, idle, None), idle).compile()
@@ -159,7 +162,7 @@ class Exploration:
             await self._pass(0, settling, most, self._rises)
 
     def _usual_limit(self) -> float:
-        """The steps of a pass. A long run pays for more, so that both take half of its time."""
+        """The most steps of a pass. After a long run, the two may take half as long as it did."""
         run = self.run
         paid_for = run.cost(run.length) / _STEP_COST / self.stages.run.cost(1) / 2
         if not run.sampler.splits:  # a chain that is slow to settle is slow to cross a barrier too
@@ -169,7 +172,7 @@ class Exploration:
     async def _wait_for_timers(self) -> None:
         """Go on past the usual limit while weight that matters nears a comparison."""
         stages, usual = self.stages, self.stages.run.length
-        if isinstance(self.problem.model, Deadline):  # whose passes outlast its attempts anyway
+        if isinstance(self.problem.model, Deadline):  # The passes last as long as a whole attempt.
             return
         while math.isfinite(self._rarity) and stages.nears_a_comparison(
             self._rarity - _BELOW_ESTIMATE
@@ -222,8 +225,8 @@ class Exploration:
                 logs = np.log(np.maximum(sums.sums.unsampled_gain, 0) / sums.steps)
                 whole = np.maximum(log_gains(search, sums), self._log_gain_of_the_run())
                 shares = np.fmax(shares, np.exp(logs - whole))
-        # What one population alone has seen is mostly luck. The high power discounts it to nothing,
-        # unless that share is near 1 or above.
+        # A share that only one population has seen is mostly luck, unless it is near 1 or above.
+        # The eighth power keeps those, and takes a share of a half to under 0.4%.
         return float(min(max(shares.min(), shares.max() ** 8), 1))
 
     def _log_gain_of_the_run(self) -> float:
@@ -231,7 +234,7 @@ class Exploration:
         model, kept, split = self.problem.model, self.kept, self.problem.split
         if not (isinstance(model, Deadline) and split):
             return -math.inf if self.run.span else log_gain(self.run, kept)
-        # The first lane of a look has the weight that begins a new attempt in that step.
+        # Lane 0 of a snapshot holds the weight of the attempts that start again in that step.
         looks = [record.snapshot.log_weights[:, 0] for record in self.stages.run.records[-4:]]
         times = np.minimum(split.edges.astype(float), model.within)
         successes = np.logaddexp.reduce((kept.log_cells - model.killing * times).ravel())

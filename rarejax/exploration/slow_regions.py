@@ -37,6 +37,7 @@ class SlowRegion(NamedTuple):
     gain: float
     """In a step there or, if the chain had not settled there, the most that a step has earned."""
     time: float
+    """The mean holding time of a step there."""
     drifts_home: bool
     """Whether the way back is merely long, with no barrier on it."""
     closed: bool
@@ -82,7 +83,8 @@ async def measure(
     states, end = back.particles()
     state, home = rows.at(states, end.log_weights.argmax()), suspect.home(back.cloud)
     if start is None and 0 < home < _HOME and suspect.distance(back.cloud) > 5 / 2 * half_way:
-        # It began on the slope into a well, from where some weight falls back at once.
+        # The particles have moved a quarter further out, so they began on the slope into a well.
+        # Some fall back from there at once, which says nothing of the stay at its bottom.
         return await measure(stages, suspect, most_steps, brief, state)
 
     (earlier, now), sums = back.clouds[1:], back.last_stage
@@ -97,12 +99,14 @@ async def measure(
     # A search that the budget has cut short shows no barrier in a place that the run gets to.
     cut_short = suspect.entered and home > 0 and back.run.length < most_steps
     drifts_home = bool(math.isfinite(journey) or cut_short)
-    # The weights behind a wide barrier mostly read far too low, and the bands' drift does not.
+    # Behind a wide barrier the search's weights are mostly far too low. The suspect's final weight
+    # comes from the drift in each band, which does not have that fault.
     slow = 4 * stay > run.length
     behind_a_barrier = suspect.final_weight if slow and not drifts_home else 0
     weight = max(suspect.weight * max(stay / run.length, 1), behind_a_barrier)
     gain = math.ldexp(sums.gain.sum() / sums.steps.sum(), sums.exponent)
-    if slow and not drifts_home and _keeps_changing(back, suspect):
+    lingers = stay > run.length and (home >= _HOME or not drifts_home)
+    if lingers and _keeps_changing(back, suspect):
         gain = max(merge(x.run.records).peak for x in (stages, back))
     return SlowRegion(
         state=state,
@@ -132,7 +136,8 @@ def _keeps_changing(back: Stages, suspect: Suspect) -> bool:
 def _stay_by_arrivals(back: Stages, suspect: Suspect) -> float:
     """The mean stay, from the rate at which the search `back` from a suspect brings weight home.
 
-    Only half of the weight is home in the end, since home begins at a median.
+    Home begins at a median, so it is taken to hold half of the weight in the end. It holds more if
+    the quantity is mostly at its median, and the stay then reads low by up to a half.
     """
     home = suspect.home(back.cloud)
     rate = home / back.run.length
@@ -149,9 +154,10 @@ def _time_to_travel_home(back: Stages, suspect: Suspect, closed: bool, unit: flo
     """
     length, row = back.run.length, suspect.row
     at_first, before, after = map(suspect.distance, back.clouds)
-    # From far out, steady progress that stands clear of the spread shows a drift, however small a
-    # part of the way it is. Stages double in length, so only a fall into a well gains less in each.
-    steady = before - after > max(math.sqrt(_variances(back.cloud)[row]), at_first - before)
+    # From far out, progress that stands clear of the spread shows a drift, however small a part of
+    # the way it is. Each stage is twice as long as the last, so a drift also goes further in it.
+    # Particles that merely settle at the bottom of a well slow down.
+    steady = before - after > max(math.sqrt(_variances(back.cloud)[row]), unit, at_first - before)
     drifts = steady or after < (1 - _HOME) * before
     by_drift = length * before / (before - after) if drifts and before > 0 else math.inf
     if suspect.home(back.cloud) >= _HOME:

@@ -1,8 +1,8 @@
 """Find bands of the search that may be slow to leave, as a second mode or a trap is.
 
-In a stationary ensemble no weight flows across the edge of a band. Where some still does, a birth
-and death chain on the bands says roughly how heavy the far side will become, and how long the way
-back is. That is only a suspicion, which `slow_regions.py` then tests.
+In a stationary ensemble no net weight flows across the edge of a band. Where some still does, a
+birth and death chain on the bands says roughly how heavy the far side will become, and how long the
+way back is. That is only a suspicion, which `slow_regions.py` then tests.
 """
 
 from collections.abc import Callable
@@ -45,7 +45,7 @@ class Suspect(NamedTuple):
     """1 if it lies above the quantity's median, and -1 if below."""
     median: float
     value: float
-    """The quantity's there."""
+    """The quantity's value in the band."""
     weight: float
     final_weight: float
     """What that will be in the end, by the bands."""
@@ -66,7 +66,7 @@ class Suspect(NamedTuple):
 
 
 def _diffusion_law(stages: Stages, row: int) -> Callable[[np.ndarray], np.ndarray]:
-    """The log density of a quantity, up to a constant, if it were a diffusion.
+    """The log density of a quantity, up to a constant, if it were a diffusion with even noise.
 
     Its slope is the mean step over half the mean square step. That needs no weights, which are
     noisy where the steps are short beside a band.
@@ -113,7 +113,7 @@ def _side(stages: Stages, bands: Bands, row: int, sign: int, brief: float) -> _S
             bands.centre, (total(source, weights * now.parent_values[row]) / weight)[1:]
         )
         by_drift = np.diff(_diffusion_law(stages, row)(middles) - np.log(weight))
-        by_drift[0] = 0  # band 0 is no band, but half of the law
+        by_drift[0] = 0  # Band 0 pools the whole other side, so its weight is not a density.
         log_growth = np.cumsum(np.where(diffuses, np.nan_to_num(by_drift), by_flow))
         growth = np.exp(np.append(0, log_growth)).clip(max=1e80)
         way_back = np.cumsum((beyond(weight * growth) / (conductance * growth))[1:])

@@ -73,3 +73,19 @@ def test_cores_that_overlap_are_refused(key, doubted):
 
     model = rj.JumpProcess([15, 45], [[1, -1], [-1, 1], [1, 0], [-1, 0]], rates)
     doubted("could not be weighed", model, lambda x: x[0] >= 55, key=key, rtol=0.1, max_steps=1e9)
+
+
+@pytest.mark.slow
+def test_a_light_mode_is_searched_before_it_is_dismissed(key, doubted):
+    """While the crew is away the disks fail one by one, which gives a seventh of the answer."""
+
+    def rates(p, x):
+        jobs, down, away, _ = x
+        queue = [jobs < 26, jnp.where(down < 6, 3.0, 0.5) * (jobs > 0)]
+        disks = [2e-5 * (8 - down) * (down < 6), 1.0 * (down > 0) * (1 - away)]
+        return jnp.array([*queue, *disks, 3e-14 * (1 - away), 2e-4 * away, 0.1])
+
+    unit = np.eye(4, dtype=int)
+    jumps = [unit[0], -unit[0], unit[1], -unit[1], unit[2], -unit[2], unit[3]]
+    model = rj.JumpProcess([0] * 4, jumps, rates)
+    doubted("misses a route", model, lambda x: x[0] >= 25, key=key, rtol=0.2, max_steps=1e9)

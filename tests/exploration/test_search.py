@@ -8,7 +8,7 @@ import rarejax as rj
 from rarejax.core.progress import Progress
 from rarejax.engine.job import Job
 from rarejax.engine.serving.server import Seat, serve
-from rarejax.exploration.cells import BANDS, Bands, Cells, assign_bins
+from rarejax.exploration.cells import BANDS, Bands, Cells, assign_bins, log_weight_of, pack_keys
 from rarejax.exploration.comparisons import comparisons
 from rarejax.exploration.leaps import find_mirrors
 from rarejax.exploration.quantities import number_names
@@ -46,6 +46,11 @@ def test_two_parts_down_at_once_get_a_bin_of_their_own():
     cells = Cells(bands, heights, BANDS, np.array([1, 2]), 2, -100.0, -100.0)
     bins = assign_bins(cells, jnp.asarray(values), jnp.asarray(log_weights), 8).tolist()
     assert bins[0] == bins[1] and len(set(bins)) == 4
+
+
+def test_a_particle_with_no_weight_is_the_lightest_among_many_lanes():
+    keys = pack_keys(jnp.full(2**17, -3.0).at[5].set(-jnp.inf))
+    assert keys.argmin() == 5 and log_weight_of(keys)[0] == -3
 
 
 def test_the_search_keeps_its_weight_and_is_unbiased(key):
