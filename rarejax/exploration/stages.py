@@ -48,7 +48,7 @@ class Cloud(NamedTuple):
         """With every lane, in the order of `Run.chains` if there is one record."""
         looks = [record.snapshot for record in records]
         pool = lambda name: np.concatenate([x for look in looks for x in name(look)], axis=-1)
-        finite = lambda values: np.nan_to_num(values).astype(float).clip(-1e30, 1e30)
+        finite = lambda values: np.nan_to_num(values).clip(-1e30, 1e30).astype(float)
         log_weights = pool(lambda look: look.log_weights).astype(float)
         return Cloud(
             finite(pool(lambda look: look.values)),

@@ -97,11 +97,10 @@ class Fit:
     ) -> LearnedLevel:
         """Fit while the budget is above `floor`.
 
-        The rounds leave a core partly idle. So `prepare` is first shown a run on the new level, and
+        A fit leaves a core partly idle. So `prepare` is shown an early run on a new level, and
         may start to compile what that level will need.
         """
-        await self._begin()
-        prepare(self._guide_by_level(newton.USUAL_SQUARE))
+        await self._begin(prepare)
         self.begun, routes = True, len(self.goals.log_chances)
         wanted = _WARM_ROUNDS if isinstance(self.problem.level, LearnedLevel) else _ROUNDS
         damping, squares = np.full(routes, _DAMPING), [np.full(routes, newton.USUAL_SQUARE)]
@@ -141,7 +140,7 @@ class Fit:
         self._looks.append(moves)
         return moves, log_weights[picked] + math.log(len(real) / self._size)
 
-    async def _begin(self) -> None:
+    async def _begin(self, prepare: Callable[[Run], None]) -> None:
         """Start from the tail of the guide, or from the guide itself if it was learned."""
         if noise.is_normal(self.problem.model.noise):
             self.leaps = await read_leaps(self.guided, self._margins, self._size, self.job)
@@ -161,9 +160,11 @@ class Fit:
         # With the goal everywhere and moves whose chances add up to the guess, that is the answer.
         moves = moves._replace(log_chances=moves.log_chances + guesses[..., None])
         everywhere = np.ones(moves.guides.shape, bool)
-        compiled = self._compile(self._guide_by_level(newton.USUAL_SQUARE))
+        run = self._guide_by_level(newton.USUAL_SQUARE)
+        compiled = self._compile(run)
         for _ in range(_FIRST_STEPS):
             await self._step(moves, everywhere, np.nan, _FIRST_DAMPING, newton.USUAL_SQUARE)
+        prepare(run)
         compiled()
 
     def _compile(self, run: Run) -> Callable[[], None]:
