@@ -61,21 +61,27 @@ def two_jumps(model: Model, states: PyTree, stream: Array) -> tuple[PyTree, Arra
     )
     whole = through(lambda _, own, whole: whole + own, zeros)
 
-    def tiers(own: Array) -> Array:
+    # What the loops carry is kept in tuples, since stacking it at every turn is slow on a CPU.
+    def tiers(own: Array) -> tuple[Array, Array, Array]:
         """A jump's chance if it is rare, 1 if so, and its chance otherwise."""
         chance = jnp.where(own > 0, own / whole, 0)
         rare = (chance > 0) & (chance < _RARE / len(odds))
-        return jnp.stack([chance * rare, rare, chance * ~rare])
+        return chance * rare, rare.astype(chance.dtype), chance * ~rare
 
-    mass, count, rest = through(lambda _, own, sums: sums + tiers(own), jnp.zeros((3, lanes)))
+    add_tiers = lambda _, own, sums: jax.tree.map(jnp.add, sums, tiers(own))
+    mass, count, rest = through(add_tiers, (zeros, zeros, zeros))
 
-    def pass_by(index: Array, own: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (small, rare, usual), (left, picks) = tiers(own), carry
-        weights = jnp.stack([jnp.where(rare > 0, (small / mass + 1 / count) / 2, 0), usual / rest])
-        return left - weights, jnp.where((weights > 0) & (left >= 0), index.astype(np.int32), picks)
+    def pass_by(index: Array, own: Array, children: Any) -> Any:
+        """Each child has what is left of its uniform, and the jump that it has picked so far."""
+        small, rare, usual = tiers(own)
+        weights = jnp.where(rare > 0, (small / mass + 1 / count) / 2, 0), usual / rest
+        return [
+            (left - weight, jnp.where((weight > 0) & (left >= 0), index.astype(np.int32), pick))
+            for weight, (left, pick) in zip(weights, children, strict=True)
+        ]
 
-    uniforms = jnp.stack([block.read(0, lanes), block.read(1, lanes)])
-    picks = through(pass_by, (uniforms, jnp.full((2, lanes), len(odds), np.int32)))[1]
+    unpicked = [(block.read(i, lanes), jnp.full(lanes, len(odds), np.int32)) for i in range(2)]
+    picks = jnp.stack([pick for _, pick in through(pass_by, unpicked)])
     chance = jnp.take_along_axis(odds, picks[:1], axis=0, mode="clip")[0] / whole
     share = jnp.where(count > 0, 2 * chance / (chance / mass + 1 / count), 0)
     twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), states)

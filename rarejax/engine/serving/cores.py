@@ -25,8 +25,6 @@ from rarejax.engine.serving import hardware, room, shelf
 
 T = TypeVar("T")
 _local = threading.local()
-# XLA keeps to 256 bits unless told. Wide models gain a third, and older processors ignore it.
-_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _lock, _lookup = threading.Lock(), threading.Lock()
 
 
@@ -35,6 +33,17 @@ def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def _compiler_options() -> dict[str, Any]:
+    return {
+        # XLA keeps to 256 bits unless told. Wide models gain a third, and older processors
+        # ignore it.
+        "xla_cpu_prefer_vector_width": 512,
+        # XLA compiles a program in 32 parts. Each has a fixed cost, so parts beyond the number of
+        # cores only add time.
+        "xla_cpu_parallel_codegen_split_count": min(core_count(), 32),
+    }
 
 
 def compile_seconds() -> float:
@@ -194,7 +203,7 @@ class _Program:
         here = jax.sharding.make_single_device_sharding(device)
         lowered = jax.jit(self._flat, in_shardings=here, out_shardings=here).lower(*leaves)
         with _cache_hits() as hits:
-            compiled = lowered.compile(_OPTIONS)
+            compiled = lowered.compile(_compiler_options())
         # What came from JAX's cache would be saved without its code. Each core asks the cache.
         if not hits:
             self._saved = saving.serialize(compiled)

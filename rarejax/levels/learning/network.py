@@ -1,6 +1,5 @@
 """The network for the log chance of reaching an event, with its inputs scaled from the data."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -23,30 +22,25 @@ _FARTHEST = 1e6  # an input beyond which sums could overflow
 _FIRST_WEIGHT, _FIRST_BIAS = 0.3, 0.5  # spreads that put the units' bends among the data
 
 
-@functools.cache
-def _module(units: int) -> Any:
-    from flax import linen
-
-    class Network(linen.Module):
-        """Smooth ramps and a linear term. Far from the data it goes on in a straight line."""
-
-        @linen.compact
-        def __call__(self, inputs: Array) -> Array:
-            z = linen.Dense(units, name="hidden")(inputs)
-            ramps = 0.5 * (z + jnp.sqrt(z * z + 1))
-            bent = linen.Dense(1, use_bias=False, name="output")(ramps)
-            return _GAIN * (bent + linen.Dense(1, name="linear")(inputs))[..., 0]
-
-    return Network()
-
-
 def log_chance(params: PyTree, inputs: Array) -> Array:
-    """One route's network, on inputs in the last axis."""
-    return _module(params["hidden"]["bias"].shape[-1]).apply({"params": params}, inputs)
+    """One route's network, on inputs in the last axis.
+
+    It is a sum of smooth ramps and a linear term, so far from the data it goes on in a straight
+    line.
+    """
+    hidden, linear = params["hidden"], params["linear"]
+    # With the weights on the left, the particles end up in the last axis. A CPU is over twice as
+    # fast that way.
+    z = jnp.tensordot(hidden["kernel"], inputs, (0, -1))
+    z += jnp.expand_dims(hidden["bias"], range(1, z.ndim))
+    ramps = 0.5 * (z + jnp.sqrt(z * z + 1))
+    bent = jnp.tensordot(params["output"]["kernel"][:, 0], ramps, (0, 0))
+    straight = jnp.tensordot(linear["kernel"][:, 0], inputs, (0, -1)) + linear["bias"][0]
+    return _GAIN * (bent + straight)
 
 
 def _params(hidden_bias: Any, hidden: Any, bias: Any, linear: Any, output: Any) -> PyTree:
-    """As flax names them. The arguments are in the order of the leaves."""
+    """As they are stored. The arguments are in the order of the leaves."""
     return {
         "hidden": {"bias": hidden_bias, "kernel": hidden},
         "linear": {"bias": bias, "kernel": linear},
@@ -99,7 +93,7 @@ class LearnedLevel(Routed):
 
     Attributes:
         scaling: how the numbers of a state become the inputs of the network.
-        params: the flax parameters, with a first axis for the routes to the event.
+        params: the weights of the network, with a first axis for the routes to the event.
     """
 
     scaling: Scaling
