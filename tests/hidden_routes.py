@@ -192,3 +192,17 @@ def generate(seed):
     truths = (truth_of(question, rates, top, within, discrete) for rates in (p, intact))
     kind = "chain" if discrete else "jumps"
     return Case(f"{question}, {kind}, {core}, {parts} parts", ask, *truths)
+
+
+def queue_with_a_crew(fail, mend, leave, come_back):
+    """A queue that slows when 6 of 8 disks are down. They are mended unless the crew is away."""
+
+    def rates(p, x):
+        jobs, down, away, _ = x  # the last is an idle count
+        queue = [jobs < 26, jnp.where(down < 6, 3.0, 0.5) * (jobs > 0)]
+        disks = [fail * (8 - down) * (down < 6), mend * (down > 0) * (1 - away)]
+        return jnp.array([*queue, *disks, leave * (1 - away), come_back * away, 0.1])
+
+    unit = np.eye(4, dtype=int)
+    jumps = [unit[0], -unit[0], unit[1], -unit[1], unit[2], -unit[2], unit[3]]
+    return rj.JumpProcess([0] * 4, jumps, rates)

@@ -69,3 +69,13 @@ def waiting_tail(excess, load, top, cells=4000):
     for k in range(cells + 1):
         tail[k] = load * (beyond[k] + mass[1 : k + 1] @ tail[:k][::-1]) / (1 - load * mass[0])
     return tail[-1]
+
+
+def mean_without_the_last(jumps, rates, event):
+    """`lattice_mean` from the origin, for a process whose last jump moves its last, idle number."""
+
+    def moves(*state):
+        listed = np.array(rates(None, (*state, 0)), float)
+        return zip(map(tuple, state + jumps[:-1, :-1]), listed[:-1], strict=True)
+
+    return lattice_mean(moves, (0,) * (jumps.shape[1] - 1), event)

@@ -130,10 +130,7 @@ class Inspector:
     ) -> Exploration | None:
         """The search around a run, on the level of `problem`. None if the budget is too small."""
         exploration = Exploration(problem, run, merge(verdict.kept), self.job, self._negligible)
-        if not await exploration.begin(growth):
-            return None
-        await exploration.look()
-        return exploration
+        return exploration if await exploration.search(growth) else None
 
     async def _search(self, run: Run, verdict: Verdict, growth: float) -> Report:
         """A search that saw the event serves until the run is far longer than was foreseen."""

@@ -128,11 +128,17 @@ class Exploration:
         if kept.gain.any() and not run.span:
             self._rarity = log_gain(run, kept) - math.log(kept.peak)
 
-    async def begin(self, growth: float) -> bool:
-        """Start from the run's own particles. False if the budget is too small for any search.
+    async def search(self, growth: float) -> bool:
+        """Make both passes. False if the budget is too small for any search.
 
         The run is taken to sample what it will when it has grown by the factor `growth`.
         """
+        if begun := await self._begin(growth):
+            await self._make_passes()
+        return begun
+
+    async def _begin(self, growth: float) -> bool:
+        """Start from the run's own particles."""
         run, problem, job = self.run, self.problem, self.job
         states, log_weights = rows.stack([problem.start()]), np.zeros(1)
         if not run.span:
@@ -145,8 +151,7 @@ class Exploration:
         self.stages = Stages(sampler, populations, job, self.resolution)
         return await self.stages.begin() and await self._stage(0, spare=1)
 
-    async def look(self) -> None:
-        """Make both passes."""
+    async def _make_passes(self) -> None:
         stages, run, most = self.stages, self.run, self._usual_limit()
         await self._pass(0, _LEAST_STEPS, most, self._finds_more)
         await self._wait_for_timers()
@@ -263,14 +268,15 @@ class Exploration:
         brief = self.run.length / 4
         run_gain = math.exp(self._log_gain_of_the_run())
         # The bands give a weight only to a factor of ten, and a step there may last far longer.
-        suspects = find_suspects(self.stages, self.negligible / 32, brief, run_gain)
+        stages = self.stages
+        suspects = find_suspects(stages, stages.clouds, self.negligible / 32, brief, run_gain)
         # After a warm start, a run has outlasted whatever its own chains go through.
         suspects = [x for x in suspects if self.run.starts is None or not x.entered]
         for suspect in suspects[: math.ceil(4 / self._width)]:
             known = any(x.row == suspect.row and x.share >= suspect.gain_share for x in self.slow)
             if known or any(math.isinf(region.stay) for region in self.slow):
                 continue
-            if region := await slow_regions.measure(self.stages, suspect, most_steps, brief):
+            if region := await slow_regions.measure(stages, suspect, most_steps, brief):
                 self.slow.append(region)
 
     def main_sampler(self, problem: Problem, particles: int | None) -> Search:

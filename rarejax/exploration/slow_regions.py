@@ -5,7 +5,6 @@ in the way, and what the chain earns meanwhile. Home is the median of the quanti
 region, or anywhere past it.
 """
 
-import copy
 import dataclasses
 import math
 from typing import NamedTuple
@@ -94,8 +93,11 @@ async def measure(
     )
     absorbing = not np.ptp(now.values, axis=1).any()
     unit = run.sampler.cells.bands.unit[suspect.row]
-    journey = math.inf if absorbing else _time_to_travel_home(back, suspect, closed, unit)
-    stay = min(_stay_by_arrivals(back, suspect), journey)
+    by_arrivals = _stay_by_arrivals(back, suspect)
+    journey = (
+        math.inf if absorbing else _time_to_travel_home(back, suspect, closed, unit, by_arrivals)
+    )
+    stay = min(by_arrivals, journey)
     # A search that the budget has cut short shows no barrier in a place that the run gets to.
     cut_short = suspect.entered and home > 0 and back.run.length < most_steps
     drifts_home = bool(math.isfinite(journey) or cut_short)
@@ -128,9 +130,8 @@ def _keeps_changing(back: Stages, suspect: Suspect) -> bool:
 
     What the chain earns early in a stay then says little of what it earns later.
     """
-    inside = copy.copy(back)
-    inside.clouds = [cloud.only(suspect.away(cloud) > 0) for cloud in back.clouds]
-    return bool(find_suspects(inside, least_share=_HOME, brief=0, run_gain=0))
+    inside = [cloud.only(suspect.away(cloud) > 0) for cloud in back.clouds]
+    return bool(find_suspects(back, inside, least_share=_HOME, brief=0, run_gain=0))
 
 
 def _stay_by_arrivals(back: Stages, suspect: Suspect) -> float:
@@ -147,10 +148,13 @@ def _stay_by_arrivals(back: Stages, suspect: Suspect) -> float:
     return 1 / 2 / rate if rate else math.inf
 
 
-def _time_to_travel_home(back: Stages, suspect: Suspect, closed: bool, unit: float) -> float:
+def _time_to_travel_home(
+    back: Stages, suspect: Suspect, closed: bool, unit: float, by_arrivals: float
+) -> float:
     """The steps that a drift or a diffusion takes, erring on the long side. Infinite at a barrier.
 
-    `unit` is the size of the quantity's usual steps.
+    `unit` is the size of the quantity's usual steps. `by_arrivals` is the stay as measured from
+    the weight that has come home.
     """
     length, row = back.run.length, suspect.row
     at_first, before, after = map(suspect.distance, back.clouds)
@@ -161,7 +165,7 @@ def _time_to_travel_home(back: Stages, suspect: Suspect, closed: bool, unit: flo
     drifts = steady or after < (1 - _HOME) * before
     by_drift = length * before / (before - after) if drifts and before > 0 else math.inf
     if suspect.home(back.cloud) >= _HOME:
-        return _stay_by_arrivals(back, suspect) if drifts else math.inf
+        return by_arrivals if drifts else math.inf
     # In four times as long, particles that no well holds spread twice as far. The few that leak
     # out of a well do not count.
     watched = [row, *back.number_rows] if suspect.entered else [row]

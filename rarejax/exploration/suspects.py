@@ -16,7 +16,7 @@ from rarejax.exploration.quantities import MARK
 from rarejax.exploration.stages import Cloud, Stages
 
 # A band with fewer particles than this may show no step back by chance alone.
-_FEWEST_PARTICLES = 32
+_FEWEST_IN_A_BAND = 32
 
 
 class _Side(NamedTuple):
@@ -81,14 +81,16 @@ def _diffusion_law(stages: Stages, row: int) -> Callable[[np.ndarray], np.ndarra
     return lambda values: np.interp(values, bands.value_at(places + 1 / 2), logs)
 
 
-def _side(stages: Stages, bands: Bands, row: int, sign: int, brief: float) -> _Side:
+def _side(
+    stages: Stages, clouds: list[Cloud], bands: Bands, row: int, sign: int, brief: float
+) -> _Side:
     """From the last two stages. A stay of `brief` steps does no harm."""
-    (earlier, now), median = stages.clouds[1:], bands.locate(np.float64(bands.centre), np)
+    (earlier, now), median = clouds[1:], bands.locate(np.float64(bands.centre), np)
     steps = stages.last_stage.end - stages.last_stage.start
     outward = lambda values: sign * (bands.locate(values[row], np) - median)
     away = outward(now.parent_values)
     occupied, counts = np.unique(away[away > 0], return_counts=True)
-    occupied = occupied[counts >= _FEWEST_PARTICLES]  # a sparse band joins the one inside it
+    occupied = occupied[counts >= _FEWEST_IN_A_BAND]  # a sparse band joins the one inside it
     place = lambda values: np.searchsorted(occupied, outward(values), side="right")
     source, target, weights = place(now.parent_values), place(now.values), np.exp(now.log_weights)
     if not len(occupied):
@@ -163,15 +165,16 @@ def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray, run_gain: floa
 
 
 def find_suspects(
-    stages: Stages, least_share: float, brief: float, run_gain: float
+    stages: Stages, clouds: list[Cloud], least_share: float, brief: float, run_gain: float
 ) -> list[Suspect]:
     """From the last two stages, with the worst first. A stay of `brief` steps does no harm.
 
-    `run_gain` is what a step earns by the inspected run's estimate.
+    `clouds` are those of the stages, or the part of each that is to be judged. `run_gain` is what
+    a step earns by the inspected run's estimate.
     """
-    if len(stages.clouds) < 3:
+    if len(clouds) < 3 or not all(cloud.log_weights.size for cloud in clouds):
         return []
-    cloud, sides = stages.cloud, []
+    cloud, sides = clouds[-1], []
     weights, steps = np.exp(cloud.log_weights), stages.last_stage.end - stages.last_stage.start
     all_bands = Bands.fit(cloud.values, cloud.log_weights, stages.resolution.deepest, BANDS, 0)
     for row in stages.rows_in_use:
@@ -182,7 +185,7 @@ def find_suspects(
             or (moves != 0) @ weights < 1 / steps
         ):
             bands = rows.at(all_bands, row)
-            sides += [_side(stages, bands, row, sign, brief) for sign in (1, -1)]
+            sides += [_side(stages, clouds, bands, row, sign, brief) for sign in (1, -1)]
     sides = [side for side in sides if side.slow.any()]
     # Several slow parts that are down at once fill by the product of their factors.
     numbers = stages.number_rows

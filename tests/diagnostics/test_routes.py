@@ -7,7 +7,8 @@ from scipy import stats
 
 import rarejax as rj
 from rarejax.core.findings import Kind
-from tests.hidden_routes import generate, long_run
+from tests.hidden_routes import generate, queue_with_a_crew
+from tests.truths import mean_without_the_last
 
 ROUGH = {"rtol": 0.2, "max_steps": 1e9}
 long, slow = pytest.mark.long, pytest.mark.slow
@@ -116,12 +117,7 @@ def test_parts_that_are_slow_to_mend(key, agrees):
         [0.4 * (x[0] < 30), (x[0] > 0) * (x[1] < 2), 1e-9 * (2 - x[1]), 3e-4 * x[1], 0.1]
     )
     jumps = np.array([[1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0], [0, 0, 1]])
-    matrix = np.zeros((31, 3, 31, 3))
-    for x in np.ndindex(31, 3):
-        for jump, rate in zip(jumps[:4, :2], np.array(rates(None, x), float), strict=False):
-            if rate:
-                matrix[(*x, *(x + jump))] = rate
-    truth = long_run(matrix.reshape(93, 93))[-3:].sum()
+    truth = mean_without_the_last(jumps, rates, lambda x: x[0] >= 30)
     model = rj.JumpProcess([0, 0, 0], jumps, rates)
     agrees(rj.estimate(model, lambda x: x[0] >= 30, key=key, rtol=0.2), truth)
 
@@ -151,17 +147,7 @@ def test_a_failure_that_matters_only_when_a_timer_runs_out(key):
 @slow
 def test_parts_that_fail_late_in_a_long_absence_of_the_crew(key):
     """Half of the answer comes from absences of 1e5 steps, whose first thousands show nothing."""
-
-    def rates(p, x):
-        jobs, down, away, _ = x
-        queue = [jobs < 26, jnp.where(down < 6, 3.0, 0.5) * (jobs > 0)]
-        disks = [1e-6 * (8 - down) * (down < 6), 1e-2 * (down > 0) * (1 - away)]
-        return jnp.array([*queue, *disks, 1e-14 * (1 - away), 1e-5 * away, 0.1])
-
-    unit = np.eye(4, dtype=int)
-    jumps = [unit[0], -unit[0], unit[1], -unit[1], unit[2], -unit[2], unit[3]]
+    model = queue_with_a_crew(fail=1e-6, mend=1e-2, leave=1e-14, come_back=1e-5)
     with pytest.warns(rj.ConvergenceWarning):
-        result = rj.estimate(
-            rj.JumpProcess([0] * 4, jumps, rates), lambda x: x[0] >= 25, key=key, **ROUGH
-        )
+        result = rj.estimate(model, lambda x: x[0] >= 25, key=key, **ROUGH)
     assert Kind.SECOND_MODE in kinds(result)

@@ -4,8 +4,8 @@ import pytest
 
 import rarejax as rj
 from tests import zoo
-from tests.hidden_routes import long_run
-from tests.truths import birth_death
+from tests.hidden_routes import queue_with_a_crew
+from tests.truths import birth_death, mean_without_the_last
 
 
 @pytest.mark.parametrize("start", [-1.0, pytest.param(1.0, marks=pytest.mark.slow)])
@@ -51,12 +51,7 @@ def test_a_hidden_route_past_the_middle_mode_is_found(key, agrees):
         return jnp.array([0.02 * (y < 6), y > 0, *switches, 1])
 
     jumps = np.array([[1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0], [0, 2, 0], [0, 0, 1]])
-    matrix = np.zeros((7, 3, 7, 3))
-    for x in np.ndindex(7, 3):
-        for jump, rate in zip(jumps[:5, :2], np.array(rates(None, (*x, 0)), float), strict=False):
-            if rate:
-                matrix[(*x, *(x + jump))] = rate
-    truth = long_run(matrix.reshape(21, 21))[1::3].sum()
+    truth = mean_without_the_last(jumps, rates, lambda x: x[1] == 1)
     model = rj.JumpProcess([0, 0, 0], jumps, rates)  # the third number is an idle count
     agrees(rj.estimate(model, lambda x: x[1] == 1, key=key, rtol=0.1), truth)
 
@@ -78,14 +73,5 @@ def test_cores_that_overlap_are_refused(key, doubted):
 @pytest.mark.slow
 def test_a_light_mode_is_searched_before_it_is_dismissed(key, doubted):
     """While the crew is away the disks fail one by one, which gives a seventh of the answer."""
-
-    def rates(p, x):
-        jobs, down, away, _ = x
-        queue = [jobs < 26, jnp.where(down < 6, 3.0, 0.5) * (jobs > 0)]
-        disks = [2e-5 * (8 - down) * (down < 6), 1.0 * (down > 0) * (1 - away)]
-        return jnp.array([*queue, *disks, 3e-14 * (1 - away), 2e-4 * away, 0.1])
-
-    unit = np.eye(4, dtype=int)
-    jumps = [unit[0], -unit[0], unit[1], -unit[1], unit[2], -unit[2], unit[3]]
-    model = rj.JumpProcess([0] * 4, jumps, rates)
+    model = queue_with_a_crew(fail=2e-5, mend=1.0, leave=3e-14, come_back=2e-4)
     doubted("misses a route", model, lambda x: x[0] >= 25, key=key, rtol=0.2, max_steps=1e9)

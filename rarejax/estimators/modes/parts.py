@@ -124,8 +124,6 @@ class Part:
                 return False
         if not climb.blocked:
             return False
-        search = Exploration(self.problem, climb.run, merge(climb.run.records), self.job, 1.0)
-        if not await search.begin(growth=1):
-            return False
-        await search.look()
-        return search.stalled
+        kept = merge(climb.run.records)
+        exploration = Exploration(self.problem, climb.run, kept, self.job, negligible=1.0)
+        return await exploration.search(growth=1) and exploration.stalled
