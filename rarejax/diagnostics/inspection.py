@@ -57,7 +57,8 @@ class Inspector:
 
     def __init__(self, problem: Problem, wide: Wide | None, job: Job, options: Options) -> None:
         self.problem, self.job, self.options = problem, job, options
-        self._negligible = _NEGLIGIBLE * options.tolerance
+        self.tolerance = options.tolerance
+        """The relative error that matters. It may be lowered between inspections."""
         self._wide = None if isinstance(problem.model, Deadline) else wide
         self._early: Callable[[], Listing | None] | None = None
         self._listing: Listing | None = None
@@ -65,6 +66,10 @@ class Inspector:
         self._exploration: Exploration | None = None
         self._serves_until = 0.0
         self._compiled: Callable[[], None] = lambda: None
+
+    @property
+    def _negligible(self) -> float:
+        return _NEGLIGIBLE * self.tolerance
 
     def prepare(self) -> None:
         """List a lone question's states on a spare core, while its run compiles."""
@@ -102,7 +107,7 @@ class Inspector:
 
         `growth` is the factor by which the run is going to grow in any case.
         """
-        if finding := await precision.check(run, verdict, self.options.tolerance):
+        if finding := await precision.check(run, verdict, self.tolerance):
             return Report(finding)
         if not run.span and (endless := await attempts.check(run, verdict)):
             return Report(*endless)
@@ -150,7 +155,7 @@ class Inspector:
         if not exploration:
             return Report(None if verdict.findings else Finding(Kind.NO_BUDGET))
         share, point = routes.missed_share(exploration)
-        too_much = share > self.options.tolerance / 2  # less is allowed for in the interval
+        too_much = share > self.tolerance / 2  # less is allowed for in the interval
         missed = routes.missed_route(exploration, share, point) if too_much else None
         least_steps = _STAYS * exploration.delay if missed or math.isinf(exploration.delay) else 0.0
         for region in exploration.slow:

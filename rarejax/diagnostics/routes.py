@@ -85,7 +85,7 @@ def change_by(exploration: Exploration, region: SlowRegion) -> float:
         return float(bool(region.gain) or math.isinf(region.stay))
     time, weight = stages.run.holding(stages.last_stage), min(region.weight, 1e100)
     later = (value * time + weight * region.gain) / (time + weight * region.time or 1)
-    return max(abs(later / value - 1), region.share)
+    return max(abs(later / value - 1), region.gain_share)
 
 
 async def nearest_miss(exploration: Exploration) -> Finding:

@@ -6,6 +6,10 @@ fills, no population samples it and all agree on a wrong number. The search is a
 that also bins by every number of the state and every comparison in the model. It is unbiased, so
 it can both measure what a run has missed and take that run's place.
 
+Three terms recur. A step's *gain*, or what it *earns*, is the event's value times the holding time.
+A *stage* is a stretch of the search on fixed bins, about as long as all those before it. A region
+is *entered* if the run under inspection can expect to visit it several times.
+
 Read `search.py` first. `quantities.py` and `comparisons.py` say what the particles are spread
 along, `cells.py` bins them, `sampler.py` moves them and `stages.py` fits the bands. `leaps.py` is
 for routes inside one step's noise, and `suspects.py` and `slow_regions.py` are for modes and traps.

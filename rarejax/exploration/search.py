@@ -267,13 +267,16 @@ class Exploration:
             return
         brief = self.run.length / 4
         run_gain = math.exp(self._log_gain_of_the_run())
-        # The bands give a weight only to a factor of ten, and a step there may last far longer.
-        stages = self.stages
-        suspects = find_suspects(stages, stages.clouds, self.negligible / 32, brief, run_gain)
+        # Far less than a negligible share is looked into, since the weight of a band can be ten
+        # times off, and holding times there may be longer than usual.
+        stages, least_share = self.stages, self.negligible / 32
+        suspects = find_suspects(stages, stages.clouds, least_share, brief, run_gain)
         # After a warm start, a run has outlasted whatever its own chains go through.
         suspects = [x for x in suspects if self.run.starts is None or not x.entered]
         for suspect in suspects[: math.ceil(4 / self._width)]:
-            known = any(x.row == suspect.row and x.share >= suspect.gain_share for x in self.slow)
+            known = any(
+                x.row == suspect.row and x.gain_share >= suspect.gain_share for x in self.slow
+            )
             if known or any(math.isinf(region.stay) for region in self.slow):
                 continue
             if region := await slow_regions.measure(stages, suspect, most_steps, brief):

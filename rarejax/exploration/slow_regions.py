@@ -1,8 +1,8 @@
 """Measure a region that the chain may be slow to leave, such as a second mode or a trap.
 
 A second search starts in the region. It shows how fast the weight comes home, whether a barrier is
-in the way, and what the chain earns meanwhile. Home is the median of the quantity that showed the
-region, or anywhere past it.
+in the way, and what the chain earns meanwhile. A particle is home once the quantity that showed
+the region has returned to its usual median, or crossed it.
 """
 
 import dataclasses
@@ -31,8 +31,8 @@ class SlowRegion(NamedTuple):
     """The mean steps to come home; infinite if no way was found."""
     weight: float
     """What its weight will be in the end, beside a weight of 1 for the rest."""
-    share: float
-    """The suspect's `gain_share`, if it has proved slow."""
+    gain_share: float
+    """The share of the answer that the run misses here, or 0 if the stay has proved short."""
     gain: float
     """In a step there or, if the chain had not settled there, the most that a step has earned."""
     time: float
@@ -98,7 +98,8 @@ async def measure(
         math.inf if absorbing else _time_to_travel_home(back, suspect, closed, unit, by_arrivals)
     )
     stay = min(by_arrivals, journey)
-    # A search that the budget has cut short shows no barrier in a place that the run gets to.
+    # If the budget ended early, the run visits the region and some weight has come home, then no
+    # barrier is assumed.
     cut_short = suspect.entered and home > 0 and back.run.length < most_steps
     drifts_home = bool(math.isfinite(journey) or cut_short)
     # Behind a wide barrier the search's weights are mostly far too low. The suspect's final weight
@@ -116,7 +117,7 @@ async def measure(
         entered=suspect.entered,
         stay=stay,
         weight=weight,
-        share=suspect.gain_share * slow,
+        gain_share=suspect.gain_share * slow,
         gain=gain,
         time=back.run.holding(sums),
         drifts_home=drifts_home,

@@ -121,8 +121,8 @@ def _side(
         way_back = np.cumsum((beyond(weight * growth) / (conductance * growth))[1:])
         way_back = np.append(0, way_back) / max(steps, brief)
         unsampled = total(source, weights * now.unsampled) > weight / 2
-    # The stationarity test sees a band that the run visits, unless that is far from full or far
-    # slower than the run.
+    # A band is slow if the way back takes many stages, or takes over one while the band's weight
+    # still has far to grow. The stationarity test covers the others.
     far_from_full = growth > np.where(unsampled, 2, 8)
     far_slower = np.nan_to_num(way_back, nan=np.inf) > 16
     slow = (way_back > 1) & far_from_full | far_slower
@@ -134,7 +134,10 @@ def _side(
 
 
 def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray, run_gain: float) -> Suspect:
-    """The worst band of a side. `joint_growth` is each particle's, by all numbers together."""
+    """The slow region of a side, placed at its heaviest band.
+
+    `joint_growth` is each particle's, by all numbers together.
+    """
     weights, total = np.exp(cloud.log_weights), lambda x: np.bincount(side.band, x, len(side.slow))
     weight, gains = total(weights), weights * cloud.gain
     with np.errstate(all="ignore"):
@@ -148,9 +151,9 @@ def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray, run_gain: floa
     nearest = (scores >= scores.max() / 2).argmax()
     # The near side of a barrier is slow too, but its weight is no part of the region's.
     region = side.slow & (side.growth > side.growth[nearest] / 8)
-    # Where the weight has gathered further out, the nearest band is only the way back from there.
-    worst = nearest + (region * weight)[nearest:].argmax()
-    inside = np.flatnonzero(side.band == worst)
+    # The nearest band may be only the slope out of a well, so take the heaviest from there on.
+    heaviest = nearest + (region * weight)[nearest:].argmax()
+    inside = np.flatnonzero(side.band == heaviest)
     return Suspect(
         min(scores.sum(), 1),
         side.slow @ hidden,
@@ -160,7 +163,7 @@ def _suspect(side: _Side, cloud: Cloud, joint_growth: np.ndarray, run_gain: floa
         cloud.parent_values[side.row, inside[weights[inside].argmax()]],
         weight[region].sum(),
         later[0, side.slow & (side.growth < 1e80)].sum(),
-        bool(weights[inside] @ cloud.unsampled[inside] < weight[worst] / 2),
+        bool(weights[inside] @ cloud.unsampled[inside] < weight[heaviest] / 2),
     )
 
 

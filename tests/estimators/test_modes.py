@@ -75,3 +75,24 @@ def test_a_light_mode_is_searched_before_it_is_dismissed(key, doubted):
     """While the crew is away the disks fail one by one, which gives a seventh of the answer."""
     model = queue_with_a_crew(fail=2e-5, mend=1.0, leave=3e-14, come_back=2e-4)
     doubted("misses a route", model, lambda x: x[0] >= 25, key=key, rtol=0.2, max_steps=1e9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("outage", "rtol"), [(1e-10, 0.2), (4e-10, 0.2), (3e-10, 0.01)])
+def test_a_minor_route_within_a_mode_is_in_the_interval(outage, rtol, key, agrees):
+    """Outages give 1% to 4% of the answer, far more than the noise of a rough run.
+
+    A flag tells the modes apart, so each core is within the other's reach.
+    """
+
+    def rates(p, x):
+        jobs, out, calm, _ = x
+        queue = [(0.5 - 0.1 * calm) * (jobs < 25), (jobs > 0) * (1 - out)]
+        slow = [outage * (1 - out), 0.05 * out, 1e-10 * (1 - calm), 1e-10 * calm]
+        return jnp.array([*queue, *slow, 0.1])
+
+    unit = np.eye(4, dtype=int)
+    jumps = np.array([unit[0], -unit[0], unit[1], -unit[1], unit[2], -unit[2], unit[3]])
+    full = lambda x: x[0] >= 25
+    result = rj.estimate(rj.JumpProcess([0] * 4, jumps, rates), full, key=key, rtol=rtol)
+    agrees(result, mean_without_the_last(jumps, rates, full))

@@ -11,6 +11,7 @@ from rarejax.core import rows
 from rarejax.core.findings import Finding, Kind
 from rarejax.core.pytree import PyTree
 from rarejax.core.result import Checkpoint, Estimate
+from rarejax.diagnostics.interval import widened
 from rarejax.estimators.choice import Request
 from rarejax.estimators.driver import MARGIN, Attempt, Driver
 from rarejax.estimators.modes.confined import Confined
@@ -121,11 +122,18 @@ class _Composition:
         """The chance of an exit while a mode settles, which sending the chain back gets wrong."""
         return float((self._matrix().sum(axis=1) * [own.settling for own in self.cores]).max())
 
+    @property
+    def unsampled(self) -> float:
+        """The share of the answer that the runs hardly sample. Unlike noise, it need not cancel."""
+        return sum(effect * part.unsampled for part, effect in self._effects().items())
+
     def errors(self) -> tuple[float, float]:
         """The relative standard error and half-width. The parts have independent noise."""
         effects = self._effects()
         stderr, half = np.sqrt(sum((own * part.errors) ** 2 for part, own in effects.items()))
-        return float(stderr), float(half) + self.overlap * max(effects.values())
+        return float(stderr), float(widened(half, self.unsampled)) + self.overlap * max(
+            effects.values()
+        )
 
     async def first_pass(self) -> list[PyTree]:
         """Estimate each part roughly. Returns states to seek a further mode from, if one shows."""
@@ -172,9 +180,9 @@ class _Composition:
         """Go on with the part that adds most to the interval, until that is narrow enough."""
         rtol = self.request.options.rtol
         while not self.doubts() and (not rtol or self.errors()[1] > MARGIN * rtol):
-            widths = {part: own * part.errors[1] for part, own in self._effects().items()}
+            widths = {part: own * part.half_width for part, own in self._effects().items()}
             worst = max(widths, key=widths.__getitem__)
-            if not await worst.narrow(_NARROWER * worst.errors[1]) or worst.hopeless:
+            if not await worst.narrow(_NARROWER * worst.half_width) or worst.hopeless:
                 return
 
     def doubts(self) -> list[Finding]:
@@ -202,6 +210,7 @@ class _Composition:
             method="ensemble",
             details=Modes(states, _shares(rates).tolist(), means, rates.tolist()),
             history=[Checkpoint(self.driver.job.used, value, half)],
+            diagnostics=dataclasses.replace(first.diagnostics, unsampled=self.unsampled),
         )
         return with_findings(result, findings)
 

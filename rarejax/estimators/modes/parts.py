@@ -9,6 +9,7 @@ import numpy as np
 from rarejax.core import rows
 from rarejax.core.findings import Finding, Kind
 from rarejax.core.pytree import PyTree
+from rarejax.diagnostics.interval import widened
 from rarejax.engine.job import Job
 from rarejax.engine.lockstep import lane_count
 from rarejax.engine.segment import merge
@@ -17,6 +18,7 @@ from rarejax.estimators.choice import Request, answer
 from rarejax.estimators.driver import Attempt, Driver
 from rarejax.estimators.leveling import Wish
 from rarejax.estimators.modes.cores import Core
+from rarejax.estimators.routes import follow_routes
 from rarejax.exploration.charts import Wide
 from rarejax.exploration.search import Exploration
 from rarejax.markov.problem import Problem
@@ -50,6 +52,16 @@ class Part:
         return np.array([verdict.stderr, verdict.half_width] if verdict else [0.0, 0.0])
 
     @property
+    def unsampled(self) -> float:
+        """The share of the value that its run hardly samples, which `errors` leaves out."""
+        return self.attempt.unsampled if self.attempt else 0.0
+
+    @property
+    def half_width(self) -> float:
+        """The relative one, widened for that share."""
+        return float(widened(self.errors[1], self.unsampled))
+
+    @property
     def doubts(self) -> list[Finding]:
         """Every complaint but the width of the interval."""
         return self.attempt.doubts() if self.attempt else []
@@ -71,6 +83,8 @@ class Part:
         self._driver = Driver(
             self.problem, method, options, self.job, wide, self.request.may_switch, enough
         )
+        # A rough run may be precise enough as it is, so it is inspected as closely as the whole.
+        self._driver.inspector.tolerance = self.request.options.tolerance
         await answer(self._driver, self.request._replace(options=options))
         self.attempt = self._driver.latest
 
@@ -84,10 +98,12 @@ class Part:
         if not self.attempt or not self.value:
             return []
         states, log_weights = self.attempt.run.particles()
-        distances = target.ball.distance(rows.flatten(states).astype(float), np)
-        distances = np.where(np.isfinite(log_weights), distances, np.inf)
+        numbers = rows.flatten(states).astype(float)
+        distances = np.where(np.isfinite(log_weights), target.ball.distance(numbers, np), np.inf)
         # One that gets into the ball is sent back, so those just outside have to stand in.
-        near = np.flatnonzero(distances <= max(target.reach, distances.min()))
+        # Where the cores are close, those that are nearer to their own have not yet left it.
+        arrived = distances <= np.minimum(target.reach, self._home.ball.distance(numbers, np))
+        near = np.flatnonzero(arrived if arrived.any() else distances == distances.min())
         shares = np.cumsum(np.exp(log_weights[near] - log_weights[near].max()))
         drawn = np.searchsorted(shares, (np.arange(_ENTRIES) + 0.5) / _ENTRIES * shares[-1])
         return [rows.at(states, near[own]) for own in np.unique(drawn)]
@@ -105,6 +121,9 @@ class Part:
         assert self.attempt
         before = self.job.used
         self.attempt = await self._driver.narrow(self.attempt, rtol)
+        if self._driver.may_switch:
+            await follow_routes(self._driver, self.attempt, self.request.wish)
+            self.attempt = self._driver.latest
         return self.job.used > before
 
     async def _blocked(self, options: Options) -> bool:
