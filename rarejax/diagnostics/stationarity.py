@@ -132,7 +132,10 @@ def settling_time(
     lately = 4 * ledger.end[:, :-1] > ledger.end[:, -1:]
     together = (lately & (np.abs(shift) > np.maximum(bar * error, 1 / 2))).any(axis=-1)
 
-    spreads = np.ascontiguousarray(np.moveaxis(ledger.spread, -1, 0))
+    # The spread is taken about the mean of all populations, which makes it that of the chain's
+    # law. About a population's own mean it grows for ever if a periodic chain seldom slips a step.
+    spreads = ledger.spread + (ledger.centre - ledger.centre.mean(axis=-2, keepdims=True)) ** 2
+    spreads = np.ascontiguousarray(np.moveaxis(spreads, -1, 0))
     shift, error = _against_later(spreads, np.ones_like(spreads))
     # A periodic chain's spread depends on its phase, so it only has to have been this large once.
     shift = np.minimum(np.maximum.accumulate(shift, axis=-1), 0)

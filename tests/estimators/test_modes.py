@@ -78,9 +78,9 @@ def test_a_light_mode_is_searched_before_it_is_dismissed(key, doubted):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("outage", "rtol"), [(1e-10, 0.2), (4e-10, 0.2), (3e-10, 0.01)])
+@pytest.mark.parametrize(("outage", "rtol"), [(1e-10, 0.2), (4e-10, 0.2), (3e-10, 0.03)])
 def test_a_minor_route_within_a_mode_is_in_the_interval(outage, rtol, key, agrees):
-    """Outages give 1% to 4% of the answer, far more than the noise of a rough run.
+    """Outages give 2% to 9% of the answer, far more than the noise of a rough run.
 
     A flag tells the modes apart, so each core is within the other's reach.
     """

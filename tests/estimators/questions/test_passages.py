@@ -2,7 +2,7 @@ import pytest
 
 from tests.passages import CASES
 
-LONG = ("short-deadline", "three-steps", "far-deadline", "epidemic", "two-rare-ends")
+LONG = ("short-deadline", "three-steps", "far-deadline", "epidemic", "two-rare-ends", "halted-job")
 
 
 @pytest.mark.parametrize(
