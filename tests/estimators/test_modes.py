@@ -74,7 +74,7 @@ def test_cores_that_overlap_are_refused(key, doubted):
 def test_a_light_mode_is_searched_before_it_is_dismissed(key, doubted):
     """While the crew is away the disks fail one by one, which gives a seventh of the answer."""
     model = queue_with_a_crew(fail=2e-5, mend=1.0, leave=3e-14, come_back=2e-4)
-    doubted("misses a route", model, lambda x: x[0] >= 25, key=key, rtol=0.2, max_steps=1e9)
+    doubted("second mode", model, lambda x: x[0] >= 25, key=key, rtol=0.2, max_steps=1e9)
 
 
 @pytest.mark.slow

@@ -190,7 +190,7 @@ class _Composition:
         least, effects = _NEGLIGIBLE * self.tolerance, self._effects()
         # A rate that hardly moves the answer as it stands may do so at its true size.
         small = [part for part in self.means if part.value and effects[part] < least]
-        matter = [part for part in effects if part not in small or part.missed]
+        matter = [part for part in effects if part not in small or part.may_be_far_larger]
         return [dataclasses.replace(x, modes=self.count) for part in matter for x in part.doubts]
 
     def result(self, first: Estimate) -> Estimate:

@@ -89,9 +89,17 @@ class Part:
         self.attempt = self._driver.latest
 
     @property
-    def missed(self) -> bool:
-        """Whether the inspection found something that its run did not."""
-        return bool(self.attempt and self.attempt.report.finding)
+    def may_be_far_larger(self) -> bool:
+        """Whether the inspection found something that may make it many times larger.
+
+        A missed route that gives under half of the value, and is quick to fill, cannot.
+        """
+        if not self.attempt:
+            return False
+        report = self.attempt.report
+        if route := report.about(Kind.MISSED_ROUTE):
+            return route.facts["share"] >= 1 / 2 or report.least_steps > self.attempt.run.length
+        return bool(report.finding)
 
     def entries(self, target: Core) -> list[PyTree]:
         """Some of the particles that have got to a core, drawn by their weight."""
