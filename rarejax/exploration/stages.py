@@ -164,6 +164,8 @@ class Stages:
         self.run, self.resolution = Run(sampler, populations, job), resolution
         self.clouds: list[Cloud] = []
         """Those of the last three stages."""
+        self._past_margins: list[tuple[np.ndarray, np.ndarray]] = []
+        """The margins and the log weights of the particles in each stage before those."""
 
     @property
     def cloud(self) -> Cloud:
@@ -191,6 +193,7 @@ class Stages:
         run.sampler = replaced(run.sampler, cells=cells)
         for _ in range(_LOOKS):
             await run.extend(steps)
+        self._past_margins += map(self._margins, self.clouds[:-2])
         self.clouds = [*self.clouds[-2:], Cloud.of(run.records[-_LOOKS:]).alive()]
         return True
 
@@ -225,21 +228,32 @@ class Stages:
         )
         return bool((further > np.ptp(before, axis=1) / 16).any())
 
+    def _margins(self, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
+        first = first_margin(self.run.sampler.problem)
+        return cloud.values[first:].copy(), cloud.log_weights
+
     def nears_a_comparison(self, floor: float) -> bool:
         """Whether a comparison has just flipped for the first time, or is on its way to.
 
-        That is so for a timer or an age. It counts only if, at the rate at which the weight falls
-        off on the way, some above `floor` will get there.
+        That is so for a timer or an age, which gets nearer to its threshold stage after stage. It
+        counts only if, at the rate at which the weight falls off on the way, some above `floor`
+        will get there.
         """
-        first = first_margin(self.run.sampler.problem)
-        earlier, now = (
-            x.values[first:, x.log_weights > floor] for x in (self.clouds[0], self.cloud)
-        )
+        stages = [*self._past_margins, *map(self._margins, self.clouds)]
+        margins = [values[:, log_weights > floor] for values, log_weights in stages]
+        earlier, now = np.hstack(margins[: max(len(margins) - 2, 1)]), margins[-1]
         if not earlier.size or not now.size:
             return False
         log_weights = self.cloud.log_weights[self.cloud.log_weights > floor]
         signs = np.sign(earlier[:, :1])
-        for before, gaps in zip((signs * earlier).min(axis=1), signs * now, strict=True):
+        least_so_far = np.minimum.accumulate(
+            [(signs * x).min(axis=1, initial=np.finfo(float).max) for x in margins]
+        )
+        # One advance alone may be a brief state that the few looks of a stage seldom catch.
+        nearer = np.diff(least_so_far[-4:], axis=0) < 0
+        advances = nearer.sum(axis=0) >= min(2, len(nearer))
+        befores = (signs * earlier).min(axis=1)
+        for before, gaps in zip(befores[advances], (signs * now)[advances], strict=True):
             nearest, quarter = gaps.min(), np.ptp(gaps) / 4
             if before <= 0 or nearest >= before - max(nearest, 0) / 64:
                 continue

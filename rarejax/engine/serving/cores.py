@@ -40,6 +40,8 @@ def _compiler_options() -> dict[str, Any]:
         # XLA keeps to 256 bits unless told. Wide models gain a third, and older processors
         # ignore it.
         "xla_cpu_prefer_vector_width": 512,
+        # The default of 3 takes longer to compile, and gives code that is no faster.
+        "xla_backend_optimization_level": 2,
         # XLA compiles a program in 32 parts. Each has a fixed cost, so parts beyond the number of
         # cores only add time.
         "xla_cpu_parallel_codegen_split_count": min(core_count(), 32),
