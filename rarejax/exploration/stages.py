@@ -249,13 +249,14 @@ class Stages:
         least_so_far = np.minimum.accumulate(
             [(signs * x).min(axis=1, initial=np.finfo(float).max) for x in margins]
         )
-        # One advance alone may be a brief state that the few looks of a stage seldom catch.
         nearer = np.diff(least_so_far[-4:], axis=0) < 0
-        advances = nearer.sum(axis=0) >= min(2, len(nearer))
+        approached = nearer.sum(axis=0) >= min(2, len(nearer))
         befores = (signs * earlier).min(axis=1)
-        for before, gaps in zip(befores[advances], (signs * now)[advances], strict=True):
+        for before, gaps, foreseen in zip(befores, signs * now, approached, strict=True):
             nearest, quarter = gaps.min(), np.ptp(gaps) / 4
-            if before <= 0 or nearest >= before - max(nearest, 0) / 64:
+            # A flip with no approach is a brief state that the few looks of a stage seldom catch.
+            by_chance = nearest <= 0 and not foreseen
+            if before <= 0 or by_chance or nearest >= before - max(nearest, 0) / 64:
                 continue
             outer, inner = (
                 np.logaddexp.reduce(log_weights[gaps <= nearest + x * quarter]) for x in (1, 2)

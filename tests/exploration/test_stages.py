@@ -15,7 +15,7 @@ from rarejax.markov.problem import pose
     [((9, 7, 3), True), ((6, 4, 0), True), ((1, 1, 0), False), ((0, 2, 0), False)],
     ids=["on-its-way", "just-flipped", "caught-by-chance", "flipped-before"],
 )
-def test_only_a_margin_that_keeps_shrinking_is_waited_for(nearest, waits, key):
+def test_which_comparisons_are_waited_for(nearest, waits, key):
     """`nearest` has the least margin in each of three stages."""
     age = rj.Chain(0, lambda p, x, u: x + 1, rj.noise.uniform())
     problem = pose(age, lambda x: x >= 10).traced()

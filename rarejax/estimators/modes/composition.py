@@ -131,9 +131,8 @@ class _Composition:
         """The relative standard error and half-width. The parts have independent noise."""
         effects = self._effects()
         stderr, half = np.sqrt(sum((own * part.errors) ** 2 for part, own in effects.items()))
-        return float(stderr), float(widened(half, self.unsampled)) + self.overlap * max(
-            effects.values()
-        )
+        half = widened(half, self.unsampled) + self.overlap * max(effects.values())
+        return float(stderr), float(half)
 
     async def first_pass(self) -> list[PyTree]:
         """Estimate each part roughly. Returns states to seek a further mode from, if one shows."""
