@@ -179,7 +179,7 @@ class _Composition:
         """Go on with the part that adds most to the interval, until that is narrow enough."""
         rtol = self.request.options.rtol
         while not self.doubts() and (not rtol or self.errors()[1] > MARGIN * rtol):
-            widths = {part: own * part.half_width for part, own in self._effects().items()}
+            widths = {part: effect * part.half_width for part, effect in self._effects().items()}
             worst = max(widths, key=widths.__getitem__)
             if not await worst.narrow(_NARROWER * worst.half_width) or worst.hopeless:
                 return
