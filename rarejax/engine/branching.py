@@ -178,7 +178,8 @@ def two_draws(
     declared = noises.both_ends(model.noise) if both_ends else model.noise
     noise = noises.read(declared, rows, 0, 2 * half)
     once = lambda change, value: lax.fori_loop(0, one, lambda _, old: change(old), value)
-    if np.ndim(mirror) and noises.is_normal(declared):
+    # A vector is 0 at every entry that is not normal, such as the uniform that draws an action.
+    if np.ndim(mirror) == 1 or np.ndim(mirror) and noises.is_normal(declared):
         for each in jnp.atleast_2d(mirror):
             noise = once(functools.partial(_reflected, mirror=each), noise)
     elif np.ndim(mirror):
