@@ -58,7 +58,7 @@ class Inspector:
     def __init__(self, problem: Problem, wide: Wide | None, job: Job, options: Options) -> None:
         self.problem, self.job, self.options = problem, job, options
         self.tolerance = options.tolerance
-        """The relative error that matters. It may be lowered between inspections."""
+        """The relative error that matters."""
         self._wide = None if isinstance(problem.model, Deadline) else wide
         self._early: Callable[[], Listing | None] | None = None
         self._listing: Listing | None = None
@@ -70,6 +70,10 @@ class Inspector:
     @property
     def _negligible(self) -> float:
         return _NEGLIGIBLE * self.tolerance
+
+    def tighten(self, tolerance: float) -> None:
+        """Let relative errors of this size matter too, from the next inspection on."""
+        self.tolerance = min(self.tolerance, tolerance)
 
     def prepare(self) -> None:
         """List a lone question's states on a spare core, while its run compiles."""

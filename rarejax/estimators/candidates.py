@@ -113,9 +113,20 @@ class Candidate:
         """Whether no particle of the pilot is in the event by one of its routes."""
         if not self.climb.run.records:
             return False
+        return not (await self._margins_of_particles(margins) >= 0).any(axis=0).all()
+
+    async def is_ranked_by(self, margins: Margins) -> bool:
+        """Whether some margin tells the pilot's particles outside the event apart.
+
+        That of `cost > bar` does not, if the cost is a flag times a constant.
+        """
+        values = await self._margins_of_particles(margins)
+        return len(np.unique(values[(values < 0).all(axis=1)], axis=0)) > 1
+
+    async def _margins_of_particles(self, margins: Margins) -> np.ndarray:
         states, log_weights = self.climb.run.particles()
-        found = await each(margins.routes, self.problem.model.visible(states))
-        return not (found[np.isfinite(log_weights)] >= 0).any(axis=0).all()
+        values = await each(margins.routes, self.problem.model.visible(states))
+        return values[np.isfinite(log_weights)]
 
     @functools.cached_property
     def _ideal_work(self) -> float:

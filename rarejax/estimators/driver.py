@@ -285,7 +285,7 @@ class Driver:
     async def narrow(self, attempt: Attempt, rtol: float) -> Attempt:
         """Go on with a finished run, to a smaller tolerance."""
         self.options = attempt.options = dataclasses.replace(attempt.options, rtol=rtol)
-        self.inspector.tolerance = min(self.inspector.tolerance, rtol)
+        self.inspector.tighten(rtol)
         return await self.finish(attempt)
 
     async def _runs_a_clock_through(self, attempt: Attempt) -> bool:

@@ -59,7 +59,13 @@ async def learned(driver: Driver) -> Fit:
     first = await Candidate(driver.problem, guide, WeightedEnsemble(), plain, job).try_out()
     if not first.climb.run.records:
         raise ValueError(f"max_steps={job.limit} is too small to learn a level")
-    return Fit(first.climb.run, _other_routes(driver, guide) or guide.function, driver.margins)
+    return await _new_fit(driver, first, _other_routes(driver, guide))
+
+
+async def _new_fit(driver: Driver, pilot: Candidate, routes: Margins | None) -> Fit:
+    """A fit that starts from these routes, or from the pilot's level if they give no direction."""
+    guide = routes if routes and await pilot.is_ranked_by(routes) else pilot.level.function
+    return Fit(pilot.climb.run, guide, driver.margins)
 
 
 def fit_floor(job: Job) -> float:
@@ -111,7 +117,7 @@ async def run_ensemble(driver: Driver, method: WeightedEnsemble, wish: Wish) -> 
             return attempt
     elif not old.poor and (attempt := await old.run(driver, old.slow)) and not old.left:
         return attempt
-    fit = Fit(old.climb.run, routes or old.level.function, driver.margins)
+    fit = await _new_fit(driver, old, routes)
     level = await fitted_level(driver, fit)
     new = Candidate(problem, level, for_learned(method, fit), _fewer(driver.options), job)
     return await _finish_the_better(driver, old, await new.try_out())

@@ -38,6 +38,19 @@ def test_it_is_saved_and_loads_by_itself(level, tmp_path):
     assert loaded(np.array([3, 7])) == level(np.array([3, 7]))
 
 
+@pytest.mark.slow
+def test_margins_that_are_only_flags_do_not_replace_the_hint(key):
+    """The event compares an amount that is 0 in every state outside it."""
+
+    def step(p, state, z):
+        x = 0.8 * state[0] + 0.6 * z
+        return x, -1e7 * (x.sum() > 7.5)
+
+    chain = rj.Chain((jnp.zeros(2), 0.0), step, rj.noise.normal(2))
+    level = rj.learn_level(chain, lambda s: abs(s[1]) >= 5e6, lambda s: s[0].sum(), key=key)
+    assert level((jnp.zeros(2), 0.0)) + 5 < level((jnp.full(2, 3.5), 0.0))
+
+
 def test_a_stored_level_keeps_its_meaning():
     stored = rj.policies.load(pathlib.Path(__file__).with_name("level_version_1.npz"))
     heights = jax.vmap(stored)(jnp.array([[0, 0], [8, 5], [3, 19]]))

@@ -9,7 +9,6 @@ import numpy as np
 from rarejax.core import rows
 from rarejax.core.findings import Finding, Kind
 from rarejax.core.pytree import PyTree
-from rarejax.diagnostics.interval import widened
 from rarejax.engine.job import Job
 from rarejax.engine.lockstep import lane_count
 from rarejax.engine.segment import merge
@@ -59,7 +58,7 @@ class Part:
     @property
     def half_width(self) -> float:
         """The relative one, widened for that share."""
-        return float(widened(self.errors[1], self.unsampled))
+        return self.attempt.half_width if self.attempt and self.value else 0.0
 
     @property
     def doubts(self) -> list[Finding]:
@@ -84,7 +83,7 @@ class Part:
             self.problem, method, options, self.job, wide, self.request.may_switch, enough
         )
         # A rough run may be precise enough as it is, so it is inspected as closely as the whole.
-        self._driver.inspector.tolerance = self.request.options.tolerance
+        self._driver.inspector.tighten(self.request.options.tolerance)
         await answer(self._driver, self.request._replace(options=options))
         self.attempt = self._driver.latest
 
