@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from rarejax.core.precision import TooFewBits
+
 
 def is_traced(value: Any) -> bool:
     """Whether any leaf is abstract, as under the user's `jit` or `vmap`."""
@@ -71,17 +73,23 @@ def count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> Any:
     return _plain(array, int)
 
 
-def held(name: str, value: Any) -> Any:
+def lost_wholes(array: np.ndarray) -> np.ndarray:
+    """The whole numbers of an array that JAX would wrap or round on the way in."""
+    with np.errstate(all="ignore"):
+        lost = array.astype(jax.dtypes.canonicalize_dtype(array.dtype)) != array
+        if array.dtype.kind == "f":
+            lost &= (array % 1 == 0) & (np.abs(array) < 2**53)
+    return array[lost]
+
+
+def held(name: str, tree: Any) -> None:
     """Refuse an integer that JAX would wrap on the way in."""
-    if isinstance(value, int | np.ndarray | np.generic) and np.asarray(value).dtype.kind in "iu":
-        array = np.asarray(value)
-        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-        if (lost := array.astype(dtype) != array).any():
-            raise ValueError(
-                f"{name} holds {array[lost].flat[0]}, which overflows {dtype}: make it a float, "
-                "or build and run the model under jax.enable_x64"
-            )
-    return value
+    for leaf in jax.tree.leaves(tree):
+        whole = (
+            isinstance(leaf, int | np.ndarray | np.generic) and np.asarray(leaf).dtype.kind in "iu"
+        )
+        if whole and (lost := lost_wholes(np.asarray(leaf))).size:
+            raise TooFewBits(f"{name} holds {lost[0]}, which overflows int32: make it a float")
 
 
 def function(name: str, value: Any, *, optional: bool = False) -> Any:

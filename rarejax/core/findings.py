@@ -42,9 +42,11 @@ class Kind(enum.Enum):
     START_IN_BEFORE = enum.auto()
     """Whether `leave_first` was given."""
     TOO_LATE = enum.auto()
-    COARSE_STATE = enum.auto()
-    COARSE_DRAWS = enum.auto()
-    """Whether they come from a `key`, and whether the answer `rests` on them for certain."""
+    HIDDEN_DRAWS = enum.auto()
+    """Whether the answer `rests` on a key's rarest draws for certain."""
+    TOO_FEW_BITS = enum.auto()
+    TIE = enum.auto()
+    """Its two `sides`, and perhaps the `other` answer, which takes them for equal."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

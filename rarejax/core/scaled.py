@@ -19,6 +19,9 @@ def power_of_two(exponent: Array) -> Array:
 
 def normalise(mantissa: Array, exponent: Array) -> tuple[Array, Array]:
     """The same non-negative numbers with float32 mantissas in [1, 2)."""
+    if mantissa.dtype == np.float64:  # which may lie beyond the range of float32
+        mantissa, twos = jnp.frexp(mantissa)
+        exponent = exponent + twos
     raw = lax.bitcast_convert_type(mantissa.astype(np.float32), np.int32)
     fraction = lax.bitcast_convert_type((raw & 0x007FFFFF) | 0x3F800000, np.float32)
     some = (raw >> 23) > 0

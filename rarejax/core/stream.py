@@ -17,7 +17,11 @@ from rarejax.core.checks import is_key
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _LCG_MULTIPLIER = 0x915F77F5
-BELOW_ONE = 1.0 - 2.0**-24
+
+
+def below_one(numbers: Array) -> Array:
+    """The same floats, with the largest that is below 1 in place of any that is not."""
+    return jnp.minimum(numbers, 1 - jnp.finfo(jnp.result_type(numbers)).epsneg)
 
 
 def threefry(k0: Any, k1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:
@@ -93,7 +97,7 @@ def even(count: int) -> int:
 def uniforms(stream: Array, count: int) -> tuple[Array, Array]:
     """Return the advanced stream and `count` plain 24-bit uniforms in [0, 1)."""
     stream, words = bits(stream, count)
-    return stream, _as_float(words.reshape(-1)[:count] >> 8) * np.float32(2.0**-24)
+    return stream, _as_float(words.reshape(-1)[:count] >> 8, np.float32) * np.float32(2.0**-24)
 
 
 class UniformBlock(NamedTuple):
@@ -125,9 +129,9 @@ class UniformBlock(NamedTuple):
         return head, _as_float((tail >> 1) | np.uint32(1)) * np.float32(2.0**-31)
 
     def read(self, step: Any, width: int) -> Array:
-        """One row of uniforms in (0, 1), with full relative precision near 0."""
+        """One row of uniforms in (0, 1). In 32 bits they keep all their digits only near 0."""
         head, tail = self.digits(step, width)
-        return jnp.minimum((_as_float(head) + tail) * np.float32(2.0**-16), BELOW_ONE)
+        return below_one((_as_float(head) + tail) * np.float32(2.0**-16))
 
     def signed(self, step: Any, width: int) -> tuple[Array, Array]:
         """One row of uniforms in (0, 1], and a fair coin for each."""
@@ -135,6 +139,6 @@ class UniformBlock(NamedTuple):
         return (_as_float(head >> 1) + tail) * np.float32(2.0**-15), head & 1 == 1
 
 
-def _as_float(words: Array) -> Array:
+def _as_float(words: Array, dtype: Any = float) -> Array:
     # Through int32, which has a vector instruction; the words must be below 2**31.
-    return words.astype(np.int32).astype(np.float32)
+    return words.astype(np.int32).astype(dtype)

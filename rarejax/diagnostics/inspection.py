@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rarejax.core.findings import Finding, Kind
-from rarejax.diagnostics import attempts, precision, routes
+from rarejax.diagnostics import attempts, hidden_draws, routes
 from rarejax.diagnostics.interval import Verdict, judge_points
 from rarejax.diagnostics.listing import Listing
 from rarejax.engine.job import Job
@@ -22,6 +22,7 @@ from rarejax.exploration.quantities import name_of
 from rarejax.exploration.sampler import Search
 from rarejax.exploration.search import Exploration, compile_search
 from rarejax.exploration.slow_regions import SlowRegion
+from rarejax.markov import noise
 from rarejax.markov.problem import Problem
 from rarejax.markov.questions.deadline import Deadline
 from rarejax.markov.questions.hitting import Attempts
@@ -111,7 +112,7 @@ class Inspector:
 
         `growth` is the factor by which the run is going to grow in any case.
         """
-        if finding := await precision.check(run, verdict, self.tolerance):
+        if finding := await hidden_draws.check(run, verdict, self.tolerance):
             return Report(finding)
         if not run.span and (endless := await attempts.check(run, verdict)):
             return Report(*endless)
@@ -175,9 +176,9 @@ class Inspector:
         if missed:
             return Report(missed, min(least_steps, self.job.limit), exploration=exploration)
         if verdict.has(Kind.NEVER_SEEN) and exploration.stalled:
-            coarse = Finding(Kind.COARSE_DRAWS, facts={"key": True, "rests": False})
-            has_key = precision.has_key(self.problem.model)
-            return Report(coarse if has_key else await routes.nearest_miss(exploration))
+            if noise.has_key(self.problem.model.noise):
+                return Report(Finding(Kind.HIDDEN_DRAWS, facts={"rests": False}))
+            return Report(await routes.nearest_miss(exploration))
         if math.isinf(least_steps):
             return Report(
                 Finding(Kind.COMPARISON_AHEAD, facts={"steps": exploration.stages.run.length})

@@ -6,11 +6,10 @@ from rarejax.core.findings import Finding, Kind
 from rarejax.markov.model import show
 from rarejax.markov.questions.passage import infinite
 
-USE_NOISE = (
-    "A draw of jax.random cannot resolve a chance below about 1e-6: declare the noise with "
-    "rj.noise.uniform or its relatives, not rj.noise.key"
-)
 _FIXED = {
+    Kind.TOO_FEW_BITS: (
+        'the model does not give the same in 32 bits as in 64: leave out precision="float32"'
+    ),
     Kind.INTERRUPTED: (
         "the run was interrupted, and this is what it had so far: let it run to the end"
     ),
@@ -153,15 +152,16 @@ def _text(finding: Finding, facts: Any) -> str:
                 "the initial state is in `before`, so the probability is 0. For the chance of the "
                 "target before a return there, give leave_first=True"
             )
-        case Kind.COARSE_STATE:
+        case Kind.TIE:
+            other = f" If they are equal, it is {facts['other']:.3g}." if "other" in facts else ""
             return (
-                f"the state {state} is too large for its steps to count in float32. Make it an "
-                "integer, measure it from a nearer origin, or build and run the model under "
-                "jax.enable_x64 for more precision"
+                f"the answer hangs on rounding: in state {state}, the model compares "
+                f"{facts['sides'][0]!r} with {facts['sides'][1]!r}.{other} Count in integers, or "
+                "put the threshold between two values that can be reached"
             )
-        case Kind.COARSE_DRAWS:
-            near_zero = "rj.noise.uniform is precise near 0 only: "
-            near_zero += "write u < p for u > 1 - p, and u for 1 - u"
-            rests = "the answer rests on draws of chance 1e-7 or less. " * facts["rests"]
-            return rests + (USE_NOISE if facts["key"] else near_zero)
+        case Kind.HIDDEN_DRAWS:
+            return "the answer rests on draws of chance 1e-7 or less. " * facts["rests"] + (
+                "The search cannot aim at a rare draw of jax.random: declare the noise with "
+                "rj.noise.uniform or its relatives, not rj.noise.key"
+            )
     raise AssertionError(finding.kind)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
 from rarejax.core.pytree import PyTree, where
-from rarejax.core.stream import BELOW_ONE, UniformBlock
+from rarejax.core.stream import UniformBlock, below_one
 from rarejax.core.tracing.integers import is_integer
 from rarejax.engine import lockstep
 from rarejax.markov import noise as noises
@@ -112,7 +112,7 @@ class Row(NamedTuple):
     coins: Any
 
     def read(self, step: int, width: int) -> Array:
-        return jnp.minimum(self.uniforms, BELOW_ONE)
+        return below_one(self.uniforms)
 
     def signed(self, step: int, width: int) -> tuple[Array, Array]:
         return self.uniforms, self.coins
@@ -124,7 +124,7 @@ class Scores(NamedTuple):
     scores: Array
 
     def read(self, step: int, width: int) -> Array:
-        return jnp.clip(ndtr(self.scores), _LEAST_UNIFORM, BELOW_ONE)
+        return below_one(jnp.maximum(ndtr(self.scores.astype(float)), _LEAST_UNIFORM))
 
     def signed(self, step: int, width: int) -> tuple[Array, Array]:
         return jnp.maximum(2 * ndtr(-jnp.abs(self.scores)), _LEAST_UNIFORM), self.scores > 0
@@ -183,7 +183,7 @@ def two_draws(
         for each in jnp.atleast_2d(mirror):
             noise = once(functools.partial(_reflected, mirror=each), noise)
     elif np.ndim(mirror):
-        blank = jnp.zeros((mirror.shape[1], 2 * half), np.float32)
+        blank = jnp.zeros((mirror.shape[1], 2 * half))
         scores = once(lambda _: _normal_scores(rows).reshape(blank.shape), blank)
         for each in mirror:
             scores = once(functools.partial(_reflected, mirror=each), scores)

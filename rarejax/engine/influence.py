@@ -11,7 +11,7 @@ from jax.extend.core import Literal
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree, as_function, shapes_of
-from rarejax.core.tracing.traced import FLAW
+from rarejax.core.tracing.replay import FLAW
 from rarejax.engine import lockstep
 from rarejax.markov import noise
 from rarejax.markov.model import Model, strong

@@ -1,12 +1,13 @@
 """The budget and the randomness of one question."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from rarejax.core.progress import Progress
+from rarejax.core.pytree import PyTree
 from rarejax.core.stream import key_words, streams
 from rarejax.engine.serving.server import Seat
 
@@ -19,6 +20,8 @@ class Job:
     def __init__(self, key: Any, limit: int, progress: Progress, seat: Seat) -> None:
         self.limit, self.used, self.seat = limit, 0, seat
         self.reserved, self.progress = 0, progress
+        self.on_visit: Callable[[PyTree], Awaitable[None]] | None = None
+        """It is shown some states after each segment of every run, by population and lane."""
         self._whole: Job | None = None
         self._key, self._runs = key_words(key), 0
         if not isinstance(self._key, np.ndarray):
@@ -51,7 +54,7 @@ class Job:
     def part(self, share: float) -> "Job":
         """A job with this share of what is left, and its own noise. Its work counts here too."""
         own = Job(self.streams(1)[0, :2], max(int(share * self.left), 1), self.progress, self.seat)
-        own._whole = self
+        own._whole, own.on_visit = self, self.on_visit
         return own
 
     def spend(self, work: int) -> None:

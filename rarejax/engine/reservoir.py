@@ -9,7 +9,7 @@ from jax import Array
 
 from rarejax.core.pytree import PyTree
 from rarejax.core.scaled import EMPTY, Scaled, power_of_two
-from rarejax.core.stream import BELOW_ONE
+from rarejax.core.stream import below_one
 
 
 class Reservoir(NamedTuple):
@@ -26,7 +26,7 @@ class Reservoir(NamedTuple):
     def lanes(self, size: int, uniform: Array) -> Array:
         """`size` lanes in proportion to their weights, by systematic resampling."""
         running = jnp.cumsum(self.weight)
-        points = jnp.minimum((jnp.arange(size) + uniform) / size, BELOW_ONE) * running[-1]
+        points = below_one((jnp.arange(size) + uniform) / size) * running[-1]
         return jnp.minimum(jnp.searchsorted(running, points, side="right"), len(running) - 1)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from rarejax.core import rows
+from rarejax.core.precision import TooFewBits
 from rarejax.core.pytree import PyTree, replaced, shapes_of
 from rarejax.core.scaled import unscale
 from rarejax.core.status import Status
@@ -186,14 +187,18 @@ class Run:
         work = int(self.sampler.work(lengths).sum())
         self._states, segment = (await self._call(lengths, work)).unpack()
         self.job.spend(work)
-        return self._record(segment, lengths)
+        record = self._record(segment, lengths)
+        if self.job.on_visit:
+            await self.job.on_visit(self.sampler.problem.model.visible(record.sample.states))
+        return record
 
     def _record(self, segment: Segment, lengths: np.ndarray) -> Record:
         gain, elapsed, fault = segment.tally[:3]
         status = int(fault.status.max())
         if status >= Status.EVENT_ON_ABSORBED:
             states = rows.at(fault.witnesses, fault.status.argmax())
-            raise ValueError(explain(status, self.sampler.problem, lockstep.join(states)))
+            error = ValueError if status == Status.EVENT_ON_ABSORBED else TooFewBits
+            raise error(explain(status, self.sampler.problem, lockstep.join(states)))
         top = int(gain.exponent.max())
         return Record(
             self.length,

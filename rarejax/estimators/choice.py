@@ -12,6 +12,7 @@ import math
 from typing import Any, NamedTuple
 
 from rarejax.core import checks
+from rarejax.core.precision import is_64_bits
 from rarejax.engine.segment import merge
 from rarejax.estimators.driver import Attempt, Driver
 from rarejax.estimators.leveling import Wish, fitted_level, for_learned, learned, run_ensemble
@@ -39,6 +40,8 @@ class Request(NamedTuple):
     wish: Wish
     weighs_modes: bool = True
     """Whether to go on to the mean over all modes, if there are several."""
+    precision: str | None = None
+    """By default it is float32, for as long as it gives the same."""
 
     @property
     def piloted(self) -> bool:
@@ -59,9 +62,13 @@ def read_request(method: str = "auto", **settings: Any) -> Request:
     checks.one_of("method", method, ("auto", *METHODS))
     shared = [field.name for field in dataclasses.fields(Options) if not field.metadata]
     of_methods = (name for own in METHODS.values() for name in own.takes)
-    known = dict.fromkeys([*shared, *of_methods, "learn_level", "level_from"])
+    known = dict.fromkeys([*shared, *of_methods, "learn_level", "level_from", "precision"])
     checks.known_settings(settings, known)
     options = Options(**{name: settings.pop(name) for name in shared if name in settings})
+    if (precision := settings.pop("precision", None)) is not None:
+        checks.one_of("precision", precision, ("float32", "float64"))
+    if precision == "float32" and is_64_bits():
+        raise ValueError('precision="float32" does not go with jax.enable_x64')
     learn_level = settings.pop("learn_level", None)
     wish = Wish.read(learn_level, settings.pop("level_from", None))
     own = {name: value for name, value in settings.items() if value is not None}
@@ -71,13 +78,13 @@ def read_request(method: str = "auto", **settings: Any) -> Request:
         name = "learn_level" if learn_level else "level_from"
         raise ValueError(f"{name} is an option of method ensemble or fv, since mc uses no level")
     if method == "auto" and not own and not wish.source:
-        return Request(MonteCarlo(), True, options, wish)
+        return Request(MonteCarlo(), True, options, wish, precision=precision)
     if method == "auto":  # the one that takes the most of them, and the ensemble in a tie
         method = max(["ensemble", *METHODS], key=lambda x: len(own.keys() & METHODS[x].takes))
     if name := next((name for name in own if name not in METHODS[method].takes), ""):
         takers = " or ".join(other for other, kind in METHODS.items() if name in kind.takes)
         raise ValueError(f"{name} is an option of method {takers}, not of {method}")
-    return Request(METHODS[method](**own), False, options, wish)
+    return Request(METHODS[method](**own), False, options, wish, precision=precision)
 
 
 def is_blind(driver: Driver) -> bool:

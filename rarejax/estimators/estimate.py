@@ -54,6 +54,7 @@ def estimate(
             with level below J), `resample_every`, `survival` ("particles" or "excursions").
             For both: `learn_level` (True always learns one, False keeps the level as it is) and
             `level_from` ("given", "graph", "event" or "learned", as the result's `settings` say).
+            `precision` is "float32" or "float64": by default the first, unless the two differ.
 
     Example:
         >>> import jax, rarejax as rj

@@ -2,10 +2,13 @@
 
 They work under `jit`, `vmap` and `scan`, choose nothing and judge nothing. A failure comes back as
 one `Status` for each population. Budgets count the steps of each particle.
+
+They run in 64 bits for a model from a file, and for one that 32 bits do not serve near its start.
 """
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -15,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from rarejax.core import checks, rows
+from rarejax.core.precision import narrowed
 from rarejax.core.pytree import PyTree
 from rarejax.core.scaled import power_of_two, unscale
 from rarejax.core.settings import ordinary_jax
@@ -22,8 +26,9 @@ from rarejax.core.status import Status
 from rarejax.core.stream import streams
 from rarejax.engine.segment import Segment
 from rarejax.engine.serving.replicas import map_replicas
+from rarejax.estimators.pure import in_enough_bits, without_derivative
 from rarejax.markov.model import Model
-from rarejax.markov.problem import StateFunction, pose
+from rarejax.markov.problem import Problem, StateFunction, pose
 from rarejax.methods.ensemble.layout import Given
 from rarejax.methods.fleming_viot.excursions import Excursions, summed
 from rarejax.methods.fleming_viot.method import SURVIVAL
@@ -74,8 +79,12 @@ def monte_carlo(
         >>> print(jax.vmap(full)(jnp.array([0.5, 1.0])).value.round(2))
         [0.07 0.25]
     """
-    sampler = Chains(pose(model, event).traced(), checks.count("particles", particles))
-    return _summarise(_run(sampler, _streams(key, populations), _lengths(burn_in, steps), {}))
+
+    def run(problem: Problem) -> KernelResult:
+        sampler = Chains(problem, checks.count("particles", particles))
+        return _summarise(_run(sampler, _streams(key, populations), _lengths(burn_in, steps), {}))
+
+    return _traced_for(run, pose(model, event))
 
 
 @ordinary_jax()
@@ -99,15 +108,19 @@ def weighted_ensemble(
     rounded up to a multiple of `resample_every`: by default 4, or 1 with `branching`. The
     `settings` of an `rj.estimate` result are good values for all of these.
     """
-    problem = pose(model, event, level).traced()
-    if problem.level is None:
+    posed = pose(model, event, level)
+    if posed.level is None:
         raise ValueError("the ensemble needs level, a function of the state")
     if checks.is_traced(bins):
         raise TypeError("bins must be known at compile time: build them with NumPy, not under jit")
     given = Given(bins, resample_every, bool(branching))
-    sampler = given.first_layout(problem, Options(particles=particles)).sampler(problem)
-    lengths = -(-_lengths(burn_in, steps) // sampler.stride) * sampler.stride
-    return _summarise(_run(sampler, _streams(key, populations), lengths, {}))
+
+    def run(problem: Problem) -> KernelResult:
+        sampler = given.first_layout(problem, Options(particles=particles)).sampler(problem)
+        lengths = -(-_lengths(burn_in, steps) // sampler.stride) * sampler.stride
+        return _summarise(_run(sampler, _streams(key, populations), lengths, {}))
+
+    return _traced_for(run, posed)
 
 
 @ordinary_jax()
@@ -137,29 +150,42 @@ def fleming_viot(
         resample_every: by default, so often that about half of the particles survive.
     """
     checks.one_of("survival", survival, SURVIVAL)
-    problem, size = pose(model, event, level).traced(), checks.count("cycle_steps", cycle_steps)
+    size = checks.count("cycle_steps", cycle_steps)
     edges = slot_edges(checks.count("horizon", horizon))
-    sampler = TwoPhases(
-        problem,
-        absorption_set(problem, absorbed),
-        True,
-        size,
-        edges,
-        0 if resample_every is None else checks.count("resample_every", resample_every),
-        jnp.array([0 if callable(absorbed) else absorbed, 1], float),
-        checks.count("particles", particles, least=2),
-        survival == "excursions",
-    )
-    lengths = _lengths(burn_in, size * checks.count("rounds", rounds))
-    stages = {
-        "cycle_steps": jnp.maximum(lengths.at[1].set(size), 1),
-        "edges": jnp.stack([edges * sampler.excursions, edges]),  # ages are counted through burn-in
-    }
-    segment = _run(sampler, _streams(key, populations), lengths, stages)
-    result, sums = _summarise(segment), unscale(segment.sums)
-    own = jnp.where(sums.exits == 0, Status.NO_CYCLE, sums.slots.died_out() * Status.DIED_OUT)
-    details = Excursions.of(summed(sums), segment.tally.time.high.sum(), sampler)
-    return result._replace(status=jnp.maximum(result.status, own), details=details)
+
+    def run(problem: Problem) -> KernelResult:
+        sampler = TwoPhases(
+            problem,
+            absorption_set(problem, absorbed),
+            True,
+            size,
+            edges,
+            0 if resample_every is None else checks.count("resample_every", resample_every),
+            jnp.array([0 if callable(absorbed) else absorbed, 1], float),
+            checks.count("particles", particles, least=2),
+            survival == "excursions",
+        )
+        lengths = _lengths(burn_in, size * checks.count("rounds", rounds))
+        stages = {
+            "cycle_steps": jnp.maximum(lengths.at[1].set(size), 1),
+            "edges": jnp.stack(
+                [edges * sampler.excursions, edges]
+            ),  # ages are counted through burn-in
+        }
+        segment = _run(sampler, _streams(key, populations), lengths, stages)
+        result, sums = _summarise(segment), unscale(segment.sums)
+        own = jnp.where(sums.exits == 0, Status.NO_CYCLE, sums.slots.died_out() * Status.DIED_OUT)
+        details = Excursions.of(summed(sums), segment.tally.time.high.sum(), sampler)
+        return result._replace(status=jnp.maximum(result.status, own), details=details)
+
+    return _traced_for(run, pose(model, event, level))
+
+
+def _traced_for(run: Callable[[Problem], KernelResult], problem: Problem) -> KernelResult:
+    """Run on the problem as traced in the precision that it needs. The result is in the caller's."""
+    with in_enough_bits(problem) as traced:
+        result = run(traced)
+    return narrowed(result)
 
 
 def _streams(key: Array, populations: int) -> Any:
@@ -171,24 +197,11 @@ def _lengths(burn_in: Any, steps: Any) -> Array:
     return jnp.array(lengths).astype(np.int32)
 
 
-@jax.custom_jvp
-def _constant(sampler: Any) -> Any:
-    return sampler
-
-
-@_constant.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "a kernel cannot be differentiated: its paths jump as the parameters move, and the "
-        "derivative would miss that. Take a finite difference on one key, or use rj.learners"
-    )
-
-
 @jax.jit
 def _run(sampler: Any, sources: Array, lengths: Array, stages: dict[str, Array]) -> Segment:
     """Burn in and measure as two turns of one loop, so that `advance` is compiled once."""
     chex.assert_shape([sources, lengths], [(None, 3), (2,)])
-    sampler = _constant(sampler)
+    sampler = without_derivative(sampler)
 
     def stage(state: PyTree, inputs: Any) -> tuple[PyTree, Segment]:
         return dataclasses.replace(sampler, **inputs[1]).advance(state, inputs[0])

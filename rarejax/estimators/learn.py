@@ -6,6 +6,7 @@ from rarejax.core import checks
 from rarejax.core.progress import Progress
 from rarejax.core.result import announce
 from rarejax.core.settings import ordinary_jax
+from rarejax.engine.job import Job
 from rarejax.engine.serving.server import Seat, serve
 from rarejax.estimators import leveling
 from rarejax.estimators.choice import read_request
@@ -62,7 +63,7 @@ def learn_level(
     request = read_request("ensemble", rtol=ROUGH, max_steps=max_steps)
     posed = pose(model, event, hint) if before is None else pose_hitting(model, event, before, hint)
     bar, seat, fit = Progress(progress, unit=" steps", unit_scale=True), Seat(), None
-    driver = new_inquiry(posed.traced(), key, request, bar, seat).driver
+    driver = new_inquiry(posed.traced(), request, Job(key, request.options.limit, bar, seat)).driver
     with bar:
         fit = serve(leveling.learned(driver), seat)
         serve(fit.until(0), seat)

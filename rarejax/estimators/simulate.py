@@ -4,6 +4,7 @@ All lanes go from one observation to the next together. A visit that is cut by a
 drawn afresh after it, which changes nothing since its time is exponential.
 """
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -13,19 +14,27 @@ import numpy as np
 from jax import Array, lax
 
 from rarejax.core import checks, rows
+from rarejax.core.precision import TooFewBits, in_64_bits, is_64_bits, narrowed
 from rarejax.core.pytree import PyTree, where
 from rarejax.core.result import announce
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.status import Status
 from rarejax.core.stream import streams
+from rarejax.core.tracing.traced import with_ties_equal
+from rarejax.diagnostics.arithmetic import Subject, find_tie
+from rarejax.diagnostics.wording import warning
 from rarejax.engine import lockstep, loops
+from rarejax.engine.serving.cores import to_host
 from rarejax.engine.serving.hardware import accelerated
+from rarejax.engine.serving.server import serve
+from rarejax.estimators.pure import ROWS, serves, without_derivative
 from rarejax.markov import noise as noises
-from rarejax.markov.model import Model, shaped, show, strong
+from rarejax.markov.model import Model, kept_whole, shaped, show, strong, widened
 from rarejax.markov.problem import check_model
 
 _LANES = 1024  # of a group on a CPU, which stay in the cache and wait only for each other
 _BLOCK = 8  # steps between two looks at whether every lane has got to the observation
+_STRETCH = 32  # steps of a discrete chain between two looks at its states
 MOST_STEPS = 10**7  # a minute for a thousand runs
 
 
@@ -56,6 +65,22 @@ class _Lanes(NamedTuple):
     status: Array
 
 
+class _Trail(NamedTuple):
+    """Each lane keeps its state after its own number of steps, so that all stretches are seen."""
+
+    states: PyTree
+    steps_left: Array
+
+    def followed(self, states: PyTree, steps: Any) -> "_Trail":
+        """With lanes that have got to these states in so many further steps."""
+        kept = where(self.steps_left > 0, states, self.states)
+        return _Trail(kept, jnp.maximum(self.steps_left - steps, 0))
+
+
+_Carry = tuple[_Lanes, Array, _Trail]
+"""The second is the random stream."""
+
+
 @ordinary_jax()
 def simulate(
     model: Model, times: Any, runs: int = 1000, *, key: Array, max_steps: float = MOST_STEPS
@@ -63,7 +88,9 @@ def simulate(
     """Run a model from `model.init`, and keep its state at some times.
 
     It is pure, so it works under `jit` and `vmap`, where a failure shows only in `status`. Its
-    memory is that of the result, however many steps lie between.
+    memory is that of the result, however many steps lie between. A derivative is refused.
+
+    A model that 32 bits do not serve is run in 64, and its floats then come as NumPy's float64.
 
     Args:
         model: as for `estimate`.
@@ -85,20 +112,66 @@ def simulate(
         raise TypeError("runs must be known at compile time, since it is a shape")
     runs, most = checks.count("runs", runs), checks.count("max_steps", max_steps, most=2**30)
     given = list(times) if isinstance(times, range) else times
-    times, gaps = _gaps(given, model.continuous)
-    groups = 1 if accelerated() else -(-runs // _LANES)
-    model = model.traced(shaped(model.init))
-    stops, shown = _with_schedule(model, given) if model.timed else (_Stops(gaps, None), None)
-    states, status = _run(model, stops, streams(key, groups), most, runs)
+    sources = streams(key, 1 if accelerated() else -(-runs // _LANES))
+    run = functools.partial(_simulated, times=given, sources=sources, most=most, runs=runs)
+    can_look = not checks.is_traced((model, given, sources, most)) and _is_eager()
+    if not is_64_bits() and (can_look or not model.from_a_file):
+        with contextlib.suppress(TooFewBits, OverflowError):
+            narrow = model.traced(shaped(model.init))
+            paths, visited = run(narrow)
+            if serves(Subject(narrow), visited):
+                announce(complaints(paths.status) if visited else [])
+                return paths
+    with in_64_bits():
+        wide = Subject(widened(model)).traced().model
+        paths, visited = run(wide)
+        if visited:
+            announce(complaints(paths.status) + _about_ties(wide, run, paths, visited))
+    return paths if is_64_bits() else jax.tree.map(_for_the_caller, paths)
+
+
+def _is_eager() -> bool:
+    """Whether operations give numbers, as they do outside `jit`."""
+    return not checks.is_traced(jnp.zeros(()))
+
+
+def _for_the_caller(array: Any) -> Any:
+    """A result in 64 bits for one who works in 32. Only NumPy can then hold all of a float64."""
+    if checks.is_traced(array):
+        return narrowed(array)
+    return np.asarray(array) if array.dtype == np.float64 else kept_whole(np.asarray(array))
+
+
+def _about_ties(model: Model, run: Any, paths: Paths, visited: list[PyTree]) -> list[str]:
+    """The warning for paths that would be others if numbers that all but meet were equal."""
+    if tie := serve(find_tie(Subject(model), visited, ROWS)):
+        others = run(with_ties_equal(model))[0].states
+        if not np.allclose(rows.flatten(paths.states), rows.flatten(others), equal_nan=True):
+            return [warning(tie)]
+    return []
+
+
+def _simulated(
+    model: Model, times: Any, sources: Array, most: Any, runs: int
+) -> tuple[Paths, list[PyTree]]:
+    """For a traced model. Outside `jit` and `vmap`, some of the states on the way come too."""
+    checked_times, gaps = _gaps(times, model.continuous)
+    stops, shown = _with_schedule(model, times) if model.timed else (_Stops(gaps, None), None)
+    states, status, passed = _run(model, stops, sources, most, runs)
+    visited = []
     if not checks.is_traced(status):
         if (invalid := np.asarray(status) == Status.INVALID_MODEL).any():
-            raise ValueError(model.fault(rows.at(states, invalid.argmax(), -1)))
+            raise TooFewBits(model.fault(rows.at(states, invalid.argmax(), -1)))
         if (spoilt := np.asarray(status) == Status.NOT_FINITE).any():
             last = show(rows.at(states, spoilt.argmax(), -1))
-            raise ValueError(f"the state became NaN some steps after {last}: check the step")
-        announce(complaints(status))
+            raise TooFewBits(f"the state became NaN some steps after {last}: check the step")
+        some = np.arange(min(runs, _LANES))
+        visited = [
+            rows.at(to_host(passed), some),
+            rows.at(to_host(states), some, some % len(stops.gaps)),
+        ]
     states = states if shown is None else rows.at(states, slice(None), shown)
-    return Paths(times, _observed(model, states), status)
+    return Paths(checked_times, _observed(model, states), status), visited
 
 
 @jax.jit
@@ -170,25 +243,31 @@ def variables(paths: Paths) -> dict[str, np.ndarray]:
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _run(model: Model, stops: _Stops, sources: Array, most: Any, runs: int) -> tuple[PyTree, Array]:
-    lanes = -(-runs // len(sources))
+def _run(
+    model: Model, stops: _Stops, sources: Array, most: Any, runs: int
+) -> tuple[PyTree, Array, PyTree]:
+    """By run: the states at the stops, the status, and the state of its `_Trail`."""
+    lanes, (model, stops) = -(-runs // len(sources)), without_derivative((model, stops))
 
-    def observe(carry: tuple[_Lanes, Array], stop: _Stops) -> tuple[tuple[_Lanes, Array], PyTree]:
-        gap = stop.gaps
-        status = jnp.where(gap >= 0, carry[0].status, np.int32(Status.UNFINISHED))
-        own = _Lanes(carry[0].states, jnp.full(lanes, gap), status)
-        own, stream = (_wait if model.continuous else _count)(model, own, carry[1], gap, most)
+    def observe(carry: _Carry, stop: _Stops) -> tuple[_Carry, PyTree]:
+        (old, stream, trail), gap = carry, stop.gaps
+        status = jnp.where(gap >= 0, old.status, np.int32(Status.UNFINISHED))
+        own = _Lanes(old.states, jnp.full(lanes, gap), status)
+        move = _wait if model.continuous else _count
+        own, stream, trail = move(model, (own, stream, trail), gap, most)
         own = own if stop.changes is None else _changed(model, own, stop.changes)
-        spoilt = _newly_nan(own.states, carry[0].states)
+        spoilt = _newly_nan(own.states, old.states)
         status = jnp.where(spoilt, np.int32(Status.NOT_FINITE), own.status)
-        own = _Lanes(where(spoilt, carry[0].states, own.states), own.left, status)
-        return (own, stream), lockstep.join(own.states)
+        own = _Lanes(where(spoilt, old.states, own.states), own.left, status)
+        return (own, stream, trail), lockstep.join(own.states)
 
-    def group(stream: Array) -> tuple[PyTree, Array]:
+    def group(stream: Array) -> tuple[PyTree, Array, PyTree]:
         states = lockstep.replicate(strong(model.init), lanes, model.sparse)
         first = _Lanes(states, jnp.zeros(lanes, stops.gaps.dtype), jnp.zeros(lanes, np.int32))
-        (end, _), seen = lax.scan(observe, (first, stream), stops)
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), seen), end.status
+        trail = _Trail(states, jnp.asarray(np.geomspace(1, MOST_STEPS, lanes), np.int32))
+        (end, _, trail), seen = lax.scan(observe, (first, stream, trail), stops)
+        by_lane = functools.partial(jax.tree.map, lambda x: jnp.moveaxis(x, -1, 0))
+        return by_lane(seen), end.status, by_lane(lockstep.join(trail.states))
 
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:runs], lax.map(group, sources))
 
@@ -214,20 +293,25 @@ def _unfinished(own: _Lanes, lanes: Array) -> _Lanes:
     return own._replace(status=jnp.where(lanes, np.int32(Status.UNFINISHED), own.status))
 
 
-def _count(model: Model, own: _Lanes, stream: Array, gap: Array, most: Any) -> tuple[_Lanes, Array]:
+def _count(model: Model, carry: _Carry, gap: Array, most: Any) -> _Carry:
     def step(old: _Lanes, noise: PyTree, _: Array) -> _Lanes:
         moved, holding = lockstep.over_lanes(model.transition)(old.states, noise)
         status = _failed(old.status, holding, old.status == Status.OK)
         return _Lanes(where(status == Status.OK, moved, old.states), old.left, status)
 
-    steps = jnp.where(gap > most, 0, gap)
-    own, stream = lockstep.run_steps(
-        step, own, stream, model.noise, lanes=len(own.left), steps=steps, block=_BLOCK
-    )
-    return _unfinished(own, (gap > most) & (own.status == Status.OK)), stream
+    def stretch(carry: _Carry, steps: Any) -> _Carry:
+        own, stream, trail = carry
+        own, stream = lockstep.run_steps(
+            step, own, stream, model.noise, lanes=len(own.left), steps=steps, block=_BLOCK
+        )
+        return own, stream, trail.followed(own.states, steps)
+
+    own, stream, trail = lockstep.in_blocks(stretch, carry, jnp.where(gap > most, 0, gap), _STRETCH)
+    return _unfinished(own, (gap > most) & (own.status == Status.OK)), stream, trail
 
 
-def _wait(model: Model, own: _Lanes, stream: Array, gap: Array, most: Any) -> tuple[_Lanes, Array]:
+def _wait(model: Model, carry: _Carry, gap: Array, most: Any) -> _Carry:
+    own, stream, trail = carry
     noise, lanes = (model.noise, noises.exponential()), len(own.left)
     going = lambda own: (own.left > 0) & (own.status == Status.OK)
 
@@ -240,8 +324,8 @@ def _wait(model: Model, own: _Lanes, stream: Array, gap: Array, most: Any) -> tu
         states = where(on & (spent < old.left), moved, old.states)
         return _Lanes(states, old.left, _failed(old.status, holding, on)), spent
 
-    def block(carry: tuple[_Lanes, Array, Array, Array]) -> tuple[_Lanes, Array, Array, Array]:
-        old, carried, stream, steps = carry
+    def block(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        old, carried, stream, steps, trail = carry
         (new, spent), stream = lockstep.run_steps(
             step,
             (old, carried),
@@ -254,8 +338,10 @@ def _wait(model: Model, own: _Lanes, stream: Array, gap: Array, most: Any) -> tu
         # What the time left is too coarse to take is carried over, so that no short visit is lost.
         left = new.left - spent
         carried = jnp.where(left > 0, spent - (new.left - left), 0)
-        return new._replace(left=left), carried, stream, steps + _BLOCK
+        trail = trail.followed(new.states, _BLOCK)
+        return new._replace(left=left), carried, stream, steps + _BLOCK, trail
 
-    first = own, jnp.zeros(lanes, gap.dtype), stream, jnp.int32(0)
-    own, _, stream, _ = lax.while_loop(lambda x: going(x[0]).any() & (x[3] < most), block, first)
-    return _unfinished(own, going(own)), stream
+    first = own, jnp.zeros(lanes, gap.dtype), stream, jnp.int32(0), trail
+    goes_on = lambda carry: going(carry[0]).any() & (carry[3] < most)
+    own, _, stream, _, trail = lax.while_loop(goes_on, block, first)
+    return _unfinished(own, going(own)), stream, trail

@@ -1,7 +1,6 @@
 """List the states that a model can reach, and the jumps between them, in float64."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rarejax.core.precision import in_64_bits, widen
 from rarejax.core.pytree import PyTree, as_function, shapes_of
 from rarejax.core.rows import at, count, each, unflatten
-from rarejax.core.settings import ordinary_jax
 from rarejax.markov.finite import FiniteChain
-from rarejax.markov.model import Model, shaped
+from rarejax.markov.model import Model, shaped, widened
 from rarejax.markov.problem import StateFunction, trace_number
 
 MAX_STATES, _MAX_JUMPS = 250_000, 20_000_000  # which take some seconds and about a gigabyte
@@ -39,20 +38,13 @@ class Graph(NamedTuple):
 
     def evaluate(self, name: str, function: StateFunction) -> np.ndarray:
         """A user's function of the state, as one finite float for each state."""
-        with in_float64():
+        with in_64_bits():
             state = shaped(at(self.states, 0))
             values = for_all(trace_number(name, widen(as_function(function)), state), self.states)
         if not np.isfinite(values).all():
             state = jax.tree.map(lambda x: x[np.isfinite(values).argmin()].tolist(), self.states)
             raise ValueError(f"{name} must be finite, but it is NaN or infinite in state {state}")
         return values
-
-
-@contextlib.contextmanager
-def in_float64() -> Iterator[None]:
-    """The settings under which the exact solver runs a model."""
-    with ordinary_jax(), jax.enable_x64(True):
-        yield
 
 
 def for_all(function: StateFunction, states: PyTree) -> Any:
@@ -63,20 +55,6 @@ def for_all(function: StateFunction, states: PyTree) -> Any:
 def padding(size: int) -> np.ndarray:
     """Indices padded to a power of 4, so that a new number of states rarely compiles."""
     return np.minimum(np.arange(max(4 ** -(-(size - 1).bit_length() // 2), 256)), size - 1)
-
-
-def widen(tree: PyTree, kinds: tuple[Any, ...] = (np.float32,)) -> PyTree:
-    """The same pytree with its 32-bit arrays in 64 bits.
-
-    The others are copied, since JAX would reuse the 32-bit form that another thread has of them.
-    """
-
-    def wide(leaf: Any) -> Any:
-        if getattr(leaf, "dtype", object) in kinds:
-            return np.asarray(leaf).astype(f"{leaf.dtype.kind}8")
-        return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
-
-    return jax.tree.map(wide, tree)
 
 
 def _flatten(state: PyTree) -> Array:
@@ -128,8 +106,8 @@ def explore(
             "FiniteChain, or a Chain whose noise is bernoulli, categorical or integers with "
             "at most 4,096 joint outcomes. A model from a file may have as many combined updates"
         )
-    with in_float64():
-        model, like = in_64_bits(model)
+    with in_64_bits():
+        model, like = traced_for_listing(model)
         stop = trace_number("the set of ends", widen(as_function(stop)), shaped(like))
         if isinstance(model, FiniteChain):
             return _of_matrix(model, stop, max_states, truncate, leave_first)
@@ -151,11 +129,11 @@ def explore(
     return Graph(model, states, chances, holding, complete)
 
 
-def in_64_bits(model: Model) -> tuple[Model, PyTree]:
-    """The model traced `in_float64`, and its initial state."""
-    model = widen(model)
+def traced_for_listing(model: Model) -> tuple[Model, PyTree]:
+    """The model traced in 64 bits, and its initial state."""
+    model = widened(model)
     narrow = jax.tree.map(np.asarray, model.init)
-    wide = widen(narrow, (np.int32,))  # dividing an int32 gives a float32
+    wide = widen(narrow, integers=True)  # dividing an int32 gives a float32
     try:
         traced = model.traced(shaped(wide))
         shapes_of(traced.successors, wide)

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from rarejax.core.precision import in_64_bits, widen
 from rarejax.core.pytree import PyTree, struct
 from rarejax.core.rows import at
-from rarejax.exact.graph import MAX_STATES, as_keys, explore, for_all, in_float64, padding, widen
+from rarejax.exact.graph import MAX_STATES, as_keys, explore, for_all, padding
 from rarejax.markov.env import ClosedLoop, Controlled, Policy
 from rarejax.markov.model import Model
 
@@ -93,7 +94,7 @@ class Tables(NamedTuple):
         check_env(env)
         graph = explore(_Support(ClosedLoop(env, policy, batch)), max_states=max_states)
         env, policy, size = graph.model.loop.env, graph.model.loop.policy, len(graph.holding)
-        with in_float64():
+        with in_64_bits():
             moved, rewards, chances = for_all(ClosedLoop(env, policy, None).table, graph.states)
         index = {key: i for i, key in enumerate(_keys(graph.states, size))}
         # An outcome that is not listed is one that no policy of the batch takes.
@@ -106,7 +107,7 @@ class Tables(NamedTuple):
     def actions(self, params: PyTree) -> np.ndarray:
         """The policy's probabilities, by state and action."""
         loop = ClosedLoop(self.env, self.policy, params)
-        with in_float64():
+        with in_64_bits():
             own = for_all(widen(loop).chances, self.states)
             wrong = ~((own >= 0).all(axis=1) & (np.abs(own.sum(axis=1) - 1) < 1e-3))
             if wrong.any():
@@ -131,7 +132,7 @@ class Tables(NamedTuple):
 
     def pull_back(self, params: PyTree, weights: np.ndarray) -> PyTree:
         """The sum of `weights` × ∇π over states and actions."""
-        with in_float64():
+        with in_64_bits():
             loop, rows = widen(ClosedLoop(self.env, self.policy, params)), padding(len(weights))
             weights = weights[rows] * (rows == np.arange(len(rows)))[:, None]
             return jax.device_get(_pull_back(loop, at(self.states, rows), weights))

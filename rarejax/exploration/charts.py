@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rarejax.core.precision import in_64_bits, widen
 from rarejax.core.pytree import PyTree, as_function
 from rarejax.core.rows import unflatten
 from rarejax.core.tracing import recall
@@ -73,10 +74,10 @@ class Wide:
         if not problem.model.enumerable:
             return None
         try:
-            with graph.in_float64():
-                model, start = graph.in_64_bits(problem.model)
+            with in_64_bits():
+                model, start = graph.traced_for_listing(problem.model)
                 seen = model.visible(shaped(start))
-                event = trace_number("event", graph.widen(as_function(problem.event)), seen)
+                event = trace_number("event", widen(as_function(problem.event)), seen)
                 return Wide(Problem(model, event), pack((model, event, start)), start)
         except ValueError:
             return None
@@ -199,7 +200,7 @@ def _charts(items: list[tuple[Wide, int]]) -> list[Chart | None]:
     found: dict[int, Chart | None] = {}
     model, most_states = items[0]
     atlases, name = recall.memory(), (_Atlas, model.packed.form, most_states)
-    with graph.in_float64():
+    with in_64_bits():
         for search in itertools.count(name not in atlases):
             # From the end, since a grid's values mostly rise, and the last has the others' states.
             if not (left := [place for place in reversed(range(len(items))) if place not in found]):

@@ -77,7 +77,7 @@ def quantities(problem: Problem, state: PyTree) -> tuple[Quantities, tuple[Array
     numbers, without_idle = [], []
     matter = _by_leaf(problem, influential_numbers(problem))
     for now, first, flags in zip(leaves, firsts, matter, strict=True):
-        moved = jnp.ravel(now - first if now.dtype == np.int32 else now).astype(float)
+        moved = jnp.ravel(now - first if now.dtype in (np.int32, np.int64) else now).astype(float)
         numbers += [moved] if flags.all() else [moved[i] for i in np.flatnonzero(flags)]
         without_idle.append(now if flags.all() else jnp.where(flags, now, first))
     visible = jax.tree.unflatten(structure, without_idle)

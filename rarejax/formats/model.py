@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rarejax.core.pytree import Digested, static_field, struct
+from rarejax.core import checks
+from rarejax.core.precision import is_64_bits
+from rarejax.core.pytree import Digested, derived_field, replaced, static_field, struct
 from rarejax.formats import properties, triggers, values
 from rarejax.formats.algebra.expressions import BOOL, FALSE, INT, REAL
-from rarejax.formats.algebra.lowering import Formula
+from rarejax.formats.algebra.lowering import Formula, State
 from rarejax.formats.code import code_of
 from rarejax.formats.description import Description, Fault
 from rarejax.formats.faults import refuse_net_rates
@@ -27,6 +29,16 @@ class FileModel(Stepper):
 
     _given: dict[str, Any]
     _description: Description = static_field()
+    _words: list[Any] = derived_field()
+    """The bits of each of the `numbers` that is real. Those survive a `jit` that takes the model."""
+
+    def traced(self, state: State) -> Stepper:
+        model = Stepper.traced(self, state)
+        if not (is_64_bits() and checks.is_traced(self._words)):
+            return model
+        words = iter(self._words)
+        whole = lambda x: next(words).view(np.float64) if x.dtype.kind == "f" else x
+        return replaced(model, numbers=jax.tree.map(whole, self.numbers))
 
     def __repr__(self) -> str:
         return f"rj.formats.load({self._description.file!r}, {self._given})"
@@ -77,7 +89,9 @@ def build(description: Description, given: Mapping[str, Any], *faults: Fault) ->
     code, numbers = code_of(plain, scope, faults)
     init = {name: _DTYPES[plain.variables[name].kind](own) for name, own in start.items()}
     given = {name: scope.values[name] for name in given}
-    model = FileModel(init, numbers, schedule, Digested(code, code.meaning()), given, description)
+    words = [x.view(np.uint32) for x in jax.tree.leaves(numbers) if x.dtype.kind == "f"]
+    digested = Digested(code, code.meaning())
+    model = FileModel(init, numbers, schedule, digested, given, description, words)
     return _after_first_events(model)
 
 
@@ -95,6 +109,4 @@ def _after_first_events(model: FileModel) -> FileModel:
         found = model.event_fault(int(fault))
         raise found.line.error(f"at the start, {found.message}")
     init = {name: own.dtype.type(state[name]) for name, own in model.init.items()}
-    return FileModel(
-        init, numbers, model.schedule, model.digested, model._given, model._description
-    )
+    return replaced(model, init=init)

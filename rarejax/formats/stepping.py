@@ -27,7 +27,6 @@ from rarejax.markov.model import Model, Schedule
 
 # Every program of a model steps it, and a large one is slow to trace.
 _traced_once = functools.partial(jax.jit, inline=True)
-_FLOAT32 = 1.2e-38, 3.4e38  # the sizes that it holds
 
 
 @struct
@@ -39,7 +38,7 @@ class Stepper(Model):
     schedule: Schedule | None
     digested: Digested = static_field()
 
-    knows_its_jumps = True
+    knows_its_jumps = from_a_file = True
 
     @property
     def code(self) -> Code:
@@ -72,13 +71,6 @@ class Stepper(Model):
         return self._count <= noises.MOST_OUTCOMES
 
     def traced(self, state: State) -> "Stepper":
-        if isinstance(reals := self.numbers.reals, np.ndarray) and jnp.result_type(float) == "f4":
-            sizes = np.abs(reals[np.isfinite(reals) & (reals != 0)])
-            if len(lost := sizes[(sizes < _FLOAT32[0]) | (sizes > _FLOAT32[1])]):
-                raise ValueError(
-                    f"the model holds the number {lost[0]:g}, which float32 cannot: choose other "
-                    "units, or work under jax.enable_x64"
-                )
         return Stepper(self.init, self.numbers, self.schedule, self.digested)
 
     def _weights(self, state: State) -> tuple[list[Any], list[list[list[Any]]], Array]:
@@ -90,6 +82,9 @@ class Stepper(Model):
         joint = [[[next(values) for _ in module] for module in action] for action in code.joint]
         weights += [functools.reduce(operator.mul, map(choice.total, own)) for own in joint]
         return weights, joint, spoil(choice.total(weights), invalid)
+
+    def outcome_weights(self, state: State) -> Any:
+        return self._weights(state)[:2]
 
     def _holding(self, total: Array) -> Array:
         # A state with no way out is kept for ever, so any holding time gives the same mean.
@@ -209,10 +204,7 @@ class Stepper(Model):
             if codes.any():
                 line, message = self.event_fault(int(codes[codes != 0][0]))[1:3]
                 return f"{line}: on leaving state {_show(state)}, {message}"
-        return (
-            f"in state {_show(state)}, a rate is negative, NaN or infinite in float32: choose "
-            "other units, or work under jax.enable_x64"
-        )
+        return f"in state {_show(state)}, a rate is negative, NaN or infinite"
 
     def event_fault(self, code: int) -> Fault:
         """What a code of `triggers.settle` stands for."""

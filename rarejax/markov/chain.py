@@ -38,6 +38,8 @@ class Chain(Model):
     event: Callable[[PyTree], Any] | None = function_field(default=None)
     level: Callable[[PyTree], Any] | None = function_field(default=None)
 
+    has_users_state = True
+
     def __post_init__(self) -> None:
         checks.function("step", self.step)
         checks.fields(self, checks.function, "event", "level", optional=True)
@@ -45,6 +47,7 @@ class Chain(Model):
         assign(self, init=as_state(self.init))
 
     def traced(self, state: PyTree) -> "Chain":
+        checks.held("init", self.init)
         given = self.params, state, noises.shapes(self.noise)
         finish = lambda new, *old: conform(new, old[1])
         step = trace("step", self.step, *given, finish=finish, lifted=True)

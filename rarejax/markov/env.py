@@ -129,6 +129,8 @@ class Env(Controlled):
     params: PyTree = None
     observe: Callable[[PyTree, PyTree], PyTree] | None = function_field(default=None)
 
+    has_users_state = True
+
     def __post_init__(self) -> None:
         checks.function("step", self.step)
         checks.function("observe", self.observe, optional=True)
@@ -137,6 +139,7 @@ class Env(Controlled):
         assign(self, init=as_state(self.init))
 
     def traced(self, state: PyTree) -> "Env":
+        checks.held("init", self.init)
         step = trace_step("step", self.step, self.params, state, ACTION, noises.shapes(self.noise))
         return replaced(self, step=step, observe=trace("observe", self.observe, self.params, state))
 

@@ -24,6 +24,7 @@ from rarejax.core.pytree import (
     static_field,
     struct,
 )
+from rarejax.core.tracing.rounding import IN_A_FORMULA, Rounding
 from rarejax.core.tracing.traced import Traced, complaint, spoil, trace
 from rarejax.markov import noise
 from rarejax.markov.lattice import Lattice, counted
@@ -164,6 +165,8 @@ class JumpProcess(JumpModel):
     event: Callable[[Array], Any] | None = function_field(default=None)
     level: Callable[[Array], Any] | None = function_field(default=None)
 
+    has_users_state = True
+
     def __post_init__(self) -> None:
         checks.function("rates", self.rates)
         checks.fields(self, checks.function, "event", "level", optional=True)
@@ -181,7 +184,9 @@ class JumpProcess(JumpModel):
 
     def traced(self, state: Array) -> Model:
         as_floats = lambda rates, *_: jnp.asarray(rates, float)
-        rates = trace("rates", self.rates, self.params, state, finish=as_floats, lifted=True)
+        checks.held("init", self.init)
+        how: Any = {"finish": as_floats, "lifted": True, "rounding": Rounding(IN_A_FORMULA)}
+        rates = trace("rates", self.rates, self.params, state, **how)
         if callable(self.jumps):
             landings = trace("jumps", self.jumps, self.params, state, finish=_landings, lifted=True)
             return Resetting(self.init, landings, rates, self.params)
@@ -199,6 +204,7 @@ class _TracedProcess(JumpModel):
     lattice: Lattice = derived_field()
     movers: Movers = static_field(default=None)
 
+    has_users_state = True
     jump_rates = JumpProcess.jump_rates
     traced = JumpProcess.traced
 

@@ -15,32 +15,20 @@ from jax import Array
 from rarejax.core import checks
 from rarejax.core.pytree import struct
 from rarejax.core.tracing.integers import room
+from rarejax.markov.model import kept_whole
 
 _FINEST = 10_000  # the largest denominator that a jump is taken to have been written with
 _LONGEST_PATH = 2**26  # jumps in one direction. A chain that drifts so far never converges
 
 
-def counted(name: str, values: Any) -> Array:
+def counted(name: str, values: Any) -> Any:
     """`values` as an array that holds them exactly. Narrow integers become int32."""
     array = jnp.asarray(values) if checks.is_traced(values) else np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be a number or an array of numbers, got {values!r}")
-    dtype = jnp.result_type(checks.held(name, array))
-    if dtype.kind == "u" or dtype.kind == "i" and dtype.itemsize < 4:
-        dtype = jnp.result_type(int)
-        array = checks.held(name, array.astype(np.int64)) if type(array) is np.ndarray else array
-    if dtype.kind == "f" and type(array) is np.ndarray:
-        lost = (array.astype(dtype) != array) & (array % 1 == 0) & (np.abs(array) < 2**53)
-        if lost.any():
-            raise ValueError(f"{name} holds {array[lost].flat[0]}, which {_too_large(dtype)}")
-    return jnp.asarray(array, dtype)
-
-
-def _too_large(dtype: np.dtype) -> str:
-    return (
-        f"is too large to count in {dtype}: make init and jumps integers, or build and run the "
-        "model under jax.enable_x64"
-    )
+    if array.dtype.kind == "u" or array.dtype.kind == "i" and array.dtype.itemsize < 4:
+        array = array.astype(int)
+    return kept_whole(array) if type(array) is np.ndarray else array
 
 
 @struct
@@ -57,6 +45,7 @@ class Lattice:
         """For a state of this dtype."""
         if checks.is_traced((init, jumps)) or dtype.kind == "b":
             return Lattice(None, None)
+        checks.held("jumps", jumps)
         init, sizes = np.abs(np.asarray(init, float)), np.abs(np.asarray(jumps, float))
         if dtype.kind != "f":
             near = init.max() + sizes.max() * _LONGEST_PATH > room(dtype)
@@ -84,9 +73,7 @@ class Lattice:
     @staticmethod
     def complaint(state: Array) -> str:
         """Why a state beyond the limit is refused."""
-        if state.dtype.kind == "f":
-            return _too_large(state.dtype)
-        return f"overflows {state.dtype}: count in larger units, or work under jax.enable_x64"
+        return f"is too large to count in {state.dtype}: count in larger units"
 
 
 def _denominator(values: np.ndarray) -> int:

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import choice
-from rarejax.core.checks import held, is_key
-from rarejax.core.pytree import PyTree, shapes_of
+from rarejax.core.checks import is_key, lost_wholes
+from rarejax.core.precision import is_64_bits, widen
+from rarejax.core.pytree import PyTree, replaced, shapes_of
 
 SPARSE_ENTRIES = 64
 """A sparse state is stepped entry by entry up to this size. More cost too much compilation."""
@@ -38,10 +39,12 @@ class Model:
         sparse: whether a step moves only a few numbers of the state.
         continuous: whether a visit lasts an exponential time, and not one step.
         knows_its_jumps: whether it draws from a list of weights, and `stuck` knows every dead end.
+        has_users_state: whether the user chose the dtypes of `init`, so that they may be widened.
+        from_a_file: whether its formulas were written with no thought of 32 bits.
         timed: for a model with a `schedule`, where it reads the time. Only `simulate` takes one.
     """
 
-    sparse = continuous = knows_its_jumps = False
+    sparse = continuous = knows_its_jumps = has_users_state = from_a_file = False
     timed: str | None = None
 
     if TYPE_CHECKING:
@@ -81,6 +84,12 @@ class Model:
     def rules(self, state: PyTree, noise: PyTree) -> PyTree:
         """What the user's code computes in a state, whose comparisons the search reads."""
         return self.odds(state)[0] if self.sparse else self.transition(state, noise)[0]
+
+    def outcome_weights(self, state: PyTree) -> PyTree:
+        """The rates or the chances of a step's outcomes, as far as the model has a list of them."""
+        if self.sparse:
+            return self.odds(state)[0]
+        return self.successors(state)[1] if self.enumerable else ()
 
     def stuck(self, state: PyTree) -> Any:
         """Whether the state is known to have no way out."""
@@ -140,6 +149,18 @@ def shaped(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), tree)
 
 
+def widened(tree: PyTree) -> PyTree:
+    """A model, or anything that holds one, with its floats and a user's own state in 64 bits."""
+    has_users_state = lambda node: getattr(type(node), "has_users_state", False)
+
+    def part(node: Any) -> Any:
+        if has_users_state(node):
+            return replaced(widen(node), init=widen(node.init, integers=True))
+        return widen(node)
+
+    return jax.tree.map(part, tree, is_leaf=has_users_state)
+
+
 def _chances_at_start(model: Model) -> Array:
     return model.successors(strong(model.init))[1]
 
@@ -151,13 +172,18 @@ def successor_count(model: Model) -> int:
 
 def show(state: PyTree) -> str:
     """A state in plain numbers, for a message."""
-    return str(jax.tree.map(lambda leaf: jax.device_get(jnp.asarray(leaf)).tolist(), state))
+    return str(jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), state))
+
+
+def kept_whole(array: np.ndarray) -> Any:
+    """As JAX's array, unless that would lose a whole number. It then waits for 64 bits."""
+    return array if lost_wholes(array).size else jnp.asarray(array)
 
 
 def as_state(init: PyTree) -> PyTree:
     """Check an initial state. A flat list of numbers becomes one vector."""
     if isinstance(init, list) and init and all(isinstance(x, int | float) for x in init):
-        return jnp.asarray(held("init", np.asarray(init)))
+        return kept_whole(np.asarray(init))
     leaves = jax.tree.leaves(init)
     if not leaves:
         raise ValueError(f"init must hold at least one number, got {init!r}")
@@ -169,7 +195,6 @@ def as_state(init: PyTree) -> PyTree:
                 "init must not hold a key, since copies of a particle would share it; "
                 "declare noise=rj.noise.key() instead"
             )
-        held("init", leaf)
     return init
 
 
@@ -185,8 +210,8 @@ def conform(new: PyTree, old: PyTree) -> PyTree:
         if was.shape != now.shape:
             raise ValueError(f"step changed the shape of {name} from {was.shape} to {now.shape}")
         # With x64 on, JAX widens many results by itself; that is not the model's doing.
-        widened = jax.config.read("jax_enable_x64") or now.weak_type
-        if was.dtype != now.dtype and not (widened and was.dtype.kind == now.dtype.kind):
+        may_differ = is_64_bits() or now.weak_type
+        if was.dtype != now.dtype and not (may_differ and was.dtype.kind == now.dtype.kind):
             raise TypeError(
                 f"step changed the dtype of {name} from {was.dtype} to {now.dtype}; "
                 "give init that dtype, or cast the result"

@@ -30,7 +30,7 @@ class Noise:
     @property
     def dtype(self) -> Any:
         """That of the values."""
-        return np.float32
+        return jnp.result_type(float)
 
     @property
     def entries(self) -> int:
@@ -44,6 +44,7 @@ class Noise:
     def read(self, block: Any, step: Any, lanes: int) -> Array:
         """The values of one step of a block."""
         flat = self._values(block, step, math.prod(self.shape) * lanes)
+        flat = flat.astype(float) if jnp.issubdtype(flat.dtype, jnp.floating) else flat
         return flat.reshape(*self.shape, lanes)
 
     def _values(self, block: Any, step: Any, width: int) -> Array:
@@ -123,7 +124,7 @@ class _Ranked(_Categorical):
 class _TwoSided(Noise):
     def _values(self, block: Any, step: Any, width: int) -> Array:
         uniform, coin = block.signed(step, width)
-        return jnp.where(coin, uniform / 2, jnp.minimum(1 - uniform / 2, stream.BELOW_ONE))
+        return jnp.where(coin, uniform / 2, stream.below_one(1 - uniform / 2))
 
 
 @struct
@@ -183,7 +184,7 @@ def _shape(shape: Shape) -> tuple[int, ...]:
 
 
 def uniform(shape: Shape = ()) -> Noise:
-    """Uniform on (0, 1), resolved to 1e-14 near 0: test a small chance `p` as `u < p`."""
+    """Uniform on (0, 1), resolved to 1e-14. A small chance is fastest as `u < p`."""
     return Noise(_shape(shape))
 
 
@@ -300,6 +301,11 @@ def example(noise: PyTree) -> PyTree:
 def entries(noise: PyTree) -> int:
     """How many numbers are drawn, apart from those that a key hides."""
     return sum(part.entries for part in flatten(noise)[0])
+
+
+def has_key(noise: PyTree) -> bool:
+    """Whether some part is a key for `jax.random`."""
+    return any(isinstance(part, _Key) for part in flatten(noise)[0])
 
 
 def is_normal(noise: PyTree) -> bool:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rarejax.core import checks
-from rarejax.core.pytree import PyTree, function_field, shapes_of, static_field, struct
+from rarejax.core.pytree import PyTree, function_field, replaced, shapes_of, static_field, struct
 from rarejax.core.tracing.traced import Traced, trace
 from rarejax.markov.model import Model, refuse_timed, shaped, strong
 
@@ -51,7 +51,7 @@ class Split:
     def traced(self, state: PyTree) -> "Split":
         """With the user's function as it is now."""
         if isinstance(self.mark, Traced):
-            return self
+            return replaced(self, mark=trace_number("quantity", self.mark, state))
         mark = trace_number("quantity", self.mark, state)
         whole = jax.eval_shape(lambda own: jnp.asarray(self.mark(own)), state).dtype.kind != "f"
         return Split(mark, self.edges, self.of_event, whole)

@@ -23,6 +23,7 @@ class Resetting(Model):
     params: PyTree
 
     noise = noise.uniform()
+    has_users_state = True
     sparse = continuous = knows_its_jumps = enumerable = True  # type: ignore[assignment]
 
     def traced(self, state: Array) -> "Resetting":

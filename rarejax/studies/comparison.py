@@ -14,7 +14,7 @@ from rarejax.core.stream import key_words
 from rarejax.core.tracing.recall import recalling
 from rarejax.engine.serving.server import Seat, serve_all
 from rarejax.estimators.choice import read_request
-from rarejax.estimators.questions.solving import solve_in_batch
+from rarejax.estimators.questions.solving import Forms, solve_in_batch
 from rarejax.exact.answer import answer
 from rarejax.markov.model import Model
 from rarejax.markov.problem import StateFunction
@@ -115,13 +115,13 @@ def compare(
 
     async def run(method: str, seed: int, seat: Seat) -> None:
         own_key = point_key(words, {"method": method, "seed": seed})
-        result = await solve_in_batch(traced, own_key, requests[method], seat)
+        result = await solve_in_batch(forms, own_key, requests[method], seat)
         found[method, seed] = dataset.as_row(result)
         bar.update()
 
     seeds = sharing.own_part(range(runs))
     with ordinary_jax(), recalling(), Progress(progress, total=len(seeds) * len(methods)) as bar:
-        traced = problem.traced()
+        forms = Forms.of(problem)
         serve_all([functools.partial(run, own, i) for own in methods for i in seeds], batch)
     if bar.interrupted:  # methods with unequal numbers of runs are no comparison
         raise KeyboardInterrupt

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from rarejax.core import checks
+from rarejax.core.pytree import replaced
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import as_key
 from rarejax.core.tracing.recall import recalling
@@ -13,8 +14,7 @@ from rarejax.engine.serving import hardware
 from rarejax.engine.serving.cores import Workers
 from rarejax.engine.serving.server import Seat, serve_all
 from rarejax.estimators.choice import Request, read_request
-from rarejax.estimators.questions.solving import solve_in_batch
-from rarejax.markov.problem import Problem
+from rarejax.estimators.questions.solving import Forms, solve_in_batch
 from rarejax.markov.questions.question import Question
 from rarejax.methods.options import ENOUGH, ROUGH, Options
 from rarejax.studies import provenance
@@ -39,6 +39,10 @@ class Points(NamedTuple):
 
 def _failure(error: Exception) -> Row:
     return {"error": f"{type(error).__name__}: {error}"}
+
+
+def _trace_of(forms: Forms) -> str:
+    return provenance.trace_of(replaced(forms.wide, level=forms.level))
 
 
 def takes(target: Callable[..., Any], name: str) -> bool:
@@ -108,15 +112,16 @@ class Estimates:
         parameters = {name: own for name, own in given.items() if name in self._for_model}
         return parameters, parts, read_request(**rest)
 
-    def _pose(self, point: Point) -> tuple[Problem, Request]:
+    def _pose(self, point: Point) -> tuple[Forms, Request]:
         parameters, parts, request = self._settle(point)
-        return Question.of(self.target(**parameters)).asking(**parts).pose().traced(), request
+        problem = Question.of(self.target(**parameters)).asking(**parts).pose()
+        return Forms.of(problem, request.precision), request
 
     @ordinary_jax()
     def trace_at(self, point: Point) -> str | None:
         """What a point's model traces to, as when it is run."""
         try:
-            return provenance.trace_of(self._pose(point)[0])
+            return _trace_of(self._pose(point)[0])
         except Exception:
             return None
 
@@ -127,9 +132,9 @@ class Estimates:
         async def question(index: int, seat: Seat) -> None:
             trace = None
             try:
-                problem, request = self._pose(points.values(index))
-                trace = provenance.trace_of(problem) if points.traced else None
-                result = await solve_in_batch(problem, points.key_words(index), request, seat)
+                forms, request = self._pose(points.values(index))
+                trace = _trace_of(forms) if points.traced else None
+                result = await solve_in_batch(forms, points.key_words(index), request, seat)
                 row = as_row(result) | {"error": ""}
             except Exception as error:
                 row = _failure(error)

@@ -6,5 +6,6 @@ on only the traces are used. Equal traces share compiled code. A trace is also r
 care than JAX takes: integers do not wrap, and loops end.
 
 Read `traced.py` first, then `jaxprs.py`, `replay.py` and `integers.py`. With `lifting.py` and
-`recall.py` the points of a sweep share traces. `mistakes.py` explains code that cannot be traced.
+`recall.py` the points of a sweep share traces. `rounding.py` closes gaps that rounding has left,
+and `mistakes.py` explains code that cannot be traced.
 """

@@ -35,7 +35,7 @@ _SCATTERS: dict[str, Callable[..., Array]] = {
     "scatter-sub": lax.scatter_sub,
     "scatter-mul": lax.scatter_mul,
 }
-_COMPARISONS = frozenset({"eq", "ne", "lt", "le", "gt", "ge"})
+COMPARISONS = frozenset({"eq", "ne", "lt", "le", "gt", "ge"})
 _ON_BITS = frozenset(
     {"and", "or", "xor", "not", "shift_right_logical", "bitcast_convert_type", "population_count"}
 )
@@ -111,7 +111,7 @@ def apply(eqn: Any, inputs: Sequence[Number]) -> list[Number] | None:
     # Whoever works on the bits means them to wrap. But 1 << x is a power of two.
     if name in _ON_BITS or name == "shift_left" and inputs[0].size != 1:
         return [Number(x) for x in bind(eqn, [own.value for own in inputs])]
-    if wide and name in _COMPARISONS:
+    if wide and name in COMPARISONS:
         return [Number(eqn.primitive.bind(_difference(*inputs), jnp.zeros((), float)))]
     if not is_integer(result) or eqn.params.get("update_jaxpr") and name == "scatter":
         return None

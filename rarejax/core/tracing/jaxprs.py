@@ -92,6 +92,12 @@ def sources(eqn: Any) -> Iterator[str]:
         yield place.partition(" at ")[2].rpartition(":")[0]
 
 
+def has_fixed_dtypes(eqn: Any) -> bool:
+    """Whether an equation holds code of its own, or reads the bits of its operand."""
+    name = eqn.primitive.name
+    return name == "bitcast_convert_type" or "callback" in name or any(True for _ in _inner(eqn))
+
+
 def has_loop(eqn: Any) -> bool:
     """Whether an equation holds a loop whose length depends on the data."""
     return any(inner.primitive.name == "while" for inner in with_inner(eqn))

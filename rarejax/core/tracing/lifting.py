@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend.core import Literal
 
+from rarejax.core.tracing.integers import COMPARISONS
 from rarejax.core.tracing.jaxprs import Code
 
 SMALL = 2**16  # an integer up to this size can be added without watching for overflow
-_COMPARISONS = frozenset({"eq", "ne", "lt", "le", "gt", "ge"})
 _ARITHMETIC = frozenset({"add", "sub", "mul", "min", "max", "clamp", "clip", "_where"})
 _PLAIN_POWERS = (-1, 0.5, 1, 2, 3)  # which need no logarithm
 
@@ -50,7 +50,7 @@ def _may_vary(eqn: Any, place: int) -> bool:
         return bool(eqn.outvars[0].aval.dtype.kind == "f")
     if all(isinstance(own, Literal) for own in eqn.invars):  # the arithmetic of a fixed index
         return False
-    return name in _COMPARISONS or name in _ARITHMETIC and abs(atom.val) > 1
+    return name in COMPARISONS or name in _ARITHMETIC and abs(atom.val) > 1
 
 
 def lift(code: Code) -> Lifted:

@@ -1,6 +1,8 @@
 """Run a traced program so that its integers do not wrap and its loops end.
 
-A result that cannot be put right is flagged as flawed, which the caller turns into NaN.
+In 64 bits all its floats are float64, also those that come from an array of float32 which the
+function has captured. A result that cannot be put right is flagged as flawed, which the
+caller turns into NaN.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,10 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rarejax.core.precision import is_64_bits, widen
 from rarejax.core.tracing import integers, jaxprs
 from rarejax.core.tracing.integers import Number
 from rarejax.core.tracing.jaxprs import Code
 
+FLAW = "flaw"
+"""Marks a check in a jaxpr, so that it is not taken for an influence on the result."""
 LONGEST_LOOP = 100_000
 """A step that turns more often than this would take hours to run a million times."""
 
@@ -29,7 +34,10 @@ class Replay:
     def run(self, code: Code, inputs: Sequence[Number]) -> list[Number]:
         """The outputs of `code`, whose constants come first among the inputs."""
         literal = lambda atom: Number.constant(atom.val, atom.aval.dtype)
-        return code.run(inputs, self.apply, literal)
+        if not is_64_bits():
+            return code.run(inputs, self.apply, literal)
+        apply = lambda eqn, given: list(map(_in_float64, self.apply(_for_float64(eqn), given)))
+        return code.run(list(map(_in_float64, inputs)), apply, lambda x: _in_float64(literal(x)))
 
     def settle(self, number: Number) -> Any:
         """A plain array, and a flaw if it does not hold the true value."""
@@ -59,7 +67,11 @@ class Replay:
             return results
         indexes = name in ("gather", "dynamic_slice", "dynamic_update_slice", "select_n")
         plain = Number.saturated if indexes or name.startswith("scatter") else self.settle
-        return [Number(x) for x in jaxprs.bind(eqn, list(map(plain, inputs)))]
+        values = list(map(plain, inputs))
+        if is_64_bits() and jaxprs.has_fixed_dtypes(eqn):
+            pairs = zip(values, eqn.invars, strict=True)
+            values = [jnp.float32(x) if y.aval.dtype == np.float32 else x for x, y in pairs]
+        return [Number(x) for x in jaxprs.bind(eqn, values)]
 
     def enters(self, call: Any) -> bool:
         """Whether to look inside a call. The samplers of `jax.random` wrap on purpose."""
@@ -132,6 +144,19 @@ class Replay:
         last, (rows, flaws) = lax.scan(step, first, rows, **options)
         self._note(flaws)
         return _unpacked([*last, *rows])
+
+
+def _in_float64(number: Number) -> Number:
+    narrow = getattr(number.value, "dtype", object) == np.float32
+    return Number(widen(number.value)) if narrow else number
+
+
+def _for_float64(eqn: Any) -> Any:
+    """The same operation with a result in float64, if it asks for one in float32."""
+    asks = lambda value: isinstance(value, np.dtype) and value == np.float32
+    changes = {name: np.dtype(np.float64) for name, value in eqn.params.items() if asks(value)}
+    changes_it = changes and not jaxprs.has_fixed_dtypes(eqn)
+    return eqn.replace(params=eqn.params | changes) if changes_it else eqn
 
 
 def _packed(numbers: Sequence[Number]) -> list[tuple[Any, Any]]:

@@ -1,12 +1,13 @@
 """A function together with its trace, as a pytree that compiled code can be looked up by."""
 
+import contextlib
 import contextvars
 import copy
 import dataclasses
 import functools
 import itertools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,24 +16,25 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from rarejax.core import checks
+from rarejax.core.precision import is_64_bits, widen
 from rarejax.core.pytree import PyTree, as_function, static_field, struct
 from rarejax.core.tracing import jaxprs, lifting, recall
 from rarejax.core.tracing.integers import Number
 from rarejax.core.tracing.mistakes import explained, is_users
-from rarejax.core.tracing.replay import LONGEST_LOOP, Replay
+from rarejax.core.tracing.replay import FLAW, LONGEST_LOOP, Replay
+from rarejax.core.tracing.rounding import ALONG_A_PATH, Rounding, Tolerant
 
 _one_at_a_time = threading.RLock()  # see `_copy`: another thread may work in another precision
-FLAW = "flaw"
-"""Marks a check in a jaxpr, so that it is not taken for an influence on the result."""
 _occasion = jax.make_user_context(None)  # part of the key of every cache of traces
 _tracing = contextvars.ContextVar("tracing", default=False)
+_watch = contextvars.ContextVar[Callable[[Replay], Replay]]("watch", default=lambda replay: replay)
 _BAKED = 256  # a constant with more entries is an argument, since XLA gains nothing by knowing it
 
 
 def _kinds(args: PyTree) -> tuple[Any, ...]:
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
-    return structure, shapes, jax.config.read("jax_enable_x64")
+    return structure, shapes, is_64_bits()
 
 
 def _copy(constant: Any) -> Any:
@@ -59,6 +61,28 @@ def _trace(source: Callable[..., Any], args: PyTree) -> tuple[jaxprs.Code, list[
         with _occasion(object()):
             return once()
     return found
+
+
+def _in_32_bits(source: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that insists on 32-bit dtypes. Its floats are widened when it is replayed."""
+
+    def narrowed(*args: PyTree) -> PyTree:
+        with jax.enable_x64(False):
+            narrow = lambda x: x if checks.is_key(x) else jnp.asarray(x, jnp.result_type(x))
+            result = source(*jax.tree.map(narrow, args))
+        return widen(result)
+
+    return narrowed
+
+
+def _trace_for_replay(source: Callable[..., Any], args: PyTree) -> tuple[Any, list[Any], Any]:
+    try:
+        return _trace(source, args)
+    except TypeError as error:
+        if is_64_bits():
+            with contextlib.suppress(Exception):
+                return _trace(_in_32_bits(source), args)
+        raise error
 
 
 def _derivative(source: Callable[..., Any], code: jaxprs.Code, args: PyTree) -> Any:
@@ -99,11 +123,13 @@ class Program:
         self.name, self.source, self.kinds = name, source, _kinds(args)
         self.differentiable, self.lifted = differentiable, lifted
         with _one_at_a_time, explained(name):
-            code, copies, self.structure = _trace(source, args)
+            code, copies, self.structure = _trace_for_replay(source, args)
             derivative = _derivative(source, code, args) if differentiable else None
         self.code, vectors, self.bounds = (
             lifting.lift(code) if lifted else lifting.Lifted(code, [], ())
         )
+        if is_64_bits():
+            vectors, copies = widen((vectors, copies))
         small = lambda x: isinstance(x, np.ndarray) and x.size <= _BAKED
         bakes = lambda x: small(x) and not (lifted and x.dtype.kind == "f")
         self.baked = [x if bakes(x) else None for x in copies]
@@ -140,7 +166,11 @@ class Program:
             Number(next(loose)) if x is None else Number.constant(x, x.dtype) for x in self.baked
         ]
         outputs = replay.run(self.code, inputs + [Number(x) for x in jax.tree.leaves(args)])
-        return self.structure.unflatten([jnp.asarray(replay.result(own)) for own in outputs])
+        results = [jnp.asarray(replay.result(own)) for own in outputs]
+        pairs = zip(results, self.code.outputs, strict=True)
+        return self.structure.unflatten(
+            [x.astype(np.float32) if y.aval.dtype == np.float32 else x for x, y in pairs]
+        )
 
 
 @struct
@@ -151,6 +181,8 @@ class Traced:
     bound: list[Any]
     """The leaves of the function itself, if it is a pytree."""
     constants: list[Any]
+    rounding: Rounding = static_field(default=Rounding())
+    """What is taken for rounding, in 64 bits."""
 
     def checked(self, *args: PyTree) -> tuple[PyTree, Any]:
         """The result, and whether it is flawed: see `Replay`."""
@@ -160,7 +192,10 @@ class Traced:
             assert _tracing.get() or not (program.lifted and checks.is_traced(args))
             program = Program(program.name, program.source, args, program.differentiable, False)
             constants = program.release()
-        replay = Replay(program.differentiable)
+        if any(self.rounding) and is_64_bits():
+            replay = _watch.get()(Tolerant(program.differentiable, self.rounding))
+        else:
+            replay = _watch.get()(Replay(program.differentiable))
         return program.run(constants, args, replay), replay.flawed
 
     def __call__(self, *args: PyTree) -> PyTree:
@@ -168,6 +203,28 @@ class Traced:
         result, flawed = self.checked(*args)
         is_float = lambda x: jnp.issubdtype(x.dtype, jnp.floating)
         return jax.tree.map(lambda x: spoil(x, flawed) if is_float(x) else x, result)
+
+
+@contextlib.contextmanager
+def replayed_by(watch: Callable[[Replay], Replay]) -> Iterator[None]:
+    """Within the block, `watch` makes the replay of each traced function from its usual one."""
+    token = _watch.set(watch)
+    try:
+        yield
+    finally:
+        _watch.reset(token)
+
+
+def with_ties_equal(tree: PyTree) -> PyTree:
+    """The same with traced functions in which numbers that differ by rounding alone are equal."""
+
+    def tolerant(node: Any) -> Any:
+        if not isinstance(node, Traced):
+            return node
+        rounding = Rounding(node.rounding.in_a_difference or ALONG_A_PATH, ALONG_A_PATH)
+        return dataclasses.replace(node, rounding=rounding)
+
+    return jax.tree.map(tolerant, tree, is_leaf=lambda node: isinstance(node, Traced))
 
 
 def spoil(value: Any, flawed: Any) -> Any:
@@ -188,7 +245,7 @@ def complaint(function: Any) -> str:
     endless = f"a while_loop does not end within {LONGEST_LOOP:,} turns, or " * loops
     return (
         f"in {function.program.name}, {endless}an integer overflows its dtype. Counts need int32 "
-        "or, from 2**31, int64 under jax.enable_x64. A hash needs uint32"
+        "or int64, and a hash needs uint32"
     )
 
 
@@ -199,6 +256,7 @@ def trace(
     finish: Any = None,
     differentiable: bool = False,
     lifted: bool = False,
+    rounding: Rounding = Rounding(),  # noqa: B008
 ) -> Any:
     """`function` as it is now, for arguments like these. None stays, and so does a trace for them.
 
@@ -209,7 +267,7 @@ def trace(
     if function is None:
         return None
     if isinstance(function, Traced):
-        source, bound = function.program.source, function.bound
+        source, bound, rounding = function.program.source, function.bound, function.rounding
         asked = _kinds((bound, *args)), differentiable, lifted
         if asked == (
             function.program.kinds,
@@ -220,8 +278,7 @@ def trace(
     else:
         bound, structure = jax.tree.flatten(as_function(function))
         source = _Source(structure, finish)
-    for leaf in jax.tree.leaves((bound, args)):
-        checks.held(f"a parameter of {name}", leaf)
+    checks.held(f"a parameter of {name}", (bound, args))
     meaning = recall.meaning(source.structure, bound, source.finish, args)
 
     def afresh() -> tuple[Program, list[Any]]:
@@ -236,7 +293,7 @@ def trace(
     if program.source is not source:
         program = copy.copy(program)
         program.source = source
-    return Traced(program, bound, constants)
+    return Traced(program, bound, constants, rounding)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -17,10 +17,20 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from rarejax.core.precision import is_64_bits
 from rarejax.core.pytree import PyTree, replaced, where
 from rarejax.engine.serving import hardware
 from rarejax.engine.serving.cores import compiling
-from rarejax.engine.serving.kernels import Call, Kernel, Outcome, Table, attempt, by_call, by_row
+from rarejax.engine.serving.kernels import (
+    Call,
+    Kernel,
+    Outcome,
+    Table,
+    attempt,
+    by_call,
+    by_row,
+    in_their_precision,
+)
 from rarejax.engine.serving.packing import Packed, pack_traced
 
 _ROWS_EACH, _FEWEST_ROWS = 16, 32  # of a question. Its pilot is padded to the size of its main run
@@ -74,7 +84,7 @@ def _program(part: Callable[..., Any], kernel: Kernel, mesh: Mesh, shapes: Any) 
 def _compiled(part: Callable[..., Any], kernel: Kernel, mesh: Mesh, *arguments: PyTree) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    return _program(part, kernel, mesh, (structure, shapes))
+    return _program(part, kernel, mesh, (structure, shapes, is_64_bits()))
 
 
 def _schedule(calls: Sequence[Call]) -> tuple[list[Kernel], np.ndarray]:
@@ -124,7 +134,7 @@ def _queue(calls: Sequence[Call], batch: int) -> tuple[list[Packed], np.ndarray]
 
 def launch(groups: Sequence[Sequence[Call]], batch: int) -> Callable[[], list[Outcome]]:
     """Start the calls of every kind. The result waits for them all."""
-    queued = [attempt(_queue, calls, batch) for calls in groups]
+    queued = [in_their_precision(_queue, calls, batch) for calls in groups]
 
     def results(calls: Sequence[Call], loads: list[Packed], places: np.ndarray) -> list[Packed]:
         words = np.concatenate([np.asarray(own.words) for own in loads])

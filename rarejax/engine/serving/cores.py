@@ -19,6 +19,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from rarejax.core.precision import is_64_bits
 from rarejax.core.pytree import PyTree
 from rarejax.core.settings import ordinary_jax
 from rarejax.engine.serving import hardware, room, shelf
@@ -65,7 +66,7 @@ def compiling() -> Iterator[None]:
 
 def _as_here(function: Callable[..., T]) -> Callable[..., T]:
     """For another thread, since JAX's settings and the context's variables belong to a thread."""
-    x64, context = jax.config.read("jax_enable_x64"), contextvars.copy_context()
+    x64, context = is_64_bits(), contextvars.copy_context()
     accelerated = hardware.accelerated()
 
     def work(*args: Any) -> T:
@@ -101,7 +102,7 @@ class Workers:
         """Start a piece of work. The result waits for it or, with no threads, does it."""
         if self._pool:
             return self._pool.submit(_as_here(function), *args).result
-        return functools.partial(function, *args)
+        return functools.partial(_as_here(function), *args)
 
     def __enter__(self) -> "Workers":
         return self
@@ -231,7 +232,7 @@ def compile_for_cores(function: Callable[..., Any], *args: PyTree) -> Callable[.
     leaves, structure = jax.tree.flatten(args)
     kinds: Any = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
     with _lookup:
-        program = _program(function, structure, (kinds, jax.config.read("jax_enable_x64")))
+        program = _program(function, structure, (kinds, is_64_bits()))
     with compiling():
         program.load(leaves)
 

@@ -19,7 +19,15 @@ from rarejax.core.pytree import replaced
 from rarejax.engine import loops
 from rarejax.engine.serving import hardware
 from rarejax.engine.serving.cores import Workers, compile_for_cores, to_host
-from rarejax.engine.serving.kernels import Call, Outcome, Table, attempt, by_call, by_row
+from rarejax.engine.serving.kernels import (
+    Call,
+    Outcome,
+    Table,
+    attempt,
+    by_call,
+    by_row,
+    in_their_precision,
+)
 from rarejax.engine.serving.packing import Packed, pack_traced
 
 _LANES, _WORDS = 2**16, 2**18  # of a table. More rows take longer to hand over than they save
@@ -88,7 +96,7 @@ def start(calls: Sequence[Call], workers: Workers) -> Callable[[], tuple[list[Pa
 
 def launch(groups: Sequence[Sequence[Call]], workers: Workers) -> Callable[[], list[Outcome]]:
     """Start the calls of every kind. The result waits for them all."""
-    started = [attempt(start, calls, workers) for calls in groups]
+    started = [in_their_precision(start, calls, workers) for calls in groups]
 
     def outcome(wait: Any) -> Outcome:
         found = wait if isinstance(wait, Exception) else attempt(wait)

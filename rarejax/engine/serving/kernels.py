@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rarejax.core.precision import is_64_bits
 from rarejax.core.pytree import PyTree, as_function, static_field, struct
 from rarejax.core.rows import count, mapped
 from rarejax.engine.serving.packing import Form, Packed, pack, pack_rows
@@ -22,6 +23,12 @@ def attempt(function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
     except Exception as error:
         return error
+
+
+def in_their_precision(start: Callable[..., Any], calls: Sequence["Call"], *args: Any) -> Any:
+    """`attempt` to start some calls of one kind."""
+    with jax.enable_x64(calls[0].x64):
+        return attempt(start, calls, *args)
 
 
 class Stage(NamedTuple):
@@ -46,6 +53,8 @@ class Call(NamedTuple):
     """About the transitions of one row."""
     stages: Sequence[Stage] = ()
     finish: Kernel | None = None
+    x64: bool = False
+    """Whether it was awaited in 64 bits, which other questions of its batch may not be in."""
 
     @property
     def total_work(self) -> float:
@@ -55,10 +64,11 @@ class Call(NamedTuple):
     @property
     def kind(self) -> Hashable:
         """Calls of one kind can be made as one."""
-        return self.kernel, self.shared.form, self.rows.form, tuple(map(id, self.shared.apart))
+        apart = tuple(map(id, self.shared.apart))
+        return self.kernel, self.shared.form, self.rows.form, apart, self.x64
 
     def __await__(self) -> Generator["Call", Packed, Packed]:
-        return (yield self)
+        return (yield self._replace(x64=is_64_bits()))
 
 
 @struct

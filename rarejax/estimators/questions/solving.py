@@ -1,15 +1,29 @@
-"""Answer a problem of any kind, alone or in a batch."""
+"""Answer a problem of any kind, alone or in a batch, in the arithmetic that it needs.
+
+1. A question begins in 32 bits. If the model gives something else there than in 64 bits, in a state
+   that a run has visited, the question begins again in 64.
+2. If rounding decides a comparison even then, the question is asked once more, with the two sides
+   taken for equal. Unless the answers agree, the result is not converged.
+"""
 
 import dataclasses
+import math
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
 from rarejax.core import checks
+from rarejax.core.findings import Finding, Kind
+from rarejax.core.precision import TooFewBits, awaited_in_64_bits, in_64_bits, is_64_bits
 from rarejax.core.progress import Progress
+from rarejax.core.pytree import PyTree, replaced
 from rarejax.core.result import Estimate
 from rarejax.core.settings import ordinary_jax
+from rarejax.core.tracing.traced import with_ties_equal
+from rarejax.diagnostics.arithmetic import Subject, find_tie, gives_the_same
 from rarejax.engine.job import HOST_ONLY, Job
 from rarejax.engine.serving.server import Seat, serve
 from rarejax.estimators.choice import Request
@@ -18,6 +32,9 @@ from rarejax.estimators.questions.inquiry import Inquiry
 from rarejax.estimators.questions.passage import Passage
 from rarejax.estimators.questions.steady import AnyDeadline
 from rarejax.estimators.questions.tail import WholeTail
+from rarejax.estimators.report import with_findings
+from rarejax.exploration.charts import Wide
+from rarejax.markov.model import widened
 from rarejax.markov.problem import Problem
 from rarejax.markov.questions.deadline import Deadline
 from rarejax.markov.questions.hitting import Restarted
@@ -26,36 +43,159 @@ from rarejax.markov.questions.passage import Renewed
 _KINDS: dict[type, type[Inquiry]] = {Restarted: Hitting, Renewed: Passage, Deadline: AnyDeadline}
 
 
-def new_inquiry(problem: Problem, key: Any, request: Request, bar: Progress, seat: Seat) -> Inquiry:
-    """That of a traced problem, with its whole budget."""
+# The states are checked at the end. So that little work is lost, a long question is also checked
+# after this many transitions or this share of its budget, and whenever its work has grown so much.
+_FIRST_CHECK, _SHARE_BEFORE_A_CHECK, _GROWTH = 3e7, 1 / 16, 8
+_WORK_FOR_A_ROW, _MOST_ROWS = 2**20, 64  # so that a check adds about a hundredth
+_KEPT_SAMPLES = 128
+_AGREEMENT = 1.5  # half-widths of a difference, which chance exceeds once in 300 times
+
+
+def new_inquiry(
+    problem: Problem, request: Request, job: Job, wide: Problem | None = None
+) -> Inquiry:
+    """That of a traced problem. `wide` is the same in 64 bits, if that has been traced already."""
     if checks.is_traced(problem):
         raise TypeError(HOST_ONLY)
     if problem.split and request.method.name == "fv":
         raise ValueError('method="fv" gives no tail and no chance within a time: use "ensemble"')
     kind = _KINDS.get(type(problem.model), WholeTail if problem.split else Inquiry)
-    return kind(problem, request, Job(key, request.options.limit, bar, seat))
+    return kind(problem, request, job, wide=lambda _: Wide.of(wide or problem))
 
 
-def _stamped(result: Estimate, inquiry: Inquiry, seconds: float) -> Estimate:
-    job = inquiry.job
-    times: Any = {"seconds": seconds, "compile_seconds": job.seat.compile_seconds}
-    return dataclasses.replace(result, steps=job.used, **times)
+def traced_in_64_bits(problem: Problem) -> Problem:
+    """From one that is traced or not."""
+    with in_64_bits():
+        return widened(problem).traced()
 
 
-async def solve_in_batch(problem: Problem, key: Any, request: Request, seat: Seat) -> Estimate:
-    """The estimate of a traced problem, as one of the questions of `serve_all`."""
-    inquiry = new_inquiry(problem, key, request, Progress(False), seat)
-    return _stamped(await inquiry.answer(), inquiry, seat.seconds)
+class Forms(NamedTuple):
+    """A problem in both precisions, traced while the user's functions still mean the same."""
+
+    narrow: Problem | None
+    """None if it is known that 32 bits will not be used."""
+    wide: Problem
+    """Without its level, until it is run."""
+    level: Any
+
+    @staticmethod
+    def of(problem: Problem, precision: str | None = None) -> "Forms":
+        """For the precision that the user has asked for, if any."""
+        if checks.is_traced(problem):
+            raise TypeError(HOST_ONLY)
+        if precision != "float64" and not is_64_bits():
+            try:
+                narrow = problem.traced()
+            except (TooFewBits, OverflowError):
+                if precision:
+                    raise
+            else:
+                wide = traced_in_64_bits(replaced(problem, level=None))
+                return Forms(narrow, wide, narrow.level)
+        wide = traced_in_64_bits(problem)
+        return Forms(None, wide, wide.level)
+
+
+class _Solver:
+    """One question, in one arithmetic after another. All of them share its budget."""
+
+    def __init__(self, forms: Forms, key: Any, request: Request, bar: Progress, seat: Seat) -> None:
+        self._forms, self._request = forms, request
+        self._job = Job(key, request.options.limit, bar, seat)
+        self._job.on_visit = self._visit
+        self._inquiry: Inquiry | None = None
+        self._narrow = forms.narrow is not None
+        self._visited: list[PyTree] = []
+        self._next_check = 0.0
+        self._doubt: Finding | None = None
+
+    async def answer(self) -> Estimate:
+        """Run to the end."""
+        if self._forms.narrow:
+            try:
+                return self._stamped(await self._ask(self._forms.narrow))
+            except TooFewBits:
+                if self._request.precision:
+                    raise
+        return self._stamped(await awaited_in_64_bits(self._answer_in_64_bits()))
+
+    def so_far(self) -> Estimate:
+        """The result as it stands, which is what Ctrl-C gets."""
+        if self._inquiry is None:
+            raise KeyboardInterrupt
+        with jax.enable_x64(not self._narrow):
+            return self._stamped(self._inquiry.so_far())
+
+    async def _answer_in_64_bits(self) -> Estimate:
+        problem = traced_in_64_bits(replaced(self._forms.wide, level=self._forms.level))
+        rounded = await self._ask(problem, narrow=False)
+        if not (tie := self._doubt):
+            return rounded
+        equal = await self._ask(with_ties_equal(problem), narrow=False)
+        if not equal.converged:
+            return rounded
+        widths = (np.ptp(result.interval) / 2 for result in (rounded, equal))
+        if abs(rounded.value - equal.value) <= _AGREEMENT * math.hypot(*widths):
+            self._doubt = None
+            return equal
+        self._doubt = dataclasses.replace(tie, facts={**tie.facts, "other": equal.value})
+        return rounded
+
+    async def _ask(self, problem: Problem, narrow: bool = True) -> Estimate:
+        job = self._job
+        inquiry = new_inquiry(problem, self._request, job, self._forms.wide if narrow else None)
+        self._inquiry, self._narrow, self._visited = inquiry, narrow, []
+        self._next_check = job.used + min(_FIRST_CHECK, _SHARE_BEFORE_A_CHECK * job.limit)
+        result = await inquiry.answer()
+        await self._check()
+        return result
+
+    async def _visit(self, states: PyTree) -> None:
+        self._visited.append(states)
+        if len(self._visited) > _KEPT_SAMPLES:
+            del self._visited[::2]
+        if self._job.used >= self._next_check:
+            self._next_check = _GROWTH * self._job.used
+            await self._check()
+
+    async def _check(self) -> None:
+        """Look at the states that have been visited since the last check."""
+        count = int(np.clip(self._job.used // _WORK_FOR_A_ROW, 1, _MOST_ROWS))
+        samples, self._visited = self._visited[:: -(len(self._visited) // (4 * count) + 1)], []
+        pooled = lambda x: np.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1])
+        visited, wide = jax.tree.map(pooled, samples), Subject.of(self._forms.wide)
+        if self._doubt:
+            return
+        if not (self._narrow and self._forms.narrow):
+            self._doubt = await find_tie(wide, visited, count)
+        elif not await gives_the_same(Subject.of(self._forms.narrow), wide, visited, count):
+            if not self._request.precision:
+                raise TooFewBits
+            self._doubt = Finding(Kind.TOO_FEW_BITS)
+
+    def _stamped(self, result: Estimate) -> Estimate:
+        if self._doubt:
+            result = with_findings(result, [self._doubt, *result.diagnostics.findings])
+        settings = result.settings | {"precision": "float32" if self._narrow else "float64"}
+        seat = self._job.seat
+        times: Any = {"seconds": seat.seconds, "compile_seconds": seat.compile_seconds}
+        return dataclasses.replace(result, steps=self._job.used, settings=settings, **times)
+
+
+async def solve_in_batch(forms: Forms, key: Any, request: Request, seat: Seat) -> Estimate:
+    """An estimate, as one of the questions of `serve_all`."""
+    return await _Solver(forms, key, request, Progress(False), seat).answer()
 
 
 @ordinary_jax()
 def solve(problem: Problem, key: Array, request: Request, progress: bool = False) -> Estimate:
     """A batch of one, whose warnings are not issued. After Ctrl-C, report what there is."""
-    problem, seat = problem.traced(), Seat()
+    forms, seat = Forms.of(problem, request.precision), Seat()
     bar = Progress(progress, unit=" steps", unit_scale=True)
-    began, inquiry = time.perf_counter(), new_inquiry(problem, key, request, bar, seat)
+    began, solver = time.perf_counter(), _Solver(forms, key, request, bar, seat)
     with bar:
-        result = serve(inquiry.answer(), seat)
+        result = serve(solver.answer(), seat)
     if bar.interrupted:
-        result = inquiry.so_far()
-    return _stamped(result, inquiry, time.perf_counter() - began - seat.compile_seconds)
+        result = solver.so_far()
+    seconds = time.perf_counter() - began - seat.compile_seconds
+    return dataclasses.replace(result, seconds=seconds, compile_seconds=seat.compile_seconds)

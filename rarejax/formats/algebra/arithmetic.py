@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from rarejax.core import choice
+from rarejax.core.tracing.rounding import cancelled
 from rarejax.formats.algebra.expressions import BOOL, FUNCTIONS, INT, Expr, fold
 
 _IN_NUMPY = {
@@ -47,6 +48,8 @@ def has_small_exponent(expr: Expr) -> bool:
 def operate(expr: Expr, args: list[Any], xp: Any) -> Any:
     """One operation. Where it is not defined it gives some value: see `Scope.undefined`."""
     op, dtype = expr.op, dtype_of(expr.kind, xp)
+    if op in ("add", "sub") and dtype == np.float64:
+        return cancelled(getattr(xp, _IN_NUMPY[op])(*args), args[0], xp=xp)
     if op in _IN_NUMPY:
         return getattr(xp, _IN_NUMPY[op])(*args)
     match op, args:

@@ -16,6 +16,7 @@ from rarejax.core import rows
 from rarejax.core.progress import Progress
 from rarejax.core.pytree import PyTree, struct
 from rarejax.core.stream import as_key
+from rarejax.engine.job import Job
 from rarejax.engine.serving.server import Seat, serve
 from rarejax.estimators import leveling
 from rarejax.estimators.choice import read_request
@@ -166,7 +167,8 @@ class Learned:
     def _fit(self, model: _Paying, hint: Any, stream: Any) -> Fit:
         request, seat = read_request("ensemble", rtol=ROUGH, max_steps=_MOST_STEPS), Seat()
         problem = Problem(model, model.event, hint).traced()
-        driver = new_inquiry(problem, as_key(stream), request, Progress(False), seat).driver
+        job = Job(as_key(stream), request.options.limit, Progress(False), seat)
+        driver = new_inquiry(problem, request, job).driver
         fit = serve(leveling.learned(driver), seat)
         serve(fit.until(0), seat)
         self.steps += driver.job.used

@@ -12,7 +12,6 @@ import numpy as np
 from rarejax.core import checks, rows
 from rarejax.core.pytree import PyTree
 from rarejax.core.stream import streams
-from rarejax.diagnostics.precision import has_key
 from rarejax.engine import loops
 from rarejax.engine.serving.replicas import Replicas
 from rarejax.learners.arguments import checked_loop
@@ -25,6 +24,7 @@ from rarejax.learners.rare_costs import settings
 from rarejax.learners.rare_costs.outcome import drifts
 from rarejax.learners.rare_costs.splitting import INTERVAL
 from rarejax.markov.env import Controlled, Policy
+from rarejax.markov.noise import has_key
 
 _BURN_IN = 2  # estimates that are thrown away, one to leave the start and one to reach the gradient
 _LONGEST_BURN_IN = 2**14  # steps, beyond which one that still drifts is not doubled
@@ -71,7 +71,7 @@ class Meter:
         self._guides: Any = None
         self._spans = np.zeros(self.runs, np.int32)
         """Where a chart has timed a decision's effect; else 0."""
-        self._notes = dict.fromkeys(doubts + [_KEYED] * has_key(loop))
+        self._notes = dict.fromkeys(doubts + [_KEYED] * has_key(loop.noise))
         self._consult(log.params)
         self._start(log.params)
 

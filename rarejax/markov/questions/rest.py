@@ -15,13 +15,14 @@ from jax import Array
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
+from rarejax.core.stream import below_one
 from rarejax.markov import noise as noises
 from rarejax.markov.model import Model, successor_count
 
 _FEW = 16  # outcomes, which take about as long as a resampling
 PATTERNS = 4
 """Each has the numbers of a dead end, with NaN for one that may be anything."""
-_LEAST, _MOST = 1e-14, 1 - 2.0**-24  # uniforms that the noise can give
+_LEAST, _MOST = 1e-14, 1 - 1e-14  # uniforms that the noise can give
 _TRIALS = ((_LEAST, _LEAST), (_MOST, _MOST), (_LEAST, _MOST), (_MOST, _LEAST))
 """The uniforms of the even and of the odd entries."""
 
@@ -32,11 +33,11 @@ class _Fixed(NamedTuple):
     uniforms: np.ndarray
 
     def read(self, step: int, width: int) -> Array:
-        return jnp.asarray(self.uniforms, np.float32)
+        return below_one(jnp.asarray(self.uniforms, float))
 
     def signed(self, step: int, width: int) -> tuple[Array, Array]:
         tail = 2 * np.minimum(self.uniforms, 1 - self.uniforms)
-        return jnp.asarray(tail, np.float32), jnp.asarray(self.uniforms < 0.5)
+        return jnp.asarray(tail, float), jnp.asarray(self.uniforms < 0.5)
 
 
 def _trial_noise(noise: PyTree) -> PyTree:

@@ -1,8 +1,7 @@
-"""Ask whether an answer rests on digits that float32 does not have.
+"""Ask whether an answer rests on the rarest draws of `jax.random`, which the search cannot aim at.
 
-A large float swallows a small step. And a float32 uniform has cells of 1e-7: all those of
-`jax.random` do, and so does the upper end of `rj.noise.uniform`. A smaller chance is drawn as one
-whole cell or as none, and a tail stops at the last cell.
+The range of a random word is cut into cells of 1e-7, which are those of a float32 uniform. Some
+draws are sent to the last cell, to see how much of the answer that one decides.
 """
 
 import math
@@ -25,77 +24,23 @@ from rarejax.engine.run import Run
 from rarejax.engine.segment import merge
 from rarejax.engine.serving import hardware
 from rarejax.engine.serving.kernels import apply, each
-from rarejax.exact.graph import in_float64, widen
 from rarejax.markov import noise as noises
-from rarejax.markov.jump import JumpModel
 from rarejax.markov.model import Model, shaped
 from rarejax.markov.problem import Problem
 from rarejax.markov.questions.deadline import Deadline
 
-_CELL = 2.0**-23  # the spacing of float32 uniforms, and the relative one of any float32
+_CELL_BITS = 23
+_CELL = 2.0**-_CELL_BITS
 _MARKS = 32  # heights at which the tail of the level is compared
-_COARSE = 1000  # a float whose spread is fewer cells than this is compared with float64
-_LOST = 0.05  # of a step. Rounding that takes less adds under 1% to its variance
 _SHORT_RUN, _FEW = 8e6, 256  # transitions, up to which so many equal particles are probe enough
 
 
-def has_key(model: Model) -> bool:
-    """Whether the model draws from `jax.random`."""
-    return any(not part.entries for part in noises.flatten(model.noise)[0])
-
-
 async def check(run: Run, verdict: Verdict, tolerance: float) -> Finding | None:
-    """Whether float32 is too coarse for this run."""
-    model = run.sampler.problem.model
-    inner = getattr(model, "inner", model)
-    if not isinstance(inner, JumpModel) and (finding := _lost_steps(run)):  # it has a `Lattice`
-        return finding
-    if inner.knows_its_jumps:
-        return None  # these draw with care of their own
-    if verdict.mantissa and await _last_cells(run, verdict, tolerance) > tolerance / 2:
-        return Finding(Kind.COARSE_DRAWS, facts={"key": has_key(model), "rests": True})
+    """Whether those draws matter to this run."""
+    hides = verdict.mantissa and noises.has_key(run.sampler.problem.model.noise)
+    if hides and await _last_cells(run, verdict, tolerance) > tolerance / 2:
+        return Finding(Kind.HIDDEN_DRAWS, facts={"rests": True})
     return None
-
-
-@jax.jit
-def _two_steps(model: Model, states: PyTree, stream: Array) -> PyTree:
-    """Two independent steps from each state, which are in the first axis."""
-    lanes = rows.count(states)
-    blocks = noises.draw(model.noise, stream, 2, lanes)[1]
-    noise = lambda i: noises.read(model.noise, blocks, i, lanes)
-    step = lambda i: jax.vmap(model.transition, (0, -1))(states, noise(i))
-    return jax.lax.map(step, np.arange(2, dtype=np.int32))[0]
-
-
-def _floats(states: PyTree, axes: int) -> np.ndarray:
-    leaves = [np.asarray(x, float) for x in jax.tree.leaves(states) if x.dtype.kind == "f"]
-    return np.concatenate([x.reshape(*x.shape[:axes], -1) for x in leaves], axis=-1)
-
-
-def _lost_steps(run: Run) -> Finding | None:
-    """Compare the steps of coarse floats with the same steps in float64."""
-    states, model = run.typical(64), run.sampler.problem.model
-    if not any(x.dtype == np.float32 for x in jax.tree.leaves(states)):
-        return None
-    before = np.nan_to_num(_floats(states, 1))
-    coarse = _COARSE * _CELL * np.median(np.abs(before), axis=0) > before.std(axis=0)
-    if not coarse.any():
-        return None
-    stream = run.job.streams(1)[0]
-    narrow = _floats(_two_steps(model, states, stream), 2) - before
-    with in_float64():
-        states = widen(states)
-        try:
-            model = widen(model).traced(shaped(rows.at(states, 0)))
-            wide = _floats(_two_steps(model, states, stream), 2) - before
-        except TypeError:  # the step insists on float32
-            return None
-    # A number that relaxes to a fixed point stops a few cells short of it, which does no harm.
-    counts = (wide[0] != wide[1]).any(axis=0) | (np.abs(wide) >= 0.5).any(axis=(0, 1))
-    lost = np.abs(narrow - wide).sum(axis=(0, 1)) > _LOST * np.abs(wide).sum(axis=(0, 1))
-    if not (coarse & counts & lost).any():
-        return None
-    return Finding(Kind.COARSE_STATE, rows.at(states, 0))
 
 
 class _AtTheEnds(Replay):
@@ -103,18 +48,19 @@ class _AtTheEnds(Replay):
 
     def __init__(self, rarity: int, cell: Array) -> None:
         super().__init__()
-        self._mask, self._cell = np.uint32(2 ** (rarity + 1) - 2), cell.astype(np.uint32) << 9
+        self._mask, self._cell = 2 ** (rarity + 1) - 2, cell
 
     def enters(self, call: Any) -> bool:
         return True
 
     def apply(self, eqn: Any, inputs: list[Number]) -> list[Number]:
         results = super().apply(eqn, inputs)
-        if eqn.primitive.name != "random_bits" or results[0].dtype != np.uint32:
+        if eqn.primitive.name != "random_bits" or eqn.params["bit_width"] < 32:
             return results
-        # A float32 uniform leaves out the last 9 bits, so those can decide.
+        # A uniform leaves out the last 9 bits of its word or more, so those can decide.
         words = results[0].value
-        end = jnp.where(words & 1 == 1, ~self._cell, self._cell)
+        cell = self._cell.astype(words.dtype) << (eqn.params["bit_width"] - _CELL_BITS)
+        end = jnp.where(words & 1 == 1, ~cell, cell)
         return [Number(jnp.where(words & self._mask == 0, end, words))]
 
 
@@ -122,10 +68,6 @@ def _step_code(model: Model, state: PyTree) -> tuple[jaxprs.Code, list[Any], Any
     step = lambda state, noise: model.transition(state, noise)[0]
     closed = jax.make_jaxpr(step)(state, noises.shapes(model.noise))
     return *jaxprs.Code.of(closed), jax.tree.structure(state)
-
-
-def _uniforms(model: Model) -> int:
-    return sum(own.entries for own in noises.flatten(model.noise)[0] if type(own) is noises.Noise)
 
 
 def _probe(shared: tuple[Problem, Any], row: tuple[PyTree, Array, Array, Array]) -> Array:
@@ -138,18 +80,11 @@ def _probe(shared: tuple[Problem, Any], row: tuple[PyTree, Array, Array, Array])
     model, lanes = problem.model, lockstep.lane_count(states)
     code, constants, structure = _step_code(model, shaped(problem.start()))
     draws = [eqn for eqn in code.operations() if eqn.primitive.name == "random_bits"]
-    words = sum(eqn.outvars[0].aval.size for eqn in draws) + _uniforms(model)
+    words = sum(eqn.outvars[0].aval.size for eqn in draws)
     rarity = min(max(words, 2) - 1, 255).bit_length()
 
     def forced(state: PyTree, noise: PyTree, cell: Array) -> PyTree:
-        parts, declared = noises.flatten(model.noise)
-        values = [
-            jnp.where(x < 2.0**-rarity, 1 - (cell + 0.5) * _CELL, x)
-            if type(part) is noises.Noise
-            else x
-            for part, x in zip(parts, declared.flatten_up_to(noise), strict=True)
-        ]
-        given = list(map(Number, [*constants, *jax.tree.leaves(state), *values]))
+        given = list(map(Number, [*constants, *jax.tree.leaves((state, noise))]))
         return structure.unflatten([x.value for x in _AtTheEnds(rarity, cell).run(code, given)])
 
     def measure(state: PyTree, noise: PyTree) -> Any:
@@ -172,16 +107,11 @@ def _probe(shared: tuple[Problem, Any], row: tuple[PyTree, Array, Array, Array])
 async def _last_cells(run: Run, verdict: Verdict, tolerance: float) -> float:
     """The share of the answer, or of the level's tail on the way to it, that one cell decides."""
     problem, job, total = run.sampler.problem, run.job, merge(verdict.kept)
-    if not (has_key(problem.model) or _uniforms(problem.model)):
-        return 0.0
     holding = run.holding(total)
     log_mean = verdict.log + math.log(holding)
     if isinstance(problem.model, Deadline):  # where the time of a run counts attempts, not steps
         holding, log_mean = 1.0, log_mean - problem.model.log_unit
     deepest = math.log(total.peak) - log_mean
-    harmless = deepest + math.log(_CELL * run.length) < math.log(tolerance / 10)
-    if harmless and not has_key(problem.model):  # no search finds what a key's draws earn
-        return 0.0  # not even a draw that earned the most for the whole run would matter
     states, log_weights = run.sample()
     if job.used < _SHORT_RUN and not np.ptp(log_weights):
         states, log_weights = rows.at(states, ..., slice(_FEW)), log_weights[:_FEW]

@@ -1,0 +1,92 @@
+"""Work in 64 bits for a while, whatever JAX's setting is.
+
+A model means what it would mean in 64-bit arithmetic. 32 bits are faster, so they are used for as
+long as they give the same: see `diagnostics/arithmetic.py`.
+"""
+
+import contextlib
+import types
+from collections.abc import Coroutine, Generator, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rarejax.core.pytree import PyTree
+from rarejax.core.settings import ordinary_jax
+
+T = TypeVar("T")
+_DECIMAL_DIGITS = 7  # the most that a float32 tells apart
+
+
+class TooFewBits(ValueError):
+    """Something has gone wrong that 64 bits may put right."""
+
+
+def is_64_bits() -> bool:
+    """Whether this thread works in 64 bits now."""
+    return bool(jax.config.read("jax_enable_x64"))
+
+
+@contextlib.contextmanager
+def in_64_bits() -> Iterator[None]:
+    """The setting belongs to a thread, and the user's is back when the block ends."""
+    with ordinary_jax(), jax.enable_x64(True):
+        yield
+
+
+@types.coroutine
+def awaited_in_64_bits(coroutine: Coroutine[Any, Any, T]) -> Generator[Any, Any, T]:
+    """Run a coroutine in 64 bits, without changing those that take turns with it in its thread."""
+    resume: Any = coroutine.send
+    answer = None
+    with contextlib.closing(coroutine):
+        while True:
+            try:
+                with jax.enable_x64(True):
+                    request = resume(answer)
+            except StopIteration as end:
+                return end.value  # type: ignore[no-any-return]
+            try:
+                resume, answer = coroutine.send, (yield request)
+            except Exception as error:
+                resume, answer = coroutine.throw, error
+
+
+def as_written(array: Any) -> np.ndarray:
+    """A float32 array in float64, with the short decimals that it was most likely made from.
+
+    The float32 nearest to 0.999999 lies 1.3% further from 1 than that does. A short binary
+    fraction, such as 2**-20, stays as it is.
+    """
+    narrow = np.asarray(array, np.float32)
+    exact = narrow.astype(float)
+    with np.errstate(all="ignore"):
+        places = _DECIMAL_DIGITS - 1 - np.floor(np.log10(np.abs(exact)))
+        up, down = 10.0 ** np.maximum(places, 0), 10.0 ** np.maximum(-places, 0)
+        decimal = np.round(exact * up / down) / up * down
+        is_decimal = (decimal.astype(np.float32) == narrow) & (narrow.view(np.uint32) % 256 != 0)
+    return np.where(is_decimal, decimal, exact)
+
+
+def narrowed(tree: PyTree) -> PyTree:
+    """The same pytree in JAX's arrays of the precision that this thread works in."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.result_type(leaf)), tree)
+
+
+def widen(tree: PyTree, integers: bool = False) -> PyTree:
+    """The same pytree with float64 for float32 and, if asked, int64 for int32.
+
+    Other arrays are copied, since JAX would reuse the 32-bit form that it has of them.
+    """
+
+    def wide(leaf: Any) -> Any:
+        dtype, traced = getattr(leaf, "dtype", object), isinstance(leaf, jax.core.Tracer)
+        if dtype == np.float32:
+            return leaf.astype(np.float64) if traced else as_written(leaf)
+        if dtype == np.int32 and integers:
+            return (leaf if traced else np.asarray(leaf)).astype(np.int64)
+        return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+    return jax.tree.map(wide, tree)

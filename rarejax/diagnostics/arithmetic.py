@@ -1,0 +1,296 @@
+"""Compare a model in 32 bits with the same model in 64, and look for ties that rounding decides.
+
+The model takes a few steps in the arithmetic of the run, from states that the run has visited.
+Every second step has a draw from a far end of the noise. Each of these steps is then repeated in 64
+bits, from the same state with the same draws, and the two `Reading`s must agree.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rarejax.core import rows
+from rarejax.core.findings import Finding, Kind
+from rarejax.core.precision import awaited_in_64_bits, widen
+from rarejax.core.pytree import PyTree, where
+from rarejax.core.tracing import jaxprs
+from rarejax.core.tracing.integers import COMPARISONS, Number
+from rarejax.core.tracing.replay import Replay
+from rarejax.core.tracing.rounding import ALONG_A_PATH, compared_numbers
+from rarejax.core.tracing.traced import replayed_by
+from rarejax.engine.branching import Row
+from rarejax.engine.serving.kernels import Call
+from rarejax.engine.serving.packing import pack, pack_rows
+from rarejax.markov import noise as noises
+from rarejax.markov.model import Model, shaped
+from rarejax.markov.problem import Problem, StateFunction, trace_number
+
+LANES = 32
+"""The states that one row of a call starts from."""
+_STEPS = 8  # from each of them
+_AS_LANES = 2**13  # what a row counts for in sizing a table, since its answer is long
+_TOLERANCE = 5e-5  # relative. A path of a hundred steps is then right to half a per cent
+_FLOAT32_ROUNDING = 2.0**-22  # what a number of the state may lose in a step, relative to itself
+_MOST_LOST = 1e-3  # and the most of a usual step that this may be
+_TIED = {np.dtype("float32"): 2.0**-19, np.dtype("float64"): ALONG_A_PATH}  # relative gaps
+_FEWEST_TIES = 3  # at one comparison. Continuous numbers can meet once by chance
+
+
+class Subject(NamedTuple):
+    """What an answer depends on: the user's model, and the functions of its state that count."""
+
+    model: Model
+    functions: tuple[StateFunction, ...] = ()
+
+    @staticmethod
+    def of(problem: Problem) -> "Subject":
+        """Those of a traced problem. Its level changes only how fast the answer comes."""
+        model, split = problem.model, problem.split
+        functions = [problem.event, split.mark if split and not split.of_event else None]
+        if model is not model.innermost:
+            functions += [model.ends.before, getattr(model, "cost", None)]
+        return Subject(model.innermost, tuple(x for x in functions if x is not None))
+
+    def traced(self) -> "Subject":
+        """With the user's functions traced for the precision that this thread works in."""
+        state = shaped(self.model.init)
+        functions = (trace_number("event", function, state) for function in self.functions)
+        return Subject(self.model.traced(state), tuple(functions))
+
+
+class Reading(NamedTuple):
+    """What is known of one step."""
+
+    state: PyTree
+    moved: PyTree
+    weights: Array
+    """The holding time, and the rates or the chances of the outcomes."""
+    values: Array
+    """Those of the subject's functions."""
+    thresholds: Array
+    """The numbers that a draw is compared with, or that are given to `jax.random`."""
+    sides: Array
+    """In two rows, those of every other comparison of floats."""
+
+
+class _Draws(NamedTuple):
+    """For one step, with an entry for each of the noise and one more."""
+
+    uniforms: Any
+    tails: Any
+    """Twice the distance of each from the nearer end."""
+    far: Any
+
+
+class _Notes:
+    """The comparisons that the user's functions make in one step."""
+
+    def __init__(self, draws: list[Any], stand_in: Array) -> None:
+        self.thresholds: list[Any] = []
+        self.sides: list[Array] = []
+        self.drawn = {id(value): value for value in draws}
+        """The floats that are continuous functions of a draw."""
+        self.stand_in = stand_in
+        """A uniform that takes the place of every draw of `jax.random`."""
+
+
+class _Watcher(Replay):
+    """Takes those notes. The insides of a loop stay hidden."""
+
+    def __init__(self, notes: _Notes, replay: Replay) -> None:
+        super().__init__()
+        self._notes, self._arithmetic, self._hidden = notes, replay, False
+
+    def apply(self, eqn: Any, inputs: list[Number]) -> list[Number]:
+        name, notes = eqn.primitive.name, self._notes
+        floats = [x.value for x in inputs if jnp.issubdtype(x.dtype, jnp.floating)]
+        if name in jaxprs.CALLS and not self.enters(eqn):
+            notes.thresholds += [] if self._hidden else floats
+            return self._instead_of_a_draw(eqn, inputs)
+        if name == "cond" and not self._hidden:
+            for branch in eqn.params["branches"]:
+                _Watcher(notes, self._arithmetic)._call(branch, inputs[1:])
+        certain = [x for x in floats if id(x) not in notes.drawn]
+        if not self._hidden and (sides := compared_numbers(eqn, inputs)):
+            if len(certain) == len(floats):
+                notes.sides.append(jnp.stack(jnp.broadcast_arrays(*sides)).reshape(2, -1))
+            elif name in COMPARISONS:
+                notes.thresholds += certain
+        if name in ("add", "sub"):
+            results = self._arithmetic.apply(eqn, inputs)
+        else:
+            results = super().apply(eqn, inputs)
+        if len(certain) < len(floats):
+            notes.drawn |= {id(x.value): x.value for x in results}
+        return results
+
+    def _instead_of_a_draw(self, eqn: Any, inputs: list[Number]) -> list[Number]:
+        """A key gives other draws in 64 bits than in 32, so both get one number in their place."""
+        uniform, shapes = self._notes.stand_in, [x.aval for x in eqn.outvars]
+        if not all(isinstance(x.dtype, np.dtype) and x.dtype.kind != "u" for x in shapes):
+            return super().apply(eqn, inputs)  # it makes keys or raw bits
+        draws = [
+            jnp.full(x.shape, uniform if x.dtype.kind == "f" else uniform < 0.5, x.dtype)
+            for x in shapes
+        ]
+        self._notes.drawn |= {id(x): x for x in draws}
+        return list(map(Number, draws))
+
+    def _inside(self, closed: Any, inputs: Any, active: Any) -> tuple[Any, Array]:
+        hidden, self._hidden = self._hidden, True
+        results = super()._inside(closed, inputs, active)
+        self._hidden = hidden
+        return results
+
+
+def _noise(declared: PyTree, draws: _Draws) -> tuple[PyTree, list[Any]]:
+    """One lane's noise, and those of its parts that are rare near 0 or 1."""
+    parts, structure = noises.flatten(declared)
+    values, first = [], 0
+    for part in parts:
+        entries = slice(first, first := first + part.entries)
+        uniforms = draws.uniforms[entries]
+        block: Any = Row(
+            draws.tails[entries] if noises.is_normal(part) else uniforms, uniforms < 0.5
+        )
+        values.append(
+            part.read(block if part.entries else np.zeros((1, 2), np.uint32), 0, 1)[..., 0]
+        )
+    bounded = [x for part, x in zip(parts, values, strict=True) if not noises.is_normal(part)]
+    return structure.unflatten(values), bounded
+
+
+def _vector(arrays: PyTree) -> Array:
+    return rows.numbers([arrays, np.zeros(0, np.float32)])
+
+
+def _read(subject: Subject, state: PyTree, draws: _Draws) -> Reading:
+    noise, bounded = _noise(subject.model.noise, draws)
+    notes = _Notes(bounded, draws.uniforms[-1])
+    with replayed_by(functools.partial(_Watcher, notes)):
+        moved, holding = subject.model.transition(state, noise)
+        values = [function(state) for function in subject.functions]
+    weights = holding, subject.model.outcome_weights(state)
+    sides = jnp.concatenate([jnp.zeros((2, 0)), *notes.sides], axis=1)
+    return Reading(state, moved, *map(_vector, (weights, values, notes.thresholds)), sides)
+
+
+def _walk(subject: Subject, row: tuple[PyTree, _Draws]) -> Reading:
+    """From states in the first axis. The draws and the readings are by step and lane."""
+
+    def step(state: PyTree, draws: _Draws) -> tuple[PyTree, Reading]:
+        reading = _read(subject, state, draws)
+        return where(draws.far, state, reading.moved), reading
+
+    return lax.scan(jax.vmap(step), *row)[1]
+
+
+@functools.lru_cache(maxsize=16)
+def _draws(count: int, entries: int) -> _Draws:
+    """By row, step and lane. They are the same for every question."""
+    generator, shape = np.random.default_rng(0), (count, _STEPS, LANES)
+    uniforms = generator.integers(2**12, 2**24 - 2**12, (*shape, entries + 1)) * 2.0**-24
+    far = np.broadcast_to(np.arange(_STEPS)[:, None] % 2 == 0, shape)
+    distances = 10 ** generator.uniform(-14, -1, shape)
+    ends = np.where(generator.random(shape) < 0.5, distances, 1 - distances)
+    picked = generator.integers(max(entries, 1), size=shape)[..., None] == np.arange(entries)
+    uniforms[..., :-1] = np.where(picked & far[..., None], ends[..., None], uniforms[..., :-1])
+    return _Draws(uniforms, 2 * np.minimum(uniforms, 1 - uniforms), far)
+
+
+async def _readings(subject: Subject, states: PyTree, draws: _Draws) -> Reading:
+    """With one row for each step. The states are by row and lane."""
+    like = shaped(subject.model.init)
+    states = jax.tree.map(lambda x, shape: x.astype(shape.dtype), states, like)
+    call = Call(_walk, pack(subject), pack_rows((states, draws)), _AS_LANES, LANES * _STEPS)
+    return jax.tree.map(lambda x: x.reshape(draws.far.size, *x.shape[3:]), (await call).unpack())
+
+
+def _spread_over(states: PyTree, count: int) -> PyTree:
+    """So many, taken evenly from the different ones, whether those are common or not."""
+    numbers = np.nan_to_num(rows.flatten(states).astype(float))
+    weights = 1 + np.sqrt(np.arange(2, numbers.shape[1] + 2)) % 1  # so that few sums are equal
+    different = np.unique(numbers @ (weights / weights.sum()), return_index=True)[1]
+    return rows.at(states, different[np.linspace(0, len(different) - 1, count).round().astype(int)])
+
+
+def _usual_size(numbers: np.ndarray) -> np.ndarray:
+    """For each column, the median size of its entries that are not zero."""
+    sizes = np.sort(np.where(np.isfinite(numbers), np.abs(numbers), 0), axis=0)
+    middle = (len(sizes) - 1 + (sizes == 0).sum(axis=0)) // 2
+    return sizes[middle, np.arange(sizes.shape[1])]
+
+
+def _within(narrow: np.ndarray, wide: np.ndarray, allowed: Any) -> bool:
+    if narrow.shape != wide.shape:
+        return False
+    both_invalid = np.isnan(narrow) & np.isnan(wide)
+    close = np.isfinite(wide) & (np.abs(narrow - wide) <= allowed)
+    return bool((close | (narrow == wide) | both_invalid).all())
+
+
+def _agree(narrow: Reading, wide: Reading) -> bool:
+    """Each number is measured against what it does to the answer."""
+    before, after = (rows.flatten(x).astype(float) for x in (wide.state, wide.moved))
+    usual_step = _usual_size(after - before)
+    for_moved = _TOLERANCE * np.maximum(np.abs(after - before), usual_step)
+    for_moved += np.minimum(_FLOAT32_ROUNDING * np.abs(after), _MOST_LOST * usual_step)
+    for_values = _TOLERANCE * np.maximum(np.abs(wide.values), _usual_size(wide.values))
+    # A uniform may be rare on either side of its threshold.
+    for_thresholds = _TOLERANCE * np.minimum(np.abs(wide.thresholds), np.abs(1 - wide.thresholds))
+    return (
+        _within(narrow.weights, wide.weights, _TOLERANCE * np.abs(wide.weights))
+        and _within(narrow.thresholds, wide.thresholds, for_thresholds)
+        and _within(narrow.values, wide.values, for_values)
+        and _within(rows.flatten(narrow.moved).astype(float), after, for_moved)
+    )
+
+
+def _tie(reading: Reading) -> Finding | None:
+    if not reading.sides.size:
+        return None
+    left, right = reading.sides[:, 0], reading.sides[:, 1]
+    sizes = np.maximum(np.abs(left), np.abs(right))
+    # What is left of a sum that should be zero is small only beside the sum's usual size.
+    sizes = np.where((left == 0) | (right == 0), _usual_size(sizes), sizes)
+    tied = (left != right) & (np.abs(left - right) < _TIED[left.dtype] * sizes)
+    if tied.sum(axis=0).max() < _FEWEST_TIES:
+        return None
+    column = tied.sum(axis=0).argmax()
+    step = tied[:, column].argmax()
+    sides = float(left[step, column]), float(right[step, column])
+    return Finding(Kind.TIE, rows.at(reading.state, step), {"sides": sides})
+
+
+async def _walked(subject: Subject, visited: list[PyTree], count: int) -> tuple[Reading, _Draws]:
+    """From the initial state and from some of those visited, in `count` rows."""
+    like = shaped(subject.model.init)
+    first = jax.tree.map(
+        lambda x, shape: np.asarray(x, shape.dtype)[None], subject.model.init, like
+    )
+    states = rows.join(first, _spread_over(rows.join(first, *visited), count * LANES - 1))
+    states = jax.tree.map(lambda x: x.reshape(count, LANES, *x.shape[1:]), states)
+    draws = _draws(count, noises.entries(subject.model.noise))
+    return await _readings(subject, states, draws), draws
+
+
+async def find_tie(subject: Subject, visited: list[PyTree], count: int) -> Finding | None:
+    """One near these states, which are in the first axis. `count` times `LANES` are tried."""
+    reading = (await _walked(subject, visited, count))[0]
+    with np.errstate(all="ignore"):
+        return _tie(reading)
+
+
+async def gives_the_same(narrow: Subject, wide: Subject, visited: list[PyTree], count: int) -> bool:
+    """Whether 32 bits serve near these states. They do not if they decide a tie."""
+    reading, draws = await _walked(narrow, visited, count)
+    as_lanes = lambda x: x.reshape(count, _STEPS * LANES, *x.shape[1:])
+    as_one_step = lambda x: x.reshape(count, 1, _STEPS * LANES, *x.shape[3:])
+    again = jax.tree.map(as_lanes, widen(reading.state)), jax.tree.map(as_one_step, draws)
+    repeated = await awaited_in_64_bits(_readings(wide, *again))
+    with np.errstate(all="ignore"):
+        return _agree(reading, repeated) and not _tie(reading)
