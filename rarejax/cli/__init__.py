@@ -9,6 +9,7 @@ what was compiled.
 """
 
 import importlib
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -50,8 +51,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     if arguments is None:
         cache.refuse() if cache.FLAG in rest else cache.keep()
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a Windows code page lacks some signs
+            sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(), model_file.neighbours_first():
+        with warnings.catch_warnings(), cache.healing(), model_file.neighbours_first():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the command prints them itself
             module = f"rarejax.cli.commands.{command.replace('-', '_')}"
             return int(importlib.import_module(module).run(rest))

@@ -63,7 +63,7 @@ def _plot(path: str, result: Estimate, exact: float | None) -> None:
     elif result.details is not None and not isinstance(result.details, Modes):
         inside = plots.survival if result.method == "fv" else plots.levels
         panels.append(lambda ax: inside(result, ax))
-    output.save_plot(path, *panels)
+    output.save_plot(path, *panels, interrupted=result.interrupted)
 
 
 def _describe(result: Estimate) -> str:

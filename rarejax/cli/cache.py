@@ -2,6 +2,9 @@
 
 import contextlib
 import os
+import warnings
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import platformdirs
@@ -26,6 +29,27 @@ def keep() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
         jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@contextlib.contextmanager
+def healing() -> Iterator[None]:
+    """Empty the command's own part of JAX's cache if JAX finds it damaged during the block.
+
+    JAX itself would warn of the same entry in every later run.
+    """
+    show = warnings.showwarning
+
+    def heal(message: Any, *args: Any, **kwargs: Any) -> None:
+        if shelf.folder and "persistent compilation cache entry" in str(message):
+            for entry in (shelf.folder.parent / "jax").glob("[!.]*"):
+                with contextlib.suppress(OSError):
+                    entry.unlink()
+        else:
+            show(message, *args, **kwargs)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = heal
+        yield
 
 
 def refuse() -> None:

@@ -1,5 +1,7 @@
 """How commands print and plot."""
 
+import functools
+import itertools
 import json
 import math
 import os
@@ -9,6 +11,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+
+from rarejax.core.files import write_atomically
 
 
 def _plain(value: Any) -> Any:
@@ -71,7 +75,18 @@ def check_writable(flag: str, path: str | None) -> None:
         raise ValueError(f"{flag} cannot write {path}: choose a file in a folder that exists")
 
 
-def save_plot(path: str | None, *panels: Callable[[Any], Any]) -> None:
+def place_for(path: str, interrupted: bool) -> pathlib.Path:
+    """Where to write. Unfinished work goes beside a file that is there already."""
+    wanted = free = pathlib.Path(path)
+    numbers = itertools.count(1)
+    while interrupted and free.exists():
+        free = wanted.with_stem(f"{wanted.stem}-unfinished-{next(numbers)}")
+    if free != wanted:
+        print(f"warning: {wanted} is left as it is, and {free} is written", file=sys.stderr)
+    return free
+
+
+def save_plot(path: str | None, *panels: Callable[[Any], Any], interrupted: bool = False) -> None:
     """Draw each panel on axes of its own, side by side."""
     if path is not None:
         from matplotlib.figure import Figure
@@ -79,4 +94,5 @@ def save_plot(path: str | None, *panels: Callable[[Any], Any]) -> None:
         figure = Figure(figsize=(5.5 * len(panels), 4), layout="constrained")
         for place, panel in enumerate(panels, 1):
             panel(figure.add_subplot(1, len(panels), place))
-        figure.savefig(path, dpi=120)
+        save = functools.partial(figure.savefig, dpi=120, format=pathlib.Path(path).suffix[1:])
+        write_atomically(place_for(path, interrupted), save)

@@ -1,9 +1,18 @@
 """Show how far a host loop has got, and answer Ctrl-C."""
 
 import contextvars
+import threading
 from typing import Any
 
 _answered = contextvars.ContextVar("answered", default=False)
+cancelled = contextvars.ContextVar[threading.Event | None]("cancelled", default=None)
+"""In a worker thread, which Ctrl-C does not reach: it is set when the work is no longer wanted."""
+
+
+def stop_if_cancelled() -> None:
+    """Pass Ctrl-C on to a worker thread."""
+    if (flag := cancelled.get()) and flag.is_set():
+        raise KeyboardInterrupt
 
 
 class Progress:
@@ -19,6 +28,7 @@ class Progress:
 
     def update(self, amount: float = 1, text: str | None = None) -> None:
         """Move the bar on, and put any `text` beside it."""
+        stop_if_cancelled()
         if self._bar is not None:
             self._bar.update(amount)
             if text:

@@ -67,13 +67,13 @@ class Reading(NamedTuple):
 
     state: PyTree
     moved: PyTree
-    weights: Array
+    weights: Any
     """The holding time, and the rates or the chances of the outcomes."""
-    values: Array
+    values: Any
     """Those of the subject's functions."""
-    thresholds: Array
+    thresholds: Any
     """The numbers that a draw is compared with, or that are given to `jax.random`."""
-    sides: Array
+    sides: Any
     """In two rows, those of every other comparison of floats."""
 
 
@@ -176,7 +176,9 @@ def _read(subject: Subject, state: PyTree, draws: _Draws) -> Reading:
         values = [function(state) for function in subject.functions]
     weights = holding, subject.model.outcome_weights(state)
     sides = jnp.concatenate([jnp.zeros((2, 0)), *notes.sides], axis=1)
-    return Reading(state, moved, *map(_vector, (weights, values, notes.thresholds)), sides)
+    return Reading(
+        state, moved, _vector(weights), _vector(values), _vector(notes.thresholds), sides
+    )
 
 
 def _walk(subject: Subject, row: tuple[PyTree, _Draws]) -> Reading:

@@ -182,7 +182,7 @@ def fleming_viot(
 
 
 def _traced_for(run: Callable[[Problem], KernelResult], problem: Problem) -> KernelResult:
-    """Run on the problem as traced in the precision that it needs. The result is in the caller's."""
+    """Run in the precision that the problem needs. The result is in the caller's."""
     with in_enough_bits(problem) as traced:
         result = run(traced)
     return narrowed(result)

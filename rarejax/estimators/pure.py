@@ -1,4 +1,4 @@
-"""What `simulate` and the kernels share, since they may be called under `jit`, `vmap` and `grad`."""
+"""What `simulate` and the kernels share, which may be called under `jit`, `vmap` and `grad`."""
 
 import contextlib
 from collections.abc import Iterator

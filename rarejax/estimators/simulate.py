@@ -1,8 +1,4 @@
-"""Plain runs of a model, observed at given times.
-
-All lanes go from one observation to the next together. A visit that is cut by an observation is
-drawn afresh after it, which changes nothing since its time is exponential.
-"""
+"""Plain runs of a model, observed at given times. `engine/observed_runs.py` takes their steps."""
 
 import contextlib
 import functools
@@ -11,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from rarejax.core import checks, rows
 from rarejax.core.precision import TooFewBits, in_64_bits, is_64_bits, narrowed
-from rarejax.core.pytree import PyTree, where
+from rarejax.core.pytree import PyTree
 from rarejax.core.result import announce
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.status import Status
@@ -23,18 +19,14 @@ from rarejax.core.stream import streams
 from rarejax.core.tracing.traced import with_ties_equal
 from rarejax.diagnostics.arithmetic import Subject, find_tie
 from rarejax.diagnostics.wording import warning
-from rarejax.engine import lockstep, loops
-from rarejax.engine.serving.cores import to_host
+from rarejax.engine.observed_runs import Stops, host_runs, traced_runs
 from rarejax.engine.serving.hardware import accelerated
 from rarejax.engine.serving.server import serve
 from rarejax.estimators.pure import ROWS, serves, without_derivative
-from rarejax.markov import noise as noises
-from rarejax.markov.model import Model, kept_whole, shaped, show, strong, widened
+from rarejax.markov.model import Model, kept_whole, shaped, show, widened
 from rarejax.markov.problem import check_model
 
 _LANES = 1024  # of a group on a CPU, which stay in the cache and wait only for each other
-_BLOCK = 8  # steps between two looks at whether every lane has got to the observation
-_STRETCH = 32  # steps of a discrete chain between two looks at its states
 MOST_STEPS = 10**7  # a minute for a thousand runs
 
 
@@ -52,36 +44,6 @@ class Paths(NamedTuple):
     status: Array
 
 
-class _Stops(NamedTuple):
-    gaps: Array
-    changes: Any
-    """For a model with a schedule, whether it changes at each stop."""
-
-
-class _Lanes(NamedTuple):
-    states: PyTree
-    left: Array
-    """The time or the steps to the next observation."""
-    status: Array
-
-
-class _Trail(NamedTuple):
-    """Each lane keeps its state after its own number of steps, so that all stretches are seen."""
-
-    states: PyTree
-    steps_left: Array
-
-    def followed(self, states: PyTree, steps: Any) -> "_Trail":
-        """With lanes that have got to these states in so many further steps."""
-        kept = where(self.steps_left > 0, states, self.states)
-        return _Trail(kept, jnp.maximum(self.steps_left - steps, 0))
-
-
-_Carry = tuple[_Lanes, Array, _Trail]
-"""The second is the random stream."""
-
-
-@ordinary_jax()
 def simulate(
     model: Model, times: Any, runs: int = 1000, *, key: Array, max_steps: float = MOST_STEPS
 ) -> Paths:
@@ -107,6 +69,16 @@ def simulate(
         >>> paths.states.shape, round(float(paths.states[:, 1].mean()))
         ((4000, 3), 37)
     """
+    paths, warnings = paths_and_warnings(model, times, runs, key, max_steps)
+    announce(warnings)
+    return paths
+
+
+@ordinary_jax()
+def paths_and_warnings(
+    model: Model, times: Any, runs: int, key: Array, max_steps: float
+) -> tuple[Paths, list[str]]:
+    """`simulate`, without issuing its warnings. A traced call has none."""
     check_model(model)
     if checks.is_traced(runs):
         raise TypeError("runs must be known at compile time, since it is a shape")
@@ -114,25 +86,18 @@ def simulate(
     given = list(times) if isinstance(times, range) else times
     sources = streams(key, 1 if accelerated() else -(-runs // _LANES))
     run = functools.partial(_simulated, times=given, sources=sources, most=most, runs=runs)
-    can_look = not checks.is_traced((model, given, sources, most)) and _is_eager()
+    can_look = not checks.is_traced((model, given, sources, most, jnp.zeros(())))
     if not is_64_bits() and (can_look or not model.from_a_file):
         with contextlib.suppress(TooFewBits, OverflowError):
             narrow = model.traced(shaped(model.init))
             paths, visited = run(narrow)
             if serves(Subject(narrow), visited):
-                announce(complaints(paths.status) if visited else [])
-                return paths
+                return paths, _complaints(paths.status) if visited else []
     with in_64_bits():
         wide = Subject(widened(model)).traced().model
         paths, visited = run(wide)
-        if visited:
-            announce(complaints(paths.status) + _about_ties(wide, run, paths, visited))
-    return paths if is_64_bits() else jax.tree.map(_for_the_caller, paths)
-
-
-def _is_eager() -> bool:
-    """Whether operations give numbers, as they do outside `jit`."""
-    return not checks.is_traced(jnp.zeros(()))
+        warnings = visited and _complaints(paths.status) + _about_ties(wide, run, paths, visited)
+    return paths if is_64_bits() else jax.tree.map(_for_the_caller, paths), warnings
 
 
 def _for_the_caller(array: Any) -> Any:
@@ -156,22 +121,21 @@ def _simulated(
 ) -> tuple[Paths, list[PyTree]]:
     """For a traced model. Outside `jit` and `vmap`, some of the states on the way come too."""
     checked_times, gaps = _gaps(times, model.continuous)
-    stops, shown = _with_schedule(model, times) if model.timed else (_Stops(gaps, None), None)
-    states, status, passed = _run(model, stops, sources, most, runs)
-    visited = []
-    if not checks.is_traced(status):
+    stops, shown = _with_schedule(model, times) if model.timed else (Stops(gaps, None), None)
+    if checks.is_traced((model, stops, sources, most, jnp.zeros(()))):
+        model, stops = without_derivative((model, stops))
+        (states, status, _), visited = traced_runs(model, stops, sources, most, runs), []
+    else:
+        states, status, passed = host_runs(model, stops, sources, most, runs)
         if (invalid := np.asarray(status) == Status.INVALID_MODEL).any():
             raise TooFewBits(model.fault(rows.at(states, invalid.argmax(), -1)))
         if (spoilt := np.asarray(status) == Status.NOT_FINITE).any():
             last = show(rows.at(states, spoilt.argmax(), -1))
             raise TooFewBits(f"the state became NaN some steps after {last}: check the step")
         some = np.arange(min(runs, _LANES))
-        visited = [
-            rows.at(to_host(passed), some),
-            rows.at(to_host(states), some, some % len(stops.gaps)),
-        ]
+        visited = [rows.at(passed, some), rows.at(states, some, some % len(stops.gaps))]
     states = states if shown is None else rows.at(states, slice(None), shown)
-    return Paths(checked_times, _observed(model, states), status), visited
+    return Paths(checked_times, _observed(model, states), jnp.asarray(status)), visited
 
 
 @jax.jit
@@ -179,7 +143,7 @@ def _observed(model: Model, states: PyTree) -> PyTree:
     return jax.vmap(jax.vmap(model.observed))(states)
 
 
-def _with_schedule(model: Model, times: Any) -> tuple[_Stops, Array]:
+def _with_schedule(model: Model, times: Any) -> tuple[Stops, Array]:
     """The observations and the model's own changes in one order, and the places of the former."""
     xp: Any = jnp if checks.is_traced((times, model.schedule)) else np
     times, (moments, late) = xp.asarray(times, float), model.schedule
@@ -190,7 +154,7 @@ def _with_schedule(model: Model, times: Any) -> tuple[_Stops, Array]:
     stops = xp.minimum(xp.concatenate([times, moments])[order], times[-1])
     gaps = xp.where(xp.diff(times, prepend=0).min() < 0, -1, xp.diff(stops, prepend=0).clip(0))
     changes = (order >= len(times)) & (xp.arange(len(order)) < places[-1])
-    return _Stops(jnp.asarray(gaps, float), changes), places
+    return Stops(jnp.asarray(gaps, float), changes), places
 
 
 def _gaps(times: Any, continuous: bool) -> tuple[Array, Array]:
@@ -218,7 +182,7 @@ def _gaps(times: Any, continuous: bool) -> tuple[Array, Array]:
     return times, jnp.diff(times, prepend=0)
 
 
-def complaints(status: Array) -> list[str]:
+def _complaints(status: Array) -> list[str]:
     """The warning for runs that did not finish, if there are any."""
     if not (count := int((status == Status.UNFINISHED).sum())):
         return []
@@ -240,108 +204,3 @@ def variables(paths: Paths) -> dict[str, np.ndarray]:
         for index in np.ndindex(leaf.shape[2:]):
             found[name + (str(list(index)) if index else "")] = leaf[(..., *index)]
     return found
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _run(
-    model: Model, stops: _Stops, sources: Array, most: Any, runs: int
-) -> tuple[PyTree, Array, PyTree]:
-    """By run: the states at the stops, the status, and the state of its `_Trail`."""
-    lanes, (model, stops) = -(-runs // len(sources)), without_derivative((model, stops))
-
-    def observe(carry: _Carry, stop: _Stops) -> tuple[_Carry, PyTree]:
-        (old, stream, trail), gap = carry, stop.gaps
-        status = jnp.where(gap >= 0, old.status, np.int32(Status.UNFINISHED))
-        own = _Lanes(old.states, jnp.full(lanes, gap), status)
-        move = _wait if model.continuous else _count
-        own, stream, trail = move(model, (own, stream, trail), gap, most)
-        own = own if stop.changes is None else _changed(model, own, stop.changes)
-        spoilt = _newly_nan(own.states, old.states)
-        status = jnp.where(spoilt, np.int32(Status.NOT_FINITE), own.status)
-        own = _Lanes(where(spoilt, old.states, own.states), own.left, status)
-        return (own, stream, trail), lockstep.join(own.states)
-
-    def group(stream: Array) -> tuple[PyTree, Array, PyTree]:
-        states = lockstep.replicate(strong(model.init), lanes, model.sparse)
-        first = _Lanes(states, jnp.zeros(lanes, stops.gaps.dtype), jnp.zeros(lanes, np.int32))
-        trail = _Trail(states, jnp.asarray(np.geomspace(1, MOST_STEPS, lanes), np.int32))
-        (end, _, trail), seen = lax.scan(observe, (first, stream, trail), stops)
-        by_lane = functools.partial(jax.tree.map, lambda x: jnp.moveaxis(x, -1, 0))
-        return by_lane(seen), end.status, by_lane(lockstep.join(trail.states))
-
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:runs], lax.map(group, sources))
-
-
-def _changed(model: Model, own: _Lanes, due: Array) -> _Lanes:
-    moved, valid = lockstep.over_lanes(model.scheduled)(own.states)
-    due &= own.status == Status.OK
-    status = jnp.where(due & ~valid, np.int32(Status.INVALID_MODEL), own.status)
-    return _Lanes(where(due & valid, moved, own.states), own.left, status)
-
-
-def _newly_nan(states: PyTree, before: PyTree) -> Array:
-    """By lane. A NaN that the model starts with may be its way to say "not yet"."""
-    new = lambda now, was: (jnp.isnan(now) & ~jnp.isnan(was)).reshape(-1, now.shape[-1]).any(axis=0)
-    return jax.tree.reduce(jnp.logical_or, jax.tree.map(new, states, before))
-
-
-def _failed(status: Array, holding: Array, going: Any) -> Array:
-    return jnp.where(going & jnp.isnan(holding), np.int32(Status.INVALID_MODEL), status)
-
-
-def _unfinished(own: _Lanes, lanes: Array) -> _Lanes:
-    return own._replace(status=jnp.where(lanes, np.int32(Status.UNFINISHED), own.status))
-
-
-def _count(model: Model, carry: _Carry, gap: Array, most: Any) -> _Carry:
-    def step(old: _Lanes, noise: PyTree, _: Array) -> _Lanes:
-        moved, holding = lockstep.over_lanes(model.transition)(old.states, noise)
-        status = _failed(old.status, holding, old.status == Status.OK)
-        return _Lanes(where(status == Status.OK, moved, old.states), old.left, status)
-
-    def stretch(carry: _Carry, steps: Any) -> _Carry:
-        own, stream, trail = carry
-        own, stream = lockstep.run_steps(
-            step, own, stream, model.noise, lanes=len(own.left), steps=steps, block=_BLOCK
-        )
-        return own, stream, trail.followed(own.states, steps)
-
-    own, stream, trail = lockstep.in_blocks(stretch, carry, jnp.where(gap > most, 0, gap), _STRETCH)
-    return _unfinished(own, (gap > most) & (own.status == Status.OK)), stream, trail
-
-
-def _wait(model: Model, carry: _Carry, gap: Array, most: Any) -> _Carry:
-    own, stream, trail = carry
-    noise, lanes = (model.noise, noises.exponential()), len(own.left)
-    going = lambda own: (own.left > 0) & (own.status == Status.OK)
-
-    def step(carry: tuple[_Lanes, Array], noise: PyTree, _: Array) -> tuple[_Lanes, Array]:
-        old, spent = carry
-        both = lambda state, own: (*model.transition(state, own), model.stuck(state))
-        moved, holding, stuck = lockstep.over_lanes(both)(old.states, noise[0])
-        on = going(old) & (spent < old.left)
-        spent = jnp.where(on, spent + jnp.where(stuck, jnp.inf, noise[1] * holding), spent)
-        states = where(on & (spent < old.left), moved, old.states)
-        return _Lanes(states, old.left, _failed(old.status, holding, on)), spent
-
-    def block(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        old, carried, stream, steps, trail = carry
-        (new, spent), stream = lockstep.run_steps(
-            step,
-            (old, carried),
-            stream,
-            noise,
-            lanes=lanes,
-            steps=loops.Fixed(_BLOCK),
-            block=_BLOCK,
-        )
-        # What the time left is too coarse to take is carried over, so that no short visit is lost.
-        left = new.left - spent
-        carried = jnp.where(left > 0, spent - (new.left - left), 0)
-        trail = trail.followed(new.states, _BLOCK)
-        return new._replace(left=left), carried, stream, steps + _BLOCK, trail
-
-    first = own, jnp.zeros(lanes, gap.dtype), stream, jnp.int32(0), trail
-    goes_on = lambda carry: going(carry[0]).any() & (carry[3] < most)
-    own, _, stream, _, trail = lax.while_loop(goes_on, block, first)
-    return _unfinished(own, going(own)), stream, trail

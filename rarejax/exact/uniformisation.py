@@ -5,6 +5,7 @@ taken one by one. For very many, the matrix of a short time is squared again and
 """
 
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ _MOST_WORK = 5e10  # products in sparse steps, which take about a minute
 _CALL, _DENSE = 5000, 0.02  # as many of them as a step's overhead, and as a dense product takes
 _MOST_DENSE = 5000  # states, whose three matrices take 600 MB
 _TERMS = 40  # ticks in a short time. No path needs more, as there are more such times than states
-_TINY = 1e-280  # a chance that underflow may have had a part in
+_LOG_TINY = math.log(1e-280)  # of a chance that underflow may have had a part in
+_LOG_NOTHING = -1e5  # of the weight of a number of ticks, at which a sum that is still 0 is ended
 
 
 def log_chance_within(model: Model, ends: Ends, within: float, max_states: int) -> float:
@@ -32,11 +34,11 @@ def log_chance_within(model: Model, ends: Ends, within: float, max_states: int) 
             return 0.0 if won[0] else -math.inf
         lost = graph.evaluate("before", ends.over) != 0
         matrix, rate = _ticks(graph, won, lost)
-        hit, beyond = _chances(matrix, rate * within, model.continuous, np.float64)
-        if hit < _TINY and beyond < _TINY:
-            hit, beyond = _chances(matrix, rate * within, model.continuous, np.longdouble)
-        if beyond <= _LOST * hit:
-            return min(float(np.log(hit)), 0.0) if hit else -math.inf
+        hit, beyond = _chances(matrix, rate * within, model.continuous, _Plain)
+        if max(hit, beyond) < _LOG_TINY:
+            hit, beyond = _chances(matrix, rate * within, model.continuous, _Logarithms)
+        if beyond <= math.log(_LOST) + hit:
+            return min(hit, 0.0)
         if limit == max_states:
             raise too_many(max_states)
         limit = min(_GROWTH * limit, max_states)
@@ -67,55 +69,87 @@ def _ticks(graph: Graph, won: np.ndarray, lost: np.ndarray) -> tuple[Any, float]
     return sparse.csr_array(leaving + sparse.diags_array(stays)), rate
 
 
-def _chances(matrix: Any, ticks: float, poisson: bool, dtype: type) -> tuple[Any, Any]:
-    """Those of the last two states after so many ticks, or so many on average."""
+class _Plain:
+    """Arithmetic on chances as they are. A matrix on the left of `product` may be sparse."""
+
+    cost = _DENSE
+    of, add, times, over, product = np.asarray, np.add, np.multiply, np.divide, operator.matmul
+    of_log, log = np.exp, np.log
+
+
+class _Logarithms:
+    """The same on their logarithms, for chances that no float holds. It is far slower."""
+
+    cost = 10.0
+    of, add, times, over = np.log, np.logaddexp, np.add, np.subtract
+    of_log = log = np.asarray
+
+    @staticmethod
+    def product(left: Any, right: np.ndarray) -> np.ndarray:
+        if isinstance(left, np.ndarray):
+            if left.ndim == 1:
+                return np.logaddexp.reduce(left[:, None] + right, axis=0)
+            return np.stack([_Logarithms.product(row, right) for row in left])
+        terms = (np.log(left.data) + right[left.indices].T).T
+        sums, filled = np.full((left.shape[0], *right.shape[1:]), -np.inf), np.diff(left.indptr) > 0
+        sums[filled] = np.logaddexp.reduceat(terms, left.indptr[:-1][filled])
+        return sums
+
+
+def _chances(matrix: Any, ticks: float, poisson: bool, numbers: Any) -> list[float]:
+    """The logarithms of those of the last two states after so many ticks, or so many on average."""
     size = matrix.shape[0]
-    one_by_one = (ticks + 10 * math.sqrt(ticks)) * (matrix.nnz + _CALL)
+    one_by_one = (ticks + 10 * math.sqrt(ticks)) * (matrix.nnz * max(numbers.cost, 1) + _CALL)
     squarings = math.log2(ticks + 1) + 1
-    dense = squarings * size**3 * (_DENSE if dtype is np.float64 else 1)
+    dense = squarings * size**3 * numbers.cost
     if min(one_by_one, dense if size <= _MOST_DENSE else math.inf) > _MOST_WORK:
         raise TooLarge(
             f"the time is too long for the exact solver: {size:,} states would take "
             f"{ticks:.1e} steps. Use rj.hitting_probability"
         )
-    if one_by_one < dense or size > _MOST_DENSE or ticks < size:
-        return _one_by_one(matrix.T.tocsr().astype(dtype), ticks, poisson)
-    return _by_squaring(matrix.astype(dtype), ticks, poisson)
+    few = one_by_one < dense or size > _MOST_DENSE or ticks < size
+    with np.errstate(divide="ignore"):
+        start = numbers.of(np.eye(1, size)[0])
+        law = (_one_by_one if few else _by_squaring)(start, matrix, ticks, poisson, numbers)
+        return list(numbers.log(law[-2:]).tolist())
 
 
-def _one_by_one(transposed: Any, ticks: float, poisson: bool) -> tuple[Any, Any]:
-    law = np.zeros(transposed.shape[0], transposed.dtype)
-    law[0], total, tick = 1, np.zeros(2, law.dtype), 0
+def _one_by_one(law: np.ndarray, matrix: Any, ticks: float, poisson: bool, numbers: Any) -> Any:
+    transposed, total, tick = matrix.T.tocsr(), numbers.of(np.zeros(2)), 0
     while poisson or tick < ticks:
-        law, tick = transposed @ law, tick + 1
+        law, tick = numbers.product(transposed, law), tick + 1
         if poisson:
-            weight = np.exp(law.dtype.type(tick * math.log(ticks) - ticks - math.lgamma(tick + 1)))
-            total += weight * law[-2:]
+            log_weight = tick * math.log(ticks) - ticks - math.lgamma(tick + 1)
+            total = numbers.add(total, numbers.times(numbers.of_log(log_weight), law[-2:]))
             # Past their mode, the weights fall faster than a geometric series.
-            if tick > ticks and weight * tick / (tick - ticks) <= _LOST * total.max():
-                return total[0], total[1]
-    return law[-2], law[-1]
+            if tick > ticks:
+                rest = numbers.of_log(log_weight + math.log(tick / (tick - ticks) / _LOST))
+                if rest <= total.max() or log_weight < _LOG_NOTHING:
+                    return total
+    return law
 
 
-def _by_squaring(matrix: Any, ticks: float, poisson: bool) -> tuple[Any, Any]:
-    law = np.zeros(matrix.shape[0], matrix.dtype)
-    law[0], count, power = 1, int(ticks), matrix.toarray()
+def _by_squaring(law: np.ndarray, matrix: Any, ticks: float, poisson: bool, numbers: Any) -> Any:
+    count, power = int(ticks), numbers.of(matrix.toarray())
     if poisson:
         count = 2 ** math.ceil(math.log2(ticks))
-        power = _short_time(matrix, ticks / count)
+        power = _short_time(matrix, ticks / count, numbers)
     while count:
-        law = law @ power if count & 1 else law
+        law = numbers.product(law, power) if count & 1 else law
         if count := count >> 1:
             # Rounding in the sums of the rows would double with each squaring.
-            power = power @ power
-            power /= power.sum(axis=1, keepdims=True)
-    return law[-2], law[-1]
+            power = _normalised(numbers.product(power, power), numbers)
+    return law
 
 
-def _short_time(matrix: Any, ticks: float) -> np.ndarray:
+def _normalised(matrix: np.ndarray, numbers: Any) -> np.ndarray:
+    return numbers.over(matrix, numbers.add.reduce(matrix, axis=1, keepdims=True))
+
+
+def _short_time(matrix: Any, ticks: float, numbers: Any) -> np.ndarray:
     """The chances after a Poisson number of ticks, whose mean is at most 1."""
-    total = term = np.eye(matrix.shape[0], dtype=matrix.dtype)
+    total = term = numbers.of(np.eye(matrix.shape[0]))
     for count in range(1, _TERMS):
-        term = matrix @ term * (ticks / count)
-        total = total + term
-    return total / total.sum(axis=1, keepdims=True)
+        term = numbers.times(numbers.product(matrix, term), numbers.of(ticks / count))
+        total = numbers.add(total, term)
+    return _normalised(total, numbers)

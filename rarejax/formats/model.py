@@ -30,7 +30,7 @@ class FileModel(Stepper):
     _given: dict[str, Any]
     _description: Description = static_field()
     _words: list[Any] = derived_field()
-    """The bits of each of the `numbers` that is real. Those survive a `jit` that takes the model."""
+    """The bits of the real `numbers`, which a 32-bit `jit` would round if it took the model."""
 
     def traced(self, state: State) -> Stepper:
         model = Stepper.traced(self, state)

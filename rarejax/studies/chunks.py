@@ -1,6 +1,7 @@
 """Gather a sweep's rows into chunks as its points end, in whatever order, and save each chunk."""
 
 import functools
+import sys
 from collections.abc import Sequence
 
 import jax
@@ -8,37 +9,35 @@ import jax
 from rarejax.core.progress import Progress
 from rarejax.studies import sharing
 from rarejax.studies.dataset import Row
-from rarejax.studies.store import CHUNK, Store
-
-_NOT_REACHED = {"error": "interrupted"}
+from rarejax.studies.store import CHUNK, NOT_REACHED, Saved, Store
 
 
 class Chunks:
-    """The rows so far. `finished` has the whole chunks by number, those from the store included."""
+    """The rows so far. `saved` has those of the points that need not run, by their numbers."""
 
-    def __init__(self, total: int, finished: dict[int, list[Row]], store: Store | None) -> None:
-        self.total, self.finished, self._store = total, finished, store
-        self._open = dict.fromkeys(own for own in range(-(-total // CHUNK)) if own not in finished)
-        self._loose: dict[int, tuple[Row, str | None]] = {}
+    def __init__(self, total: int, saved: dict[int, Saved], store: Store | None) -> None:
+        self.total, self._store, self._known = total, store, dict(saved)
+        self._open: dict[int, list[int]] = {}
+        """The points to run, of each chunk that has not been saved with them."""
+        for index in range(total):
+            if index not in saved:
+                self._open.setdefault(index // CHUNK, []).append(index)
 
     @property
     def complete(self) -> bool:
         """Whether every point has its row."""
         return not self._open
 
-    def _own_points(self, number: int) -> Sequence[int]:
-        return sharing.own_part(range(self.total)[number * CHUNK :][:CHUNK])
-
     def due(self) -> list[Sequence[int]]:
         """The points that this process has to run, by chunk."""
-        return list(map(self._own_points, self._open))
+        return list(map(sharing.own_part, self._open.values()))
 
     def add(self, index: int, row: Row, trace: str | None, bar: Progress) -> None:
         """Take the row of one point."""
-        self._loose[index] = row, trace
+        self._known[index] = Saved(row, trace)
         if jax.process_count() == 1:
             self._close(index // CHUNK)
-        else:
+        elif not isinstance(sys.exception(), KeyboardInterrupt):
             self.close_in_order()
         bar.update(jax.process_count())
 
@@ -48,23 +47,32 @@ class Chunks:
             pass
 
     def _close(self, number: int) -> bool:
-        points = self._own_points(number)
-        if not all(own in self._loose for own in points):
+        points = sharing.own_part(self._open.get(number, []))
+        if number not in self._open or not all(index in self._known for index in points):
             return False
-        rows, traces = map(
-            list, zip(*sharing.gather([self._loose[own] for own in points]), strict=True)
-        )
+        gathered = sharing.gather([self._known[index] for index in points])
+        self._known.update(zip(self._open[number], map(Saved._make, gathered), strict=True))
         if self._store:
-            sharing.on_first(functools.partial(self._store.save, number, rows, traces))
-        self.finished[number] = rows
+            inputs = sharing.exchange(self._store.inputs.record())
+            sharing.on_first(functools.partial(self._store.save, number, self._of(number), inputs))
         del self._open[number]
         return True
 
+    def _of(self, number: int) -> list[Saved]:
+        points = range(self.total)[number * CHUNK :][:CHUNK]
+        return [self._known.get(index, NOT_REACHED) for index in points]
+
+    def save_the_rest(self) -> None:
+        """After an interrupt, keep the finished points of the chunks that are not whole.
+
+        Each process writes its own, since the others may be anywhere by now.
+        """
+        if self._store and self._store.folder.is_dir():
+            for number, points in self._open.items():
+                if any(index in self._known for index in points):
+                    inputs = [self._store.inputs.record()]
+                    self._store.save(number, self._of(number), inputs, jax.process_index())
+
     def rows(self) -> list[Row]:
         """Of all the points, also those that were not reached."""
-        return [
-            self.finished[index // CHUNK][index % CHUNK]
-            if index // CHUNK in self.finished
-            else self._loose.get(index, [_NOT_REACHED])[0]
-            for index in range(self.total)
-        ]
+        return [self._known.get(index, NOT_REACHED).row for index in range(self.total)]

@@ -120,6 +120,7 @@ def compare(
         bar.update()
 
     seeds = sharing.own_part(range(runs))
+    sharing.connect()
     with ordinary_jax(), recalling(), Progress(progress, total=len(seeds) * len(methods)) as bar:
         forms = Forms.of(problem)
         serve_all([functools.partial(run, own, i) for own in methods for i in seeds], batch)

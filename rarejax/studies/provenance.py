@@ -19,7 +19,7 @@ import numbers
 import os
 import pathlib
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -70,6 +70,8 @@ class _Reads:
         """Attributes that some function reads. Of a module or a class, only those count."""
         self.written: set[str] = set()
         """Attributes that some function sets, such as a count of its calls."""
+        self.texts: set[str] = set()
+        """Every text and path that has been met."""
 
     def of(self, value: Any, seen: tuple[int, ...] = ()) -> Any:
         if id(value) in seen:
@@ -112,6 +114,7 @@ class _Reads:
 
         attributes, texts = named("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM"), named("LOAD_CONST")
         self.names |= attributes | texts  # a text may be given to getattr
+        self.texts |= texts
         if not function.__name__.startswith("__"):
             self.written |= named("STORE_ATTR")
         modules = [_users_module(name) for name in sorted(named("IMPORT_NAME"))]
@@ -120,6 +123,8 @@ class _Reads:
         return [source(function), inner([captured(function), modules]), variables]
 
     def _object(self, value: Any, inner: Callable[[Any], Any]) -> Any:
+        if isinstance(value, str | pathlib.PurePath):
+            self.texts.add(str(value))
         if isinstance(value, _PLAIN) and not isinstance(value, int | float | np.generic):
             return str(value)
         if isinstance(value, type):
@@ -177,13 +182,18 @@ def _wraps_model(function: types.FunctionType) -> bool:
     return function.__module__ == "rarejax.cli.targets"
 
 
-def reads(*values: Any) -> str:
-    """A hash of all that can be seen to be read through these values."""
+def reads(*values: Any) -> tuple[str, set[str]]:
+    """A hash of all that can be seen to be read through these values, and the texts among it."""
     reader, known = _Reads(), -1
     while known < len(reader.names) + len(reader.written):  # one name may lead to more
         known = len(reader.names) + len(reader.written)
         found = reader.of(values)
-    return digest(found)[:16]
+    return digest(found)[:16], reader.texts
+
+
+def made_by_this_version(record: dict[str, Any] | None) -> bool:
+    """Whether a chunk's provenance names this rarejax and this JAX."""
+    return bool(record and record["tracer"] == _tracer())
 
 
 @dataclasses.dataclass
@@ -198,13 +208,19 @@ class Witness:
         """For a chunk whose points had these traces."""
         return {"reads": self.reads, "tracer": _tracer(), "traces": traces}
 
-    def agrees(self, first: int, record: dict[str, Any] | None) -> bool:
-        """Whether a saved chunk, from point `first` on, is this sweep's. Some have no record."""
+    def has_its_traces(self, traces: Collection[str | None], record: dict[str, Any] | None) -> bool:
+        """Whether a saved chunk's traces show all that its points depend on."""
+        if not (self.trace_at and record and made_by_this_version(record)):
+            return False
+        return all(trace and _PARTIAL not in trace for trace in traces)
+
+    def agrees(self, traces: dict[int, str | None], record: dict[str, Any] | None) -> bool:
+        """Whether some points of a saved chunk are this sweep's. Some chunks have no record."""
         if record is None:
             return True
-        same_reads = bool(record["reads"] == self.reads)
-        if self.trace_at is None or record["tracer"] != _tracer():
-            return same_reads
-        if not same_reads and any(_PARTIAL in (own or "") for own in record["traces"]):
+        if not self.has_its_traces(traces.values(), record) and record["reads"] != self.reads:
             return False
-        return all(self.trace_at(i) == own for i, own in enumerate(record["traces"], first))
+        if self.trace_at is None or not made_by_this_version(record):
+            return True
+        known = {index: trace for index, trace in traces.items() if trace}
+        return all(self.trace_at(index) == trace for index, trace in known.items())

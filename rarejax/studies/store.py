@@ -2,23 +2,40 @@
 
 `settings.json` and each `chunk-N.json` hold {"format": "rarejax.sweep", "version": 1, "sha256",
 "content"}. A chunk's content is the hash of the settings, its number, its rows and, in all but the
-oldest, their "provenance": see `provenance.py`.
+oldest, their "provenance": see `provenance.py`. A row with an error is that of a point which has
+yet to run. A process other than the first leaves its rows in `chunk-N-PROCESS.json` if it is
+interrupted. `inputs.json` has the files that the points have read: see `inputs.py`. `result.nc` or
+`result.csv` is a copy of the result, by which that is known to be as the sweep left it.
 """
 
 import contextlib
+import filecmp
+import functools
 import json
 import pathlib
-import sys
-from collections.abc import Iterator
-from typing import Any
+import shutil
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 from rarejax.core.files import write_atomically
+from rarejax.studies.dataset import Row
 from rarejax.studies.identity import digest
-from rarejax.studies.provenance import Witness
+from rarejax.studies.inputs import Inputs, changed, joined
+from rarejax.studies.provenance import Witness, made_by_this_version
 
 FORMAT, VERSION = "rarejax.sweep", 1
 CHUNK = 32
 """The points of a chunk, which is part of the format."""
+
+
+class Saved(NamedTuple):
+    """What is kept of a point."""
+
+    row: Row
+    trace: str | None
+
+
+NOT_REACHED = Saved({"error": "interrupted"}, None)
 
 
 def _write(path: pathlib.Path, content: Any) -> None:
@@ -42,8 +59,13 @@ def _read(path: pathlib.Path) -> Any:
 class Store:
     """One sweep's files. Opening it refuses a result that other settings made."""
 
-    def __init__(self, out: pathlib.Path, settings: dict[str, Any], witness: Witness) -> None:
-        self._witness = witness
+    def __init__(
+        self, out: pathlib.Path, settings: dict[str, Any], witness: Witness, inputs: Inputs
+    ) -> None:
+        self._witness, self.inputs = witness, inputs
+        self._saved_inputs = joined([])
+        self.notes: list[str] = []
+        """What cannot be vouched for in the points that were found."""
         self.out, self.folder = out, out.with_name(out.name + ".parts")
         self._settings, self._owner = json.loads(json.dumps(settings)), digest(settings)
 
@@ -56,16 +78,15 @@ class Store:
                 "choose another name, or remove it"
             )
         self.folder.mkdir(parents=True, exist_ok=True)
-        with (self.folder / "lock").open("w") as lock:
-            if sys.platform != "win32":
-                import fcntl
+        import filelock
 
-                try:
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise OSError(f"another sweep is writing {self.out}") from None
-                except OSError:  # a file system without locks
-                    pass
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(filelock.FileLock(self.folder / "lock", timeout=0))
+            except filelock.Timeout:
+                raise OSError(f"another sweep is writing {self.out}") from None
+            except NotImplementedError:  # a file system without locks
+                pass
             self._claim()
             for draft in self.folder.glob(".*.tmp"):
                 draft.unlink()
@@ -86,35 +107,79 @@ class Store:
                     f"{self.out} belongs to a sweep with other settings ({', '.join(changed)}): "
                     f"choose another name, or remove it and {self.folder.name}"
                 )
-        elif not self.chunks() and self.out.exists():
+        elif not self._chunks() and self.out.exists():
             raise ValueError(
                 f"{self.out} exists and its chunks are gone: choose another name, or remove it"
             )
         else:
             _write(path, self._settings)
 
-    def chunks(self) -> dict[int, Any]:
-        """The rows of each finished chunk."""
-        found = {}
-        for path in sorted(self.folder.glob("chunk-*.json")):
-            content = _read(path)
-            if content is None:
-                raise ValueError(
-                    f"{path} is damaged: delete that one file and run again. The others are kept"
-                )
+    def _content(self, path: pathlib.Path) -> Any:
+        if (content := _read(path)) is None:
+            raise ValueError(
+                f"{path} is damaged: delete that one file and run again. The others are kept"
+            )
+        return content
+
+    def _chunks(self) -> list[Any]:
+        contents = {path: self._content(path) for path in sorted(self.folder.glob("chunk-*.json"))}
+        for path, content in contents.items():
             if content["settings"] != self._owner:
                 raise ValueError(f"{path} belongs to a sweep with other settings: move it away")
-            if not self._witness.agrees(content["number"] * CHUNK, content.get("provenance")):
-                raise ValueError(
-                    f"{self.out} belongs to a sweep with other settings: the target, or a value "
-                    f"that it reads, has changed. Choose another name, or remove it and "
-                    f"{self.folder.name}"
-                )
-            found[content["number"]] = content["rows"]
-        return found
+        return list(contents.values())
 
-    def save(self, number: int, rows: Any, traces: list[str | None]) -> None:
-        """Keep a finished chunk."""
-        content = {"settings": self._owner, "number": number, "rows": rows}
-        content["provenance"] = self._witness.record(traces)
-        _write(self.folder / f"chunk-{number:06}.json", content)
+    def _refuse(self, what: str) -> None:
+        raise ValueError(
+            f"{self.out} belongs to a sweep with other settings: {what} has changed. Choose "
+            f"another name, or remove it and {self.folder.name}"
+        )
+
+    def points(self) -> dict[int, Saved]:
+        """Those that have been run without an error, by their numbers."""
+        points: dict[int, Saved] = {}
+        proved = same_version = True
+        for content in self._chunks():
+            rows, record = content["rows"], content.get("provenance")
+            pairs = map(Saved, rows, record["traces"] if record else [None] * len(rows))
+            numbered = enumerate(pairs, content["number"] * CHUNK)
+            if good := {index: saved for index, saved in numbered if not saved.row["error"]}:
+                traces = {index: saved.trace for index, saved in good.items()}
+                if not self._witness.agrees(traces, record):
+                    self._refuse("the target, or a value that it reads,")
+                if not made_by_this_version(record):  # whose traces mean nothing to this one
+                    same_version = False
+                    good = {index: Saved(saved.row, None) for index, saved in good.items()}
+                points |= good
+                proved &= self._witness.has_its_traces(traces.values(), record)
+        if points and (path := self.folder / "inputs.json").exists():
+            self._saved_inputs = self._content(path)
+        if not proved and (files := changed(self._saved_inputs)):
+            self._refuse(f"the file {files[0]}, which the target reads,")
+        if not same_version:
+            self.notes.append("were computed by another version of rarejax or of JAX")
+        if not proved and self._saved_inputs["beyond_sight"]:
+            self.notes.append("asked a server or another program, whose answers may have changed")
+        return points
+
+    def save(self, number: int, points: list[Saved], inputs: list[Any], process: int = 0) -> None:
+        """Keep a chunk, and the `inputs` that each process has seen."""
+        if not process and (whole := joined([self._saved_inputs, *inputs])) != joined([]):
+            _write(self.folder / "inputs.json", whole)
+            self._saved_inputs = whole
+        content = {"settings": self._owner, "number": number, "rows": [x.row for x in points]}
+        content["provenance"] = self._witness.record([x.trace for x in points])
+        _write(self.folder / f"chunk-{number:06}{f'-{process}' * bool(process)}.json", content)
+
+    def export(self, write: Callable[[pathlib.Path], None], anything_ran: bool) -> list[str]:
+        """Write the result, but not over a file that someone has changed. Returns the warning."""
+        copy = self.folder / f"result{self.out.suffix}"
+        if self.out.exists() and not (copy.exists() or anything_ran):
+            return []  # it is older than such copies, and there is nothing to add to it
+        is_the_copy = lambda: copy.exists() and filecmp.cmp(self.out, copy, shallow=False)
+        may_write = not self.out.exists() or is_the_copy()
+        write(copy)
+        if may_write:
+            write_atomically(self.out, functools.partial(shutil.copyfile, copy))
+        if may_write or is_the_copy():
+            return []
+        return [f"{self.out} may have been edited, so it is left as it is. The result is in {copy}"]

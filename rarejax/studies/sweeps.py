@@ -25,7 +25,8 @@ from rarejax.engine.serving.cores import meanwhile
 from rarejax.studies import dataset, export, provenance, sharing
 from rarejax.studies.chunks import Chunks
 from rarejax.studies.identity import describe, digest
-from rarejax.studies.store import FORMAT, VERSION, Store
+from rarejax.studies.inputs import Inputs
+from rarejax.studies.store import FORMAT, VERSION, Saved, Store
 from rarejax.studies.tasks import Calls, Estimates, Point, Points, takes
 
 
@@ -89,8 +90,9 @@ def sweep(
         grid: the values of each parameter. For a model, these may be options of `estimate` too.
         key: a JAX key. A point's randomness depends on this and on the point alone.
         seeds: independent repeats of each point.
-        out: a file ending in .nc or .csv. Finished chunks are kept in the folder `OUT.parts`, and
-            the same call resumes from them. Other settings are refused.
+        out: a file ending in .nc or .csv. Finished points are kept in the folder `OUT.parts`. The
+            same call resumes from them, and tries the failed ones again. Other settings, code or
+            data are refused.
         progress: show a progress bar on stderr.
         batch: how many estimates are under way at once; by default 128 on a CPU and 256 on an
             accelerator. It changes no result. A `target` that takes `batch` itself is given it.
@@ -146,32 +148,43 @@ def run_sweep(
     store = None
     if out is not None:
         export.check_saveable(labels, pathlib.Path(out))
-        reads = provenance.reads(target, axes, options)
+        reads, texts = provenance.reads(target, axes, options)
         trace_at = (lambda i: task.trace_at(values_at(i))) if isinstance(task, Estimates) else None
-        store = Store(pathlib.Path(out), settings, provenance.Witness(reads, trace_at))
+        store = Store(
+            pathlib.Path(out), settings, provenance.Witness(reads, trace_at), Inputs(texts)
+        )
     with contextlib.ExitStack() as stack:
-        saved: dict[int, Any] = {}
+        saved: dict[int, Saved] = {}
         if store:
-            read = lambda: stack.enter_context(store.opened()) or list(store.chunks().items())
+            read = lambda: stack.enter_context(store.opened()) or list(store.points().items())
             with recalling():
-                saved = dict(sharing.on_first(read))
+                saved = {index: Saved._make(point) for index, point in sharing.on_first(read)}
+            for note in store.notes:
+                warnings.warn(f"the saved points of {store.out} {note}", stacklevel=3)
+        sharing.connect()
         chunks = Chunks(total, saved, store)
-        bar = Progress(progress, total=total, initial=sum(map(len, saved.values())), unit=" points")
+        bar = Progress(progress, total=total, initial=len(saved), unit=" points")
         key_at = lambda index: point_key(words, point_at(index, labels))
-        points = Points(values_at, key_at, functools.partial(chunks.add, bar=bar), bool(store))
+        watch = store.inputs.of_a_point if store else None
+        points = Points(values_at, key_at, functools.partial(chunks.add, bar=bar), watch)
         due = chunks.due()
         # A first chunk by itself shows early whether the results can be saved.
         first = int(bool(store) and batch is None and not hardware.accelerated())
-        with warnings.catch_warnings(), bar:
-            warnings.simplefilter("ignore", ConvergenceWarning)  # each row keeps its own
-            task.run(due[:first], points)
-            task.run(due[first:], points)
-            chunks.close_in_order()
+        try:
+            with warnings.catch_warnings(), bar:
+                warnings.simplefilter("ignore", ConvergenceWarning)  # each row keeps its own
+                task.run(due[:first], points)
+                task.run(due[first:], points)
+                chunks.close_in_order()
+        finally:
+            chunks.save_the_rest()
         rows = chunks.rows()
         stamp = dataset.attributes(settings, words) | {"format": FORMAT, "format_version": VERSION}
         result = dataset.assemble(rows, labels, stamp | {"interrupted": int(bar.interrupted)})
         if store and chunks.complete:
-            sharing.on_first(lambda: export.export(result, labels, rows, store.out))
+            write = functools.partial(export.export, result, labels, rows)
+            for note in sharing.on_first(lambda: store.export(write, anything_ran=bool(due))):
+                warnings.warn(note, stacklevel=3)
     announce(complaints(rows))
     return result
 

@@ -1,5 +1,6 @@
 """How a sweep runs its points, for either kind of target."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Sequence
@@ -33,8 +34,9 @@ class Points(NamedTuple):
     values: Callable[[int], Point]
     key_words: Callable[[int], Any]
     deliver: Callable[[int, Row, str | None], None]
-    """It is given a point's trace too, if `traced`."""
-    traced: bool
+    """It is given a point's trace too, if the sweep is saved."""
+    watch: Callable[[], contextlib.AbstractContextManager[None]] | None
+    """If the sweep is saved, the block in which the target is called."""
 
 
 def _failure(error: Exception) -> Row:
@@ -73,17 +75,30 @@ class Calls:
     def run(self, chunks: Iterable[Sequence[int]], points: Points) -> None:
         """A point on each core or, on an accelerator, one after another."""
 
-        def row(index: int) -> Row:
+        finished: dict[int, Row] = {}
+
+        def run_point(index: int) -> None:
             given = {"key": as_key(points.key_words(index))} | points.values(index) | self.options
             try:
-                return as_row(self.target(**given)) | {"error": ""}
+                with (points.watch or contextlib.nullcontext)():
+                    finished[index] = as_row(self.target(**given)) | {"error": ""}
             except Exception as error:
-                return _failure(error)
+                finished[index] = _failure(error)
 
-        for chunk in chunks:
-            with Workers(1 if hardware.accelerated() else len(chunk)) as workers:
-                for index, own in [(index, workers.submit(row, index)) for index in chunk]:
-                    points.deliver(index, own(), None)
+        def deliver() -> None:
+            for index in list(finished):
+                points.deliver(index, finished[index], None)
+                del finished[index]
+
+        for chunk in filter(None, chunks):
+            try:
+                with Workers(1 if hardware.accelerated() else len(chunk)) as workers:
+                    for wait in [workers.submit(run_point, index) for index in chunk]:
+                        wait()
+                        deliver()
+            except KeyboardInterrupt:
+                deliver()
+                raise
 
 
 class Estimates:
@@ -132,8 +147,9 @@ class Estimates:
         async def question(index: int, seat: Seat) -> None:
             trace = None
             try:
-                forms, request = self._pose(points.values(index))
-                trace = _trace_of(forms) if points.traced else None
+                with (points.watch or contextlib.nullcontext)():
+                    forms, request = self._pose(points.values(index))
+                trace = _trace_of(forms) if points.watch else None
                 result = await solve_in_batch(forms, points.key_words(index), request, seat)
                 row = as_row(result) | {"error": ""}
             except Exception as error:

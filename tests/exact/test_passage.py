@@ -1,5 +1,6 @@
 import math
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -30,9 +31,15 @@ def test_tiny_chances_keep_their_digits():
         TICKS, lambda x: x >= top, within=2, **options
     )
     assert ask(45) == pytest.approx(special.gammainc(45, 2), rel=1e-10, abs=0) and ask(45) < 1e-40
-    if np.finfo(np.longdouble).tiny < 1e-320:
-        log = special.logsumexp(stats.poisson.logpmf(np.arange(300, 400), 2))
-        assert ask(300, log10=True) == pytest.approx(log / math.log(10), rel=1e-10)
+    log = special.logsumexp(stats.poisson.logpmf(np.arange(3000, 3100), 2))
+    assert ask(3000, log10=True) == pytest.approx(log / math.log(10), rel=1e-10)
+
+
+def test_a_tiny_chance_after_very_many_ticks():
+    """The mean time to 40 is 1e400, to ten digits."""
+    queue = rj.JumpProcess(0, [1, -1], lambda p, x: jnp.array([1e-10, x > 0]))
+    found = rj.exact.hitting_probability(queue, lambda x: x >= 40, within=1e15, log10=True)
+    assert found == pytest.approx(15 - 400, abs=1e-8)
 
 
 @pytest.mark.parametrize("within", [1e6, 1e15])

@@ -13,7 +13,7 @@ from rarejax.cli import flags, output
 from rarejax.cli.options import Caching
 from rarejax.core import checks
 from rarejax.engine.serving import hardware
-from rarejax.engine.serving.cores import compile_seconds, core_count
+from rarejax.engine.serving.cores import compile_seconds
 from rarejax.estimators.estimate import estimate
 from rarejax.studies.sweeps import sweep
 
@@ -68,7 +68,7 @@ def run(arguments: Sequence[str]) -> int:
     given = flags.parse("benchmark", ["", *arguments], lambda: None, Flags)[1]
     checks.positive("--scale", given.scale)
     devices, began = jax.local_devices(), compile_seconds()
-    count = len(devices) if hardware.accelerated() else core_count()
+    count = len(devices) if hardware.accelerated() else hardware.core_count()
     sweeps = {name: _sweep(name, given) for name in _SWEEPS}
     speeds = {method: _steps_a_second(method, given.scale) for method in _STEPS}
     found = {"device": devices[0].device_kind, "count": count, "jax": jax.__version__}

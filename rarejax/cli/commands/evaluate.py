@@ -78,5 +78,9 @@ def run(arguments: Sequence[str]) -> int:
         f"{result.steps:.2e} steps in {result.seconds:.1f} s"
     )
     code = output.report(given.json, fields, text, result.warnings)
-    output.save_plot(given.plot, lambda ax: plots.value_curve(result, ax, exact=reference))
+    output.save_plot(
+        given.plot,
+        lambda ax: plots.value_curve(result, ax, exact=reference),
+        interrupted=result.interrupted,
+    )
     return code

@@ -133,10 +133,10 @@ def run(arguments: Sequence[str]) -> int:
     )
     code = output.report(given.json, fields, "\n".join(lines), result.warnings)
     if not queue and given.save:
-        policies.save(given.save, result.params)
+        policies.save(output.place_for(given.save, result.interrupted), result.params)
     panels = [lambda ax: plots.learning_curve(result, ax, label=given.method)]
     if name in ("puck", "mountain"):
         first, key = rows.at(result.params, 0), common["key"]
         panels.append(lambda ax: plots.puck_path(env, env.policy, first, ax, key=key, steps=1200))
-    output.save_plot(given.plot, *panels)
+    output.save_plot(given.plot, *panels, interrupted=result.interrupted)
     return code

@@ -10,7 +10,7 @@ from rarejax import plots
 from rarejax.cli import output, targets
 from rarejax.cli.options import Common
 from rarejax.core import checks
-from rarejax.estimators.simulate import MOST_STEPS, complaints, simulate, variables
+from rarejax.estimators.simulate import MOST_STEPS, paths_and_warnings, variables
 
 _PANELS = 4  # variables in a picture, which are the first ones
 
@@ -41,13 +41,13 @@ def run(arguments: Sequence[str]) -> int:
     if not model.continuous:
         times = np.unique(times.round().clip(max=checks.count("--until", until)))
     key = given.arguments()["key"]
-    paths = simulate(model, times, given.runs, key=key, max_steps=given.max_steps)
+    paths, warnings = paths_and_warnings(model, times, given.runs, key, given.max_steps)
     named = variables(paths)
     mean = {name: own.mean(axis=0) for name, own in named.items()}
     sd = {name: own.std(axis=0, ddof=given.runs > 1) for name, own in named.items()}
     header = ["time", *(f"{kind} {name}" for name in named for kind in ("mean", "sd"))]
     columns = [times, *(kind[name] for name in named for kind in (mean, sd))]
-    text, warnings = output.table(header, np.transpose(columns).tolist()), complaints(paths.status)
+    text = output.table(header, np.transpose(columns).tolist())
     fields = {"times": times, "mean": mean, "sd": sd, "runs": given.runs, "warnings": warnings}
     code = output.report(given.json, fields, text, warnings)
     panels = (functools.partial(plots.paths, paths, variable=own) for own in list(named)[:_PANELS])

@@ -68,5 +68,7 @@ def run(arguments: Sequence[str]) -> int:
         row[named("warnings")] = (own["warnings"] or "").splitlines()
     code = output.report(given.json, {"rows": rows}, text, complaints(errors))
     if answered:
-        output.save_plot(given.plot, lambda ax: plots.sweep(result, ax))
+        output.save_plot(
+            given.plot, lambda ax: plots.sweep(result, ax), interrupted=result.attrs["interrupted"]
+        )
     return code

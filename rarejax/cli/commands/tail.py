@@ -51,7 +51,7 @@ def run(arguments: Sequence[str]) -> int:
         own[shown.astype(int)].tolist()
         for own in (curve.points, curve.value, curve.low, curve.high)
     )
-    table = output.table(["k", "P(quantity ≥ k)", "low", "high"], list(zip(*columns, strict=True)))
+    table = output.table(["k", "P(quantity >= k)", "low", "high"], list(zip(*columns, strict=True)))
     fields = output.fields(curve, *answering.CURVE, *_FIELDS) | {"quantiles": quantiles}
     text = "\n".join([table, "", *lines, answering.footer(curve)])
     code = output.report(
@@ -60,5 +60,5 @@ def run(arguments: Sequence[str]) -> int:
         text,
         warnings,
     )
-    output.save_plot(given.plot, lambda ax: plots.tail(curve, ax))
+    output.save_plot(given.plot, lambda ax: plots.tail(curve, ax), interrupted=curve.interrupted)
     return code

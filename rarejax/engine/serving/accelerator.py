@@ -107,7 +107,7 @@ def _load_size(calls: Sequence[Call], batch: int, devices: int) -> int:
 
 def _queue(calls: Sequence[Call], batch: int) -> tuple[list[Packed], np.ndarray]:
     """Queue all the launches. Returns the results of each load, and where each row is in them."""
-    mesh, table = Mesh(np.array(jax.local_devices()), ("rows",)), Table.of(calls)
+    mesh, table = Mesh(np.array(hardware.devices()), ("rows",)), Table.of(calls)
     split = lambda rows: jax.device_put(rows, NamedSharding(mesh, _SPLIT))
     common = jax.device_put(replaced(table, words=None), NamedSharding(mesh, _WHOLE))
     size, finish = _load_size(calls, batch, mesh.size), calls[0].finish

@@ -19,21 +19,16 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from rarejax.core import progress
 from rarejax.core.precision import is_64_bits
 from rarejax.core.pytree import PyTree
 from rarejax.core.settings import ordinary_jax
 from rarejax.engine.serving import hardware, room, shelf
+from rarejax.engine.serving.hardware import core_count
 
 T = TypeVar("T")
 _local = threading.local()
 _lock, _lookup = threading.Lock(), threading.Lock()
-
-
-def core_count() -> int:
-    """The number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _compiler_options() -> dict[str, Any]:
@@ -67,13 +62,18 @@ def compiling() -> Iterator[None]:
 def _as_here(function: Callable[..., T]) -> Callable[..., T]:
     """For another thread, since JAX's settings and the context's variables belong to a thread."""
     x64, context = is_64_bits(), contextvars.copy_context()
-    accelerated = hardware.accelerated()
+    accelerated, device = hardware.accelerated(), jax.default_device.value
 
     def work(*args: Any) -> T:
-        with jax.enable_x64(x64), ordinary_jax(), hardware.as_accelerator(accelerated):
-            return context.copy().run(function, *args)
+        with (
+            jax.enable_x64(x64),
+            jax.default_device(device),
+            ordinary_jax(),
+            hardware.as_accelerator(accelerated),
+        ):
+            return function(*args)
 
-    return work
+    return lambda *args: context.copy().run(work, *args)
 
 
 def meanwhile(function: Callable[[], T]) -> Callable[[], T]:
@@ -93,23 +93,30 @@ class Workers:
     """A `with` block that has a thread for each core. Inside such a thread it has no others."""
 
     def __init__(self, most: int | None = None) -> None:
-        self.count = 1 if hasattr(_local, "core") else min(core_count(), most or core_count())
+        cores = 1 if hasattr(_local, "core") else min(core_count(), room.most_cores())
+        self.count, self._cancelled = min(cores, most or cores), threading.Event()
         free = list(range(self.count))
-        claim = lambda: setattr(_local, "core", free.pop())
+        claim = lambda: setattr(_local, "core", free.pop(0))
         self._pool = ThreadPoolExecutor(self.count, initializer=claim) if self.count > 1 else None
 
     def submit(self, function: Callable[..., T], *args: Any) -> Callable[[], T]:
         """Start a piece of work. The result waits for it or, with no threads, does it."""
         if self._pool:
-            return self._pool.submit(_as_here(function), *args).result
+            return self._pool.submit(_as_here(self._cancellable), function, *args).result
         return functools.partial(_as_here(function), *args)
+
+    def _cancellable(self, function: Callable[..., T], *args: Any) -> T:
+        progress.cancelled.set(self._cancelled)
+        return function(*args)
 
     def __enter__(self) -> "Workers":
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, kind: Any, *_: Any) -> None:
+        """After Ctrl-C it does not wait for work that is under way, which may be the user's own."""
+        self._cancelled.set()
         if self._pool:
-            self._pool.shutdown(cancel_futures=True)
+            self._pool.shutdown(wait=kind is not KeyboardInterrupt, cancel_futures=True)
 
 
 def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:

@@ -5,7 +5,7 @@ replicas are stacked and split over the local devices by `shard_map`.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,11 +15,13 @@ from jax.sharding import Mesh, PartitionSpec
 
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
+from rarejax.engine.serving import hardware
 from rarejax.engine.serving.cores import compile_for_cores, compiling, in_threads, to_host
 from rarejax.engine.serving.hardware import accelerated
 
 Advance = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
 _MOST_LANES, _WORTH_A_CORE = 256, 32  # runs whose tables stay in the cache, and that fill two cores
+_CALL, _FASTER = 2**20, 64  # transitions, which take a core under a second; an accelerator's gain
 _REGISTER = 8  # floats in a vector register. A part of one takes longer than the whole
 
 
@@ -33,9 +35,16 @@ def map_replicas(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree
     )
 
 
+def in_pieces(count: int, transitions: int, multiple: int = 1) -> Iterator[int]:
+    """`count` turns of so many transitions each, cut into calls that Ctrl-C can wait for."""
+    most = _CALL * (_FASTER if accelerated() else 1)
+    size = max(most // (transitions * multiple), 1) * multiple
+    return (min(size, count - done) for done in range(0, count or 1, size))
+
+
 def _on_one_cpu() -> bool:
     """Whether this process has a single device, and that a CPU."""
-    devices = jax.local_devices()
+    devices = hardware.devices()
     return len(devices) == 1 and not accelerated()
 
 
@@ -60,7 +69,7 @@ class Replicas:
     """Independent states that stay on their devices between calls."""
 
     def __init__(self, count: int) -> None:
-        devices = jax.local_devices()
+        devices = hardware.devices()
         self._compiled: set[Advance] = set()
         self._threaded = _on_one_cpu()
         # The most devices that share the replicas evenly, so that no padding is computed.
@@ -100,7 +109,7 @@ class Groups:
     def __init__(self, runs: int, most: int = _MOST_LANES) -> None:
         self.runs = runs
         if accelerated() and most > 1:
-            self.count = min(jax.local_device_count(), runs)
+            self.count = min(len(hardware.devices()), runs)
         else:
             self.count = max(-(-runs // most), 2 if runs >= _WORTH_A_CORE else 1)
         self.lanes, self.replicas = -(-runs // self.count), Replicas(self.count)

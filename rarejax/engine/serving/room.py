@@ -4,13 +4,16 @@ XLA maps each operation of a program by itself, on each core. One estimate takes
 cores, the usual limit is 65,530, and beyond it the compiler ends the process with no message.
 """
 
+import functools
 import gc
+import sys
 import threading
 import weakref
 from pathlib import Path
 from typing import Protocol
 
-_FULL = 0.7  # of the limit, which leaves room for the largest program and for the user's own
+_FULL = 0.45  # of the limit, which leaves half of it to the user's own programs
+_FOR_A_CORE = 1000  # maps, which hold the programs that take turns in a hard estimate
 _IN_USE = 6  # programs that take turns in a fit, and would be loaded again at once
 _lock = threading.Lock()
 
@@ -32,9 +35,18 @@ def maps() -> int:
     return Path("/proc/self/maps").read_bytes().count(b"\n")
 
 
+@functools.cache
 def most_maps() -> int:
     """How many it may have."""
     return int(Path("/proc/sys/vm/max_map_count").read_text())
+
+
+def most_cores() -> int:
+    """Those whose programs fit within the limit. With the usual one they are 29."""
+    try:
+        return max(int(_FULL * most_maps() / _FOR_A_CORE), 2)
+    except OSError:  # other systems have no such limit
+        return sys.maxsize
 
 
 def _crowded() -> bool:

@@ -15,6 +15,7 @@ from rarejax.formats.values import suggestion
 _BINARY = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow", "&": "and", "|": "or"}
 _BINARY |= {"=": "eq", "!=": "ne", "<": "lt", "<=": "le", ">": "gt", ">=": "ge", "?": "ite"}
 _ARITY = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
+FUNCTIONS = ("min", "max", *_ARITY)
 
 
 def names_in(syntax: Syntax) -> list[str]:
@@ -22,6 +23,18 @@ def names_in(syntax: Syntax) -> list[str]:
     seen: dict[Syntax, None] = {}
     ex.fold([syntax], lambda *_: None, done=seen)
     return [str(own.token) for own in seen if own.token.type in ("NAME", "LABEL")]
+
+
+def with_functions(syntax: Syntax, renaming: Mapping[str, str]) -> Syntax:
+    """The same with other functions called."""
+
+    def visit(part: Syntax, args: list[Syntax]) -> Syntax:
+        token = part.token
+        if token.type == "FUNCTION":
+            token = token.update(value=renaming.get(token, token))
+        return Syntax(token, tuple(args))
+
+    return ex.fold([syntax], visit)[0]
 
 
 def meaning(

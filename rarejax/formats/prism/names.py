@@ -1,5 +1,6 @@
 """The constants, variables, formulas and labels of a PRISM file, which may come in any order."""
 
+import copy
 from typing import Any
 
 from lark import Token
@@ -7,7 +8,7 @@ from lark import Token
 from rarejax.formats.algebra import expressions as ex
 from rarejax.formats.algebra.expressions import BOOL, INT, REAL, Expr
 from rarejax.formats.description import Constant
-from rarejax.formats.prism.meaning import meaning, names_in
+from rarejax.formats.prism.meaning import meaning, names_in, with_functions
 from rarejax.formats.prism.syntax import Syntax, place
 from rarejax.formats.source import Line
 from rarejax.formats.values import in_order
@@ -24,6 +25,9 @@ class Names:
         self.constants: dict[str, Constant] = {}
         self.formulas: set[str] = set()
         self._lines: dict[str, Line] = {}
+        self._texts: dict[str, Syntax] = {}
+        """Those of the formulas and the labels, each after those that it uses."""
+        self._functions: dict[str, str] = {}
 
     def line(self, token: Token) -> Line:
         """That of a token, without its column."""
@@ -39,7 +43,16 @@ class Names:
 
     def meaning(self, syntax: Syntax, kind: str = "", what: str = "") -> Expr:
         """That of an expression."""
+        syntax = with_functions(syntax, self._functions) if self._functions else syntax
         return meaning(syntax, self.known, self.origin, kind, what)
+
+    def calling(self, functions: dict[str, str]) -> "Names":
+        """The same names for a module in which some functions are renamed, in its formulas too."""
+        other = copy.copy(self)
+        other.known, other._functions = dict(self.known), functions
+        for name, syntax in self._texts.items():
+            other.known[name] = other.meaning(syntax)
+        return other
 
     def fixed(self, syntax: Syntax, kind: str, what: str) -> Expr:
         """That of one which may hold no variable."""
@@ -64,6 +77,7 @@ class Names:
         for name in in_order({name: names_in(own) for name, own in texts.items()}, self._lines):
             kind = BOOL if name.startswith('"') else ""
             self.known[name] = self.meaning(texts[name], kind, f"the label {name}")
+            self._texts[name] = texts[name]
         self.formulas |= texts.keys()
         for name, kind, syntax in constants:
             definition = syntax and self.fixed(syntax, kind, f"the constant {name}")

@@ -7,6 +7,7 @@ from lark import Token
 from rarejax.formats.algebra import expressions as ex
 from rarejax.formats.algebra.expressions import BOOL, INT, REAL, Expr
 from rarejax.formats.description import Command, Description, Reward, Update, Variable
+from rarejax.formats.prism.meaning import FUNCTIONS
 from rarejax.formats.prism.names import Names
 from rarejax.formats.prism.syntax import parse
 from rarejax.formats.source import Invalid, Line
@@ -52,7 +53,7 @@ def describe(text: str, file: str) -> Description:
             f"{names.line(new)}: {old}={new} changes nothing, since there is no {old}"
             for module in filter(_is_copy, modules)
             for old, new in _renaming(module, names).items()
-            if old not in names.known and old not in actions
+            if old not in names.known and old not in (*actions, *FUNCTIONS)
         ),
     )
 
@@ -129,17 +130,34 @@ def _variable(declaration: list[Any], names: Names) -> Variable:
     return Variable(kind, low, high, first, names.line(name))
 
 
+def _module(
+    module: list[Any],
+    written: dict[str, Any],
+    read: dict[str, _Module],
+    names: Names,
+    functions: dict[str, str],
+) -> _Module:
+    """One that is copied with other `functions` is read again, since an `Expr` has lost them."""
+    if not functions and module[0] in read:
+        return read[module[0]]
+    if not _is_copy(module):
+        names = names.calling(functions) if functions else names
+        variables = {str(x[0]): _variable(x, names) for x in _declarations([module])}
+        commands = (x.children for x in module[1:] if x.data == "command")
+        return _Module(variables, tuple(_command(x, names) for x in commands))
+    renaming = _renaming(module, names)
+    renamed = {old: str(new) for old, new in renaming.items() if old in FUNCTIONS}
+    functions = functions | {old: functions.get(new, new) for old, new in renamed.items()}
+    with names.line(module[0]).blamed():
+        return _copy(_module(written[module[1]], written, read, names, functions), renaming, names)
+
+
 def _modules(modules: list[Any], shared: set[str], names: Names) -> list[_Module]:
     read: dict[str, _Module] = {}
     updates = 0
+    written = {module[0]: module for module in modules}
     for module in _in_order(modules, names):
-        if _is_copy(module):
-            with names.line(module[0]).blamed():
-                own = _copy(read[module[1]], _renaming(module, names), names)
-        else:
-            variables = {str(x[0]): _variable(x, names) for x in _declarations([module])}
-            written = (x.children for x in module[1:] if x.data == "command")
-            own = _Module(variables, tuple(_command(x, names) for x in written))
+        own = _module(module, written, read, names, {})
         for command in own.commands:
             _check_owners(command, own, shared)
             if (updates := updates + len(command.updates)) > MOST_UPDATES:

@@ -100,6 +100,10 @@ class Converter:
     def _call(self, name: str, args: list[Expr]) -> Expr:
         if name not in self._functions:
             raise Invalid(f"there is no function {name}")
+        if self._functions[name].op == "draw":
+            raise Invalid(
+                f"the function {name} is annotated as a random draw: that is not supported"
+            )
         *parameters, body = self._functions[name].args
         if len(args) != len(parameters):
             raise Invalid(f"{name} takes {len(parameters)} argument(s), got {len(args)}")

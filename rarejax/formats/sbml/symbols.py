@@ -6,6 +6,7 @@ means in the model's mathematics.
 """
 
 import math
+import re
 from typing import Any
 
 from rarejax.formats.algebra import expressions as ex
@@ -16,6 +17,7 @@ from rarejax.formats.sbml.mathml import TIME, Math
 from rarejax.formats.source import Invalid, Line
 from rarejax.formats.values import in_order, suggestion
 
+_DRAW = re.compile(r"sbml\.org/annotations/distribution|uncertml\.org")
 _CALLS = 50  # functions inside each other, which are written out by recursion
 
 
@@ -68,6 +70,9 @@ class Symbols:
         parts = {own.getId(): own for own in model.getListOfFunctionDefinitions()}
         trees = {name: mathml.copied(x.getMath()) for name, x in parts.items() if x.isSetMath()}
         trees = {name: own for name, own in trees.items() if own.op == "lambda" and own.args}
+        for name, part in parts.items():
+            if _DRAW.search(part.getAnnotationString()):  # its formula gives only the mean
+                trees[name] = Math("draw", name, ())
         calls = {name: mathml.mentioned(own, "function") for name, own in trees.items()}
         depths: dict[str, int] = {}
         for name in in_order(calls, {name: self.line(own) for name, own in parts.items()}):

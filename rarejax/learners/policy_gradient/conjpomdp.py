@@ -1,7 +1,7 @@
 """CONJPOMDP: the conjugate-gradient search on GPOMDP's estimates, or on any noisy gradient."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from rarejax.core.pytree import PyTree, static_field, struct, where
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import as_key, streams
 from rarejax.core.training import Training
+from rarejax.engine import lockstep
 from rarejax.engine.serving import hardware
-from rarejax.engine.serving.replicas import Groups, map_replicas
+from rarejax.engine.serving.replicas import Groups, in_pieces, map_replicas
 from rarejax.learners.arguments import check_baseline, check_decay, checked_loop
 from rarejax.learners.log import Log
 from rarejax.learners.paths import Paths
@@ -85,23 +86,43 @@ class _Estimator:
     chains: int = static_field()
 
 
-def _start(estimator: _Estimator, _: None, sources: Array) -> tuple[PyTree, tuple[()]]:
-    def start(stream: Array) -> PyTree:
-        states = Paths.start(estimator.loop.env, estimator.chains, stream).states
-        return states, Baseline.start(1, estimator.chains, shared=True)
+class _Estimate(NamedTuple):
+    """One run's gradient estimate while it is under way."""
 
-    return jax.vmap(start)(sources), ()
+    forward: traces.Forward
+    gradient: PyTree
+    reward: Array
+
+
+def _new_estimate(given: _Estimator, params: PyTree, paths: Paths, baseline: Baseline) -> _Estimate:
+    forward = traces.Forward.start(given.loop.at(params), paths, 1)._replace(baseline=baseline)
+    zeros = jax.tree.map(lambda trace: trace[0, ..., 0], forward.traces)
+    return _Estimate(forward, zeros, jnp.zeros(()))
+
+
+def _start(estimator: _Estimator, _: None, inputs: Any) -> tuple[PyTree, tuple[()]]:
+    def start(params: PyTree, stream: Array) -> PyTree:
+        paths = Paths.start(estimator.loop.env, estimator.chains, stream)
+        baseline = Baseline.start(1, estimator.chains, shared=True)
+        return (paths.states, baseline), _new_estimate(estimator, params, paths, baseline)
+
+    return jax.vmap(start)(*inputs), ()
 
 
 def _estimate(given: _Estimator, kept: PyTree, inputs: Any) -> tuple[PyTree, Any]:
-    def one(own: Any) -> tuple[PyTree, Any]:
-        (states, baseline), (params, steps, stream, main) = own
-        loop, count = given.loop.at(params), jnp.maximum(steps, 1)
-        start = traces.Forward.start(loop, Paths(states, stream), 1)._replace(baseline=baseline)
-        end, sums, rewards = traces.forward(loop, start, given.decays, given.baseline, steps)
-        gradient = jax.tree.map(lambda x: x[0].mean(axis=-1) / count, sums)
+    """Take the steps from `done` to `until` of an estimate that has `steps` in all."""
+
+    def one(run: Any) -> tuple[PyTree, Any]:
+        ((states, baseline), so_far), (params, steps, stream, main, done, until) = run
+        fresh = _new_estimate(given, params, Paths(states, stream), baseline)
+        start, gradient, reward = where(done == 0, fresh, so_far)
+        now, count = jnp.clip(steps, done, until) - done, jnp.maximum(steps, 1)
+        loop = given.loop.at(params)
+        end, sums, rewards = traces.forward(loop, start, given.decays, given.baseline, now)
+        gradient = jax.tree.map(lambda x, new: x + new[0].mean(axis=-1) / count, gradient, sums)
+        so_far = _Estimate(end, gradient, reward + rewards / count)
         later = where(main, (end.paths.states, end.baseline), (states, baseline))
-        return later, (gradient, rewards / count)
+        return (later, so_far), so_far[1:]
 
     return map_replicas(one, (kept, inputs))
 
@@ -158,12 +179,15 @@ def conjpomdp(
     loop, decays = checked_loop(env, policy, log.first).at(None), check_decay(trace_decay)[None]
     estimator = _Estimator(loop, decays, check_baseline(baseline), chains)
     groups = Groups(log.runs, most=1 if chains > _FEW_CHAINS else _PACKED)
-    groups.replicas.apply(_start, estimator, groups.spread(streams(key, log.runs), 1))
+    groups.replicas.apply(_start, estimator, groups.spread((log.params, streams(key, log.runs)), 1))
 
     def oracle(batch: PyTree, lengths: np.ndarray, sources: np.ndarray, main: np.ndarray) -> Any:
         each = np.minimum(np.maximum(lengths // chains, lengths > 0), 2**31 - 1).astype(np.int32)
-        inputs = groups.spread((batch, each, sources, main), 1)
-        return groups.gather(groups.replicas.apply(_estimate, estimator, inputs), 1)
+        done = np.zeros(log.runs, np.int32)
+        for count in in_pieces(int(each.max()), chains * groups.lanes, lockstep.SUMMED):
+            inputs = groups.spread((batch, each, sources, main, done, done + count), 1)
+            estimates, done = groups.replicas.apply(_estimate, estimator, inputs), done + count
+        return groups.gather(estimates, 1)
 
     return log.finish(
         "conjpomdp", Scorer(env, policy, key), **serve(log, search, oracle, steps, progress)

@@ -13,7 +13,7 @@ from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
-from rarejax.engine.serving.replicas import Replicas
+from rarejax.engine.serving.replicas import Replicas, in_pieces
 from rarejax.learners.arguments import check_decay, checked_loop
 from rarejax.learners.log import Log
 from rarejax.learners.paths import Paths, roll_out
@@ -117,5 +117,6 @@ def gpomdp(
         counts = count * log.active
         return *replicas.apply(_ascend, batches, counts.astype(np.int32)), counts * chains * length
 
-    train(log, advance, np.unique(np.linspace(0, updates, _CHECKPOINTS + 1).astype(int)), progress)
+    marks = np.unique(np.linspace(0, updates, _CHECKPOINTS + 1).astype(int))
+    train(log, advance, marks, lambda count: in_pieces(count, chains * length), progress)
     return log.finish("gpomdp", Scorer(env, policy, key))

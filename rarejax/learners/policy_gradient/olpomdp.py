@@ -12,7 +12,7 @@ from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
-from rarejax.engine.serving.replicas import Groups
+from rarejax.engine.serving.replicas import Groups, in_pieces
 from rarejax.learners.arguments import check_baseline, check_decay, checked_loop
 from rarejax.learners.log import Log, checkpoints
 from rarejax.learners.paths import Paths, draw_actions, move
@@ -80,5 +80,6 @@ def olpomdp(
     groups.replicas.apply(_start, learner, (groups.spread(log.params), streams(key, groups.count)))
     shared = learner, check_baseline(baseline)
     advance = lambda count: (*groups.advance(_online, shared, count), count)
-    train(log, advance, checkpoints(steps), progress)
+    pieces = lambda count: in_pieces(count, groups.lanes, lockstep.BLOCK)
+    train(log, advance, checkpoints(steps), pieces, progress)
     return log.finish("olpomdp", Scorer(env, policy, key))

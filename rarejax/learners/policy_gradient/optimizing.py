@@ -1,6 +1,7 @@
 """What GPOMDP and OLPOMDP share: steps by an optax optimiser, in chunks that are logged."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Generator, Iterable
 from typing import Any
 
 import numpy as np
@@ -38,14 +39,32 @@ class Learner:
         return optax.apply_updates(params, updates), state
 
 
-def train(log: Log, advance: Callable[[int], Any], marks: np.ndarray, progress: bool) -> None:
-    """`advance(count)` goes to the next mark, and gives each run's parameters, reward and steps."""
+def train(
+    log: Log,
+    advance: Callable[[int], Any],
+    marks: np.ndarray,
+    pieces: Callable[[int], Iterable[int]],
+    progress: bool,
+) -> None:
+    """Go from mark to mark, by the `pieces` of each stretch.
 
-    def chunk(count: int) -> int:
-        params, reward, steps = advance(count)
-        log.steps += steps
-        log.stop(~rows.finite(params), "the parameters were not finite")
-        log.record(rows.where(log.active, params, log.params), reward)
-        return count
+    `advance(count)` gives each run's parameters, its mean reward and its steps.
+    """
 
-    log.interrupted = follow(map(chunk, np.diff(marks)), marks[-1], progress)
+    def rounds() -> Generator[int, None, None]:
+        for stretch in np.diff(marks).tolist():
+            earned, done = 0.0, 0
+            try:
+                for count in pieces(stretch):
+                    params, reward, steps = advance(count)
+                    log.steps += steps
+                    log.stop(~rows.finite(params), "the parameters were not finite")
+                    log.params = rows.where(log.active, params, log.params)
+                    earned, done = earned + count * reward.astype(float), done + count
+                    yield count
+            finally:  # so that Ctrl-C keeps a part of a stretch too
+                if done:
+                    log.record(log.params, earned / done)
+
+    with contextlib.closing(rounds()) as each:
+        log.interrupted = follow(each, marks[-1], progress)

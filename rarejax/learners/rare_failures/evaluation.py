@@ -1,7 +1,8 @@
 """The host loop of the learners of values."""
 
+import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ from rarejax.core.progress import Progress
 from rarejax.core.result import announce
 from rarejax.core.stream import streams
 from rarejax.core.training import Evaluation
+from rarejax.engine import lockstep
 from rarejax.engine.serving.cores import compile_seconds
-from rarejax.engine.serving.replicas import Groups
+from rarejax.engine.serving.replicas import Groups, in_pieces
 from rarejax.learners.log import INTERRUPTED, checkpoints, follow
 from rarejax.learners.rare_failures.doubts import doubts
 
@@ -73,17 +75,26 @@ def evaluate(
     groups.replicas.apply(_start, kernel, streams(key, groups.count))
     readouts: list[Readout] = []
 
-    def chunk(count: int) -> int:
-        if (own := groups.advance(_advance, kernel, count)).fault.any():
-            raise ValueError(_FAULTS[own.fault.max()])
-        readouts.append(own)
-        return count
+    reached: list[int] = []
 
-    interrupted = follow(map(chunk, np.diff(marks, prepend=0)), marks[-1], progress)
+    def rounds() -> Iterator[int]:
+        for place, (done, end) in enumerate(itertools.pairwise([0, *marks.tolist()])):
+            for count in in_pieces(end - done, groups.lanes, lockstep.BLOCK):
+                if (readout := groups.advance(_advance, kernel, count)).fault.any():
+                    raise ValueError(_FAULTS[readout.fault.max()])
+                done += count
+                reached[place:], readouts[place:] = [done], [readout]
+                yield count
+
+    interrupted = follow(rounds(), marks[-1], progress)
     if not readouts:
         raise KeyboardInterrupt
     values, proposals = np.stack([own[:2] for own in readouts], axis=-1).astype(float)
-    last, marks, notes = readouts[-1], marks[: len(readouts)], [INTERRUPTED] * interrupted
+    last, marks, notes = (
+        readouts[-1],
+        np.array(reached[: len(readouts)]),
+        [INTERRUPTED] * interrupted,
+    )
     sizes = np.abs(last.weights).max(axis=1)
     typical = np.median(np.nan_to_num(sizes, nan=np.inf))
     wild = ~np.isfinite(sizes) | (sizes > _WILD * typical) & (typical > 0) & (method != "td")

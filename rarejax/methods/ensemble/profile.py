@@ -35,9 +35,11 @@ class LevelProfile:
             cells = np.searchsorted(own, level, side="right")
             mass = np.full((populations, len(own) + 1), -np.inf)
             np.logaddexp.at(mass, (survey.population, cells), survey.log_weights)
-            profile.levels.append(np.r_[min(level.min(), *own[:1] - 1, np.inf), own])
+            profile.levels.append(
+                np.r_[np.min(np.append(level.astype(float), own[:1] - 1), initial=np.inf), own]
+            )
             profile.log10_mass.append(mass / np.log(10) + np.log10(populations))
             counts = np.bincount(cells, minlength=len(own) + 1)
             profile.particles.append(counts / populations)
-            profile.highest.append(float(level.max()))
+            profile.highest.append(float(level.astype(float).max(initial=-np.inf)))
         return profile
