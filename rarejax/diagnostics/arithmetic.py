@@ -70,7 +70,7 @@ class Reading(NamedTuple):
     weights: Any
     """The holding time, and the rates or the chances of the outcomes."""
     values: Any
-    """Those of the subject's functions."""
+    """Those of the subject's functions, and any reward."""
     thresholds: Any
     """The numbers that a draw is compared with, or that are given to `jax.random`."""
     sides: Any
@@ -174,6 +174,7 @@ def _read(subject: Subject, state: PyTree, draws: _Draws) -> Reading:
     with replayed_by(functools.partial(_Watcher, notes)):
         moved, holding = subject.model.transition(state, noise)
         values = [function(state) for function in subject.functions]
+        values += subject.model.rewards(state, noise)
     weights = holding, subject.model.outcome_weights(state)
     sides = jnp.concatenate([jnp.zeros((2, 0)), *notes.sides], axis=1)
     return Reading(
@@ -287,12 +288,21 @@ async def find_tie(subject: Subject, visited: list[PyTree], count: int) -> Findi
         return _tie(reading)
 
 
-async def gives_the_same(narrow: Subject, wide: Subject, visited: list[PyTree], count: int) -> bool:
-    """Whether 32 bits serve near these states. They do not if they decide a tie."""
-    reading, draws = await _walked(narrow, visited, count)
+async def gives_the_same(
+    narrow: Subject, wide: Subject, visited: list[PyTree], count: int, rounds: int = 1
+) -> bool:
+    """Whether 32 bits serve near these states. They do not if they decide a tie.
+
+    Each further round goes on from the states that the last has got to.
+    """
     as_lanes = lambda x: x.reshape(count, _STEPS * LANES, *x.shape[1:])
     as_one_step = lambda x: x.reshape(count, 1, _STEPS * LANES, *x.shape[3:])
-    again = jax.tree.map(as_lanes, widen(reading.state)), jax.tree.map(as_one_step, draws)
-    repeated = await awaited_in_64_bits(_readings(wide, *again))
-    with np.errstate(all="ignore"):
-        return _agree(reading, repeated) and not _tie(reading)
+    for _ in range(rounds):
+        reading, draws = await _walked(narrow, visited, count)
+        again = jax.tree.map(as_lanes, widen(reading.state)), jax.tree.map(as_one_step, draws)
+        repeated = await awaited_in_64_bits(_readings(wide, *again))
+        with np.errstate(all="ignore"):
+            if not _agree(reading, repeated) or _tie(reading):
+                return False
+        visited = [reading.state]
+    return True

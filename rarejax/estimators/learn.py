@@ -10,6 +10,7 @@ from rarejax.engine.job import Job
 from rarejax.engine.serving.server import Seat, serve
 from rarejax.estimators import leveling
 from rarejax.estimators.choice import read_request
+from rarejax.estimators.pure import in_enough_bits
 from rarejax.estimators.questions.solving import new_inquiry
 from rarejax.levels.learning.network import LearnedLevel
 from rarejax.markov.model import Model
@@ -63,8 +64,8 @@ def learn_level(
     request = read_request("ensemble", rtol=ROUGH, max_steps=max_steps)
     posed = pose(model, event, hint) if before is None else pose_hitting(model, event, before, hint)
     bar, seat, fit = Progress(progress, unit=" steps", unit_scale=True), Seat(), None
-    driver = new_inquiry(posed.traced(), request, Job(key, request.options.limit, bar, seat)).driver
-    with bar:
+    with in_enough_bits(posed) as traced, bar:
+        driver = new_inquiry(traced, request, Job(key, request.options.limit, bar, seat)).driver
         fit = serve(leveling.learned(driver), seat)
         serve(fit.until(0), seat)
     if fit is None or not fit.begun:

@@ -1,4 +1,4 @@
-"""What `simulate` and the kernels share, which may be called under `jit`, `vmap` and `grad`."""
+"""Precision and derivatives for the functions that have no driver: `simulate` and the kernels."""
 
 import contextlib
 from collections.abc import Iterator
@@ -14,7 +14,8 @@ from rarejax.engine.serving.server import serve
 from rarejax.markov.model import widened
 from rarejax.markov.problem import Problem
 
-ROWS = 8  # of a comparison of 32 bits with 64, which then takes some milliseconds
+ROWS = 4  # of a comparison of 32 bits with 64, which then takes some milliseconds
+_ROUNDS = 8  # of one that has only the start to go by, which then get some 20 steps from it
 
 
 @jax.custom_jvp
@@ -40,7 +41,7 @@ def serves(narrow: Subject, visited: list[PyTree]) -> bool:
         return True
     with in_64_bits():
         wide = widened(narrow).traced()
-    return serve(gives_the_same(narrow, wide, visited, ROWS))
+    return serve(gives_the_same(narrow, wide, visited, ROWS, 1 if visited else _ROUNDS))
 
 
 @contextlib.contextmanager

@@ -19,7 +19,7 @@ from rarejax.core.stream import streams
 from rarejax.core.tracing.traced import trace
 from rarejax.core.training import Gradient
 from rarejax.importance.plain import effective_size, warn_if_few
-from rarejax.learners.arguments import checked_loop, plain_params
+from rarejax.learners.arguments import checked_loop, in_enough_bits, plain_params
 from rarejax.learners.paths import Paths, roll_out
 from rarejax.markov.env import ClosedLoop, Controlled, Policy
 from rarejax.markov.model import shaped
@@ -53,7 +53,7 @@ def _collect(loop: ClosedLoop, stream: Array, episodes: int, horizon: int) -> Ep
     return Episodes(seen, actions, rewards, chances_along(loop.policy, loop.params, seen))
 
 
-@ordinary_jax()
+@in_enough_bits
 def collect(
     env: Controlled, policy: Policy, params: PyTree, *, key: Array, episodes: int, horizon: int
 ) -> Episodes:

@@ -1,6 +1,9 @@
-"""The arguments that the learners share, checked: parameters, policy, baseline and β."""
+"""The arguments that the learners share, checked: environment, parameters, policy, baseline, β."""
 
-from typing import Any
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +11,48 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks, rows
+from rarejax.core.precision import TooFewBits, in_64_bits, is_64_bits, narrowed
 from rarejax.core.pytree import PyTree
+from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import as_key, streams
+from rarejax.diagnostics.arithmetic import Subject
+from rarejax.estimators.pure import serves
 from rarejax.exact.tables import as_floats, check_env
 from rarejax.markov.env import ClosedLoop, Controlled, Policy
-from rarejax.markov.model import shaped, strong
+from rarejax.markov.model import shaped, strong, widened
 
+P = ParamSpec("P")
+T = TypeVar("T")
 _STARTS = 1001  # tags the streams for drawn starts, apart from those of training
+
+
+def _any_action(count: int) -> Policy:
+    return lambda params, observation: jnp.full(count, 1 / count)
+
+
+def _is_served_by_32_bits(env: Controlled) -> bool:
+    try:
+        return serves(Subject(ClosedLoop(env, _any_action(env.num_actions), None)).traced(), [])
+    except (TooFewBits, OverflowError):
+        return False
+
+
+def in_enough_bits(learner: Callable[P, T]) -> Callable[P, T]:
+    """Run a function of an environment in 64 bits, unless 32 give the same near its start."""
+
+    @functools.wraps(learner)
+    @ordinary_jax()
+    def run(*args: Any, **kwargs: Any) -> T:
+        env = args[0] if args else kwargs.get("env")
+        if not isinstance(env, Controlled) or is_64_bits() or _is_served_by_32_bits(env):
+            return learner(*args, **kwargs)
+        with in_64_bits():
+            given = inspect.signature(learner).bind(*args, **kwargs)
+            given.arguments["env"] = widened(env)
+            result = learner(*given.args, **given.kwargs)
+        return jax.tree.map(lambda x: narrowed(x) if isinstance(x, Array) else x, result)
+
+    return run
 
 
 def plain_params(params: PyTree) -> PyTree:

@@ -217,6 +217,13 @@ class ClosedLoop(Model):
         holding = spoil(_holding(chances), flawed)
         return jax.tree.map(lambda a, b: jnp.where(holding > 0, a, b), moved, state), holding
 
+    def rewards(self, state: PyTree, noise: PyTree) -> list[Array]:
+        return [self.env.move(state, self.act(state, noise[1]), noise[0])[1]]
+
+    def outcome_weights(self, state: PyTree) -> PyTree:
+        chance = getattr(self.env, "chance", lambda _: ())  # that of a rare step
+        return Model.outcome_weights(self, state), chance(state)
+
     def table(self, state: PyTree) -> tuple[PyTree, Array, Array]:
         """`env.outcomes` for every action, which is the first axis."""
         return jax.vmap(self.env.outcomes, (None, 0))(

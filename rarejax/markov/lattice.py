@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks
+from rarejax.core.division import divide
 from rarejax.core.pytree import struct
 from rarejax.core.tracing.integers import room
 from rarejax.markov.model import kept_whole
@@ -67,6 +68,8 @@ class Lattice:
         if self.denominator is None:
             return state
         whole = jnp.round(state * self.denominator)
+        if state.dtype == np.float32:
+            return divide(whole, self.denominator)
         # XLA would turn a division by one shared number into a product, which rounds otherwise.
         return whole / jnp.where(whole == 0, 1, self.denominator).astype(state.dtype)
 

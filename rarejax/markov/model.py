@@ -91,6 +91,10 @@ class Model:
             return self.odds(state)[0]
         return self.successors(state)[1] if self.enumerable else ()
 
+    def rewards(self, state: PyTree, noise: PyTree) -> list[Array]:
+        """That of a step, if the model is a controlled one."""
+        return []
+
     def stuck(self, state: PyTree) -> Any:
         """Whether the state is known to have no way out."""
         return False

@@ -105,6 +105,8 @@ class RareEnv(RareControlled):
     observe: Callable[[PyTree, PyTree], PyTree] | None = function_field(default=None)
     num_states: int | None = static_field(default=None)
 
+    has_users_state = True
+
     def __post_init__(self) -> None:
         checks.fields(self, checks.function, "step", "rare_step")
         checks.function("observe", self.observe, optional=True)
@@ -115,6 +117,7 @@ class RareEnv(RareControlled):
         assign(self, init=as_state(self.init), rare_chance=chance)
 
     def traced(self, state: PyTree) -> "RareEnv":
+        checks.held("init", self.init)
         given, chance = (self.params, state), self.rare_chance
         noise = noises.shapes(self.step_noise)
         return replaced(

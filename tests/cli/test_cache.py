@@ -27,7 +27,9 @@ def test_the_command_keeps_what_it_compiled_and_serves_nothing_stale(tmp_path):
         command = [sys.executable, "-m", "rarejax", "estimate", f"{file}:model", "--json", *flags]
         places = {"XDG_CACHE_HOME": str(folder), "HOME": str(folder), "LOCALAPPDATA": str(folder)}
         names = {name: own for name, own in os.environ.items() if not name.startswith("JAX_")}
-        return json.loads(subprocess.check_output(command, env=names | places))["value"]
+        done = subprocess.run(command, env=names | places, capture_output=True, check=True)
+        assert b"Warning" not in done.stderr
+        return json.loads(done.stdout)["value"]
 
     first = run("3 * x", "--no-cache")
     assert abs(first - 1 / 4) < 0.01 and not kept()
@@ -36,7 +38,21 @@ def test_the_command_keeps_what_it_compiled_and_serves_nothing_stale(tmp_path):
     for own in stored:  # so that the programs have to come from JAX's own cache
         own.write_bytes(own.read_bytes()[:-9])
     assert run("3 * x") == first
+    for own in (damaged := list(folder.rglob("jax/*-cache"))):
+        own.write_bytes(b"damaged")
     assert abs(run("x / 3") - 3 / 4) < 0.01
+    assert damaged and not any(own.exists() and own.read_bytes() == b"damaged" for own in damaged)
+
+
+@pytest.mark.slow
+def test_output_in_a_windows_code_page(tmp_path):
+    (file := tmp_path / "queue.py").write_text(
+        "import rarejax as rj\nmodel = rj.Chain({'λ': 0}, lambda p, x, u: x, rj.noise.uniform())",
+        encoding="utf-8",
+    )
+    command = [sys.executable, "-m", "rarejax", "simulate", f"{file}:model", "--until", "2"]
+    output = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert rb"mean \u03bb" in output
 
 
 def test_a_call_from_python_sets_no_option(capsys):

@@ -45,3 +45,14 @@ def test_evaluate(task, error, cli, tmp_path):
 )
 def test_bad_input(line, cli):
     assert cli(line)[0] == 2
+
+
+def test_ctrl_c_does_not_replace_a_saved_policy(cli, tmp_path, monkeypatch):
+    def update(*_):
+        raise KeyboardInterrupt
+
+    (saved := tmp_path / "policy.npz").write_bytes(b"trained")
+    monkeypatch.setattr("rarejax.core.progress.Progress.update", update)
+    assert cli("learn three-state --save", saved)[0] == 1
+    assert saved.read_bytes() == b"trained"
+    assert rj.policies.load(tmp_path / "policy-unfinished-1.npz").shape == (1, 2, 2)

@@ -218,11 +218,35 @@ def test_a_wrong_constant_is_refused(load, constants, message):
         load(QUEUE, constants)
 
 
-def test_a_rate_that_float32_would_lose_is_refused(load, key):
+def test_the_exact_solver_keeps_a_rate_that_float32_would_lose(load):
     model = load(QUEUE, {"K": 1, "rho": 1e-50})
     assert solve(model, "S=? [ x=1 ]") == pytest.approx(1e-50, rel=1e-9, abs=0)
-    with pytest.raises(ValueError, match="1e-50, which float32 cannot"):
-        rj.estimate(model, "S=? [ x=1 ]", key=key)
+
+
+@pytest.mark.long
+def test_a_file_is_right_under_jit_where_32_bits_are_not(load, key):
+    """The rate of coming is 1 to seven digits, and float32 makes it 1.49."""
+    commands = "[] x=0 -> (1-pow(1-p, x+2))/(2*p) : (x'=1); [] x=1 -> 1 : (x'=0);"
+    model = load(f"ctmc const double p = 4e-8; module m x : [0..1]; {commands} endmodule")
+    full = lambda state: state["x"] == 1
+    mean = lambda model: rj.kernels.monte_carlo(model, full, key=key, steps=8, particles=8).value
+    assert jax.jit(mean)(model) == pytest.approx(0.5, rel=1e-5)
+    late = lambda key: rj.simulate(model, [9.0], 1024, key=key).states["x"].mean()
+    assert jax.vmap(late)(jax.random.split(key, 4)).mean() == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_power_and_an_implication_group_from_the_right(load):
+    model = load("ctmc const r = 2^3^2; const bool b = false => false => false; module m x : bool; endmodule")
+    assert model.constants == {"r": 512, "b": True}
+
+
+def test_a_renaming_applies_to_functions_in_formulas_and_in_copies_of_copies(load):
+    model = load(
+        "ctmc formula f = min(2,10); module a x : [0..1]; [] x=0 -> f*floor(1.5) : (x'=1); endmodule "
+        "module b = a [x=y, min=max] endmodule module c = b [y=z, max=min, floor=ceil] endmodule"
+    )
+    times = [solve(model, f"T=? [ F {name}=1 ]") for name in "xyz"]
+    assert times == pytest.approx([1 / 2, 1 / 10, 1 / 4])
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])

@@ -216,3 +216,21 @@ def test_a_rare_amount_with_and_without_events(load, key, agrees):
     agrees(result, stats.poisson.sf(24, 3))
     model = load(immigration(Events=[event("X >= 22", {"X": "0"}), event("X < 1", {"X": "3"})]))
     agrees(rj.estimate(model, "S=? [ X>=20 ]", key=key, rtol=0.2), solve(model, "S=? [ X>=20 ]"))
+
+
+def test_a_function_that_is_annotated_as_a_random_draw_is_refused_by_name(load):
+    note = '<distribution xmlns="http://sbml.org/annotations/distribution" definition="x"/>'
+    body = f"<annotation>{note}</annotation>{sbml.math('lambda(a, b, (a + b) / 2)')}"
+    functions = [f'<functionDefinition id="between">{body}</functionDefinition>']
+    law = lambda text: {"Species": [species("X")], "Reactions": [reaction("r", {}, {"X": 1}, text)]}
+    assert load(document(FunctionDefinitions=functions, **law("1"))).init == {"X": 0}
+    with pytest.raises(ValueError, match="between is annotated as a random draw"):
+        load(document(FunctionDefinitions=functions, **law("between(0, 2)")))
+
+
+def test_a_law_that_is_zero_but_for_rounding_is_zero(load, key):
+    pairs = reaction("pair", {"X": 2}, {}, "cell * X * (X - 1 / cell)")
+    amounts = [species("X", 5, hasOnlySubstanceUnits="false")]
+    for size in (1.1, 1.7, 2.1, 4.9):
+        model = load(document(size, Species=amounts, Reactions=[pairs]))
+        assert (rj.simulate(model, [1e3], 8, key=key).states["X"] == 1).all()

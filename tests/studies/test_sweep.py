@@ -167,3 +167,27 @@ def test_a_kill_four_devices_and_two_processes_change_no_number(tmp_path):
     for name in ("killed", "devices", "processes"):
         xarray.testing.assert_equal(values(name), values("alone"))
     xarray.testing.assert_allclose(values("four"), values("one"), rtol=1e-5, atol=0)
+
+
+LATE = """
+import sys, time, jax
+address, index = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(
+    address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
+import rarejax as rj
+
+jax.devices()
+time.sleep(40 * index)
+found = rj.sweep(lambda key, n: n, {"n": range(4)}, key=jax.random.key(0))
+assert found.value.values.ravel().tolist() == [0, 1, 2, 3]
+"""
+
+
+@pytest.mark.slow
+def test_two_processes_that_start_40_seconds_apart():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    processes = [subprocess.Popen([sys.executable, "-c", LATE, address, index]) for index in "01"]
+    assert not any([process.wait(300) for process in processes])

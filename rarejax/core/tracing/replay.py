@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rarejax.core import division
 from rarejax.core.precision import is_64_bits, widen
 from rarejax.core.tracing import integers, jaxprs
 from rarejax.core.tracing.integers import Number
@@ -28,6 +29,7 @@ class Replay:
 
     def __init__(self, differentiable: bool = False) -> None:
         self._calls = jaxprs.CALLS | (set() if differentiable else jaxprs.OWN_DERIVATIVES)
+        self._mends_division = division.rounds_badly() and not (differentiable or is_64_bits())
         self.flawed: Any = False
         self._active: Any = True  # under vmap, a branch runs even for lanes that did not take it
 
@@ -63,6 +65,8 @@ class Replay:
             return self._cond(eqn, inputs)
         if name in ("while", "scan"):
             return (self._while if name == "while" else self._scan)(eqn, inputs)
+        if name == "div" and self._mends_division and inputs[0].dtype == np.float32:
+            return [Number(division.divide(inputs[0].value, inputs[1].value))]
         if (results := integers.apply(eqn, inputs)) is not None:
             return results
         indexes = name in ("gather", "dynamic_slice", "dynamic_update_slice", "select_n")

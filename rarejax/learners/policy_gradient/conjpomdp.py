@@ -16,7 +16,7 @@ from rarejax.core.training import Training
 from rarejax.engine import lockstep
 from rarejax.engine.serving import hardware
 from rarejax.engine.serving.replicas import Groups, in_pieces, map_replicas
-from rarejax.learners.arguments import check_baseline, check_decay, checked_loop
+from rarejax.learners.arguments import check_baseline, check_decay, checked_loop, in_enough_bits
 from rarejax.learners.log import Log
 from rarejax.learners.paths import Paths
 from rarejax.learners.policy_gradient import traces
@@ -127,7 +127,7 @@ def _estimate(given: _Estimator, kept: PyTree, inputs: Any) -> tuple[PyTree, Any
     return map_replicas(one, (kept, inputs))
 
 
-@ordinary_jax()
+@in_enough_bits
 def conjpomdp(
     env: Controlled,
     policy: Policy,

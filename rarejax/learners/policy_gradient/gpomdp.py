@@ -9,12 +9,11 @@ from jax import Array, lax
 
 from rarejax.core import checks
 from rarejax.core.pytree import PyTree, static_field, struct
-from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
 from rarejax.engine.serving.replicas import Replicas, in_pieces
-from rarejax.learners.arguments import check_decay, checked_loop
+from rarejax.learners.arguments import check_decay, checked_loop, in_enough_bits
 from rarejax.learners.log import Log
 from rarejax.learners.paths import Paths, roll_out
 from rarejax.learners.policy_gradient import traces
@@ -56,7 +55,7 @@ def _ascend(batches: _Batches, state: Any, updates: Array) -> tuple[Any, Any]:
     return state, (state[0], total / updates)
 
 
-@ordinary_jax()
+@in_enough_bits
 def gpomdp(
     env: Controlled,
     policy: Policy,

@@ -10,10 +10,15 @@ from jax import Array, lax
 
 from rarejax.core import checks
 from rarejax.core.pytree import PyTree
-from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.core.training import Gradient
-from rarejax.learners.arguments import check_baseline, check_decay, checked_loop, plain_params
+from rarejax.learners.arguments import (
+    check_baseline,
+    check_decay,
+    checked_loop,
+    in_enough_bits,
+    plain_params,
+)
 from rarejax.learners.paths import Paths
 from rarejax.learners.policy_gradient import traces
 from rarejax.markov.env import ClosedLoop, Controlled, Policy
@@ -39,7 +44,7 @@ def _stretches(
     return lax.scan(stretch, traces.Forward.start(loop, paths, len(decays)), lengths)[1]
 
 
-@ordinary_jax()
+@in_enough_bits
 def gpomdp_gradient(
     env: Controlled,
     policy: Policy,

@@ -8,12 +8,11 @@ from jax import Array
 
 from rarejax.core import checks
 from rarejax.core.pytree import PyTree
-from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.core.training import Training
 from rarejax.engine import lockstep
 from rarejax.engine.serving.replicas import Groups, in_pieces
-from rarejax.learners.arguments import check_baseline, check_decay, checked_loop
+from rarejax.learners.arguments import check_baseline, check_decay, checked_loop, in_enough_bits
 from rarejax.learners.log import Log, checkpoints
 from rarejax.learners.paths import Paths, draw_actions, move
 from rarejax.learners.policy_gradient import traces
@@ -54,7 +53,7 @@ def _online(shared: tuple[Learner, Any], state: Any, steps: Array) -> tuple[Any,
     return (*own, Paths(states, stream)), (own[0], mean)
 
 
-@ordinary_jax()
+@in_enough_bits
 def olpomdp(
     env: Controlled,
     policy: Policy,

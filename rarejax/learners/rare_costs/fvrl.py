@@ -10,8 +10,8 @@ from jax import Array
 from rarejax.core import checks, rows
 from rarejax.core.pytree import PyTree
 from rarejax.core.result import announce
-from rarejax.core.settings import ordinary_jax
 from rarejax.core.training import Gradient, Training
+from rarejax.learners.arguments import in_enough_bits
 from rarejax.learners.guidance.reading import CUT
 from rarejax.learners.log import Log, follow
 from rarejax.learners.optimizers import uses_value, with_value
@@ -23,7 +23,7 @@ from rarejax.learners.score import Scorer, Scores
 from rarejax.markov.env import Controlled, Policy
 
 
-@ordinary_jax()
+@in_enough_bits
 def fvrl_gradient(
     env: Controlled, policy: Policy, params: PyTree, *, key: Array, runs: int = 64, **settings: Any
 ) -> Gradient:
@@ -47,7 +47,7 @@ def fvrl_gradient(
     return Gradient(value, stderr, np.nan, int(meter.work.sum()))
 
 
-@ordinary_jax()
+@in_enough_bits
 def fvrl(
     env: Controlled,
     policy: Policy,

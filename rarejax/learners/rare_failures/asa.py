@@ -13,11 +13,11 @@ from jax import Array
 
 from rarejax.core import checks, choice
 from rarejax.core.pytree import PyTree, static_field, struct
-from rarejax.core.settings import ordinary_jax
 from rarejax.core.training import Evaluation
 from rarejax.engine import lockstep
 from rarejax.engine.serving.replicas import Groups
 from rarejax.exact.discounted import Outcomes
+from rarejax.learners.arguments import in_enough_bits
 from rarejax.learners.rare_failures.evaluation import Readout, check_floor, evaluate
 from rarejax.learners.rare_failures.step_sizes import check_step_size, for_table, step_size_at
 from rarejax.markov import noise
@@ -71,7 +71,7 @@ class _Kernel:
         return moved.astype(np.int32), values.at[state].set(value), proposals
 
 
-@ordinary_jax()
+@in_enough_bits
 def asa(
     env: RareControlled,
     policy: Policy | None = None,

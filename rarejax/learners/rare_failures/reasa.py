@@ -7,11 +7,10 @@ from jax import Array
 
 from rarejax.core import checks
 from rarejax.core.pytree import PyTree
-from rarejax.core.settings import ordinary_jax
 from rarejax.core.tracing.traced import trace
 from rarejax.core.training import Evaluation
 from rarejax.engine.serving.replicas import Groups
-from rarejax.learners.arguments import checked_loop, plain_params
+from rarejax.learners.arguments import checked_loop, in_enough_bits, plain_params
 from rarejax.learners.rare_failures.evaluation import check_floor, evaluate
 from rarejax.learners.rare_failures.misfit import check_start
 from rarejax.learners.rare_failures.step_sizes import by_visits, check_step_size
@@ -23,7 +22,7 @@ from rarejax.markov.rare import RareControlled, check_discount, own_policy
 _PACKED = 64  # runs in a call with features, whose vectors are longer than a table's
 
 
-@ordinary_jax()
+@in_enough_bits
 def reasa(
     env: RareControlled,
     policy: Policy | None = None,

@@ -11,10 +11,9 @@ from jax import Array
 
 from rarejax.core import checks
 from rarejax.core.pytree import PyTree
-from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import streams
 from rarejax.engine import lockstep
-from rarejax.learners.arguments import checked_loop, plain_params
+from rarejax.learners.arguments import checked_loop, in_enough_bits, plain_params
 from rarejax.learners.paths import Paths
 from rarejax.markov.env import ClosedLoop, Policy
 from rarejax.markov.rare import RareControlled, check_discount, own_policy, steps_to_fade
@@ -38,7 +37,7 @@ def _returns(loop: ClosedLoop, stream: Array, discount: Any, steps: Any, paths: 
     return lockstep.run_steps(body, start, stream, loop.noise, lanes=paths, steps=steps)[0][1]
 
 
-@ordinary_jax()
+@in_enough_bits
 def stratified_value(
     env: RareControlled,
     policy: Policy | None = None,
