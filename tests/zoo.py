@@ -17,15 +17,15 @@ same = lambda x: x
 # Heavy tails
 
 
-def lomax_queue(draw=same, cause=None, top=300):
+def lomax_queue(draw=same, top=300):
     step = lambda p, w, z: jnp.maximum(w + draw(z["size"]) ** (-1 / 3) - 1 - z["gap"], 0)
     model = rj.Chain(0.0, step, {"size": N.uniform(), "gap": N.exponential()})
     truth = waiting_tail(lambda x: (1 + x) ** -2.0, 0.5, top)
-    return Case(model, lambda w: w > top, same, truth, cause)
+    return Case(model, lambda w: w > top, same, truth)
 
 
 def lomax_queue_from_the_coarse_end():
-    return lomax_queue(lambda u: 1 - u, "precise near 0")
+    return lomax_queue(lambda u: 1 - u)
 
 
 def weibull_queue():
@@ -44,7 +44,7 @@ def record_floods():
 def heavy_batches():
     """The far draws overflow int32."""
     step = lambda p, x, u: x // 2**30 + (u**-1.0).astype(int) + 1
-    return Case(rj.Chain(0, step, N.uniform()), lambda x: x > 10**7, same, 1e-7, "overflow")
+    return Case(rj.Chain(0, step, N.uniform()), lambda x: x > 10**7, same, 1e-7)
 
 
 # Several entries of noise
@@ -133,7 +133,7 @@ def narrow_counter():
 def large_float_count():
     step = lambda p, x, up: jnp.clip(x + 2 * up - 1, 3e7, 3e7 + 10)
     model = rj.Chain(3e7, step, N.bernoulli(1 / 3))
-    return Case(model, lambda x: x == 3e7, same, 0.5 / (1 - 0.5**11), "float32")
+    return Case(model, lambda x: x == 3e7, same, 0.5 / (1 - 0.5**11))
 
 
 def tenths():

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from rarejax.core.pytree import PyTree
 from rarejax.core.settings import ordinary_jax
@@ -72,7 +73,15 @@ def as_written(array: Any) -> np.ndarray:
 
 def narrowed(tree: PyTree) -> PyTree:
     """The same pytree in JAX's arrays of the precision that this thread works in."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.result_type(leaf)), tree)
+
+    def narrow(leaf: Any) -> Any:
+        dtype = jnp.result_type(leaf)
+        plain = isinstance(dtype, np.dtype)  # and not that of a key
+        return (
+            lax.convert_element_type(leaf, jax.dtypes.canonicalize_dtype(dtype)) if plain else leaf
+        )
+
+    return jax.tree.map(narrow, tree)
 
 
 def widen(tree: PyTree, integers: bool = False) -> PyTree:

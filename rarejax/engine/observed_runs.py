@@ -23,7 +23,7 @@ from rarejax.markov.model import Model, shaped
 
 _BLOCK = 8  # steps between two looks at whether every lane has got to the stop
 _LONGEST_TRAIL = 10**7  # steps
-_FIRST_BUDGET, _NO_LIMIT = 2**10, 2**30  # steps of one call
+_FIRST_BUDGET, _NO_LIMIT = 2**11, 2**30  # steps of one call
 _SECONDS = 0.25  # of one call, which Ctrl-C has to wait for
 
 

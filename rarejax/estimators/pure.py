@@ -10,6 +10,7 @@ from rarejax.core import checks
 from rarejax.core.precision import TooFewBits, in_64_bits, is_64_bits
 from rarejax.core.pytree import PyTree
 from rarejax.diagnostics.arithmetic import Subject, gives_the_same
+from rarejax.diagnostics.products import cannot_differ
 from rarejax.engine.serving.server import serve
 from rarejax.markov.model import widened
 from rarejax.markov.problem import Problem
@@ -41,7 +42,8 @@ def serves(narrow: Subject, visited: list[PyTree]) -> bool:
         return True
     with in_64_bits():
         wide = widened(narrow).traced()
-    return serve(gives_the_same(narrow, wide, visited, ROWS, 1 if visited else _ROUNDS))
+    rounds = 1 if visited else _ROUNDS
+    return cannot_differ(*wide) or serve(gives_the_same(narrow, wide, visited, ROWS, rounds))
 
 
 @contextlib.contextmanager

@@ -69,15 +69,18 @@ class Wide:
     start: PyTree
 
     @staticmethod
-    def of(problem: Problem) -> "Wide | None":
-        """None if the states cannot be enumerated."""
+    def of(problem: Problem, is_wide: bool = False) -> "Wide | None":
+        """None if the states cannot be enumerated. One that `is_wide` has been traced so."""
         if not problem.model.enumerable:
             return None
         try:
             with in_64_bits():
-                model, start = graph.traced_for_listing(problem.model)
-                seen = model.visible(shaped(start))
-                event = trace_number("event", widen(as_function(problem.event)), seen)
+                model, event = problem.model, problem.event
+                start = jax.tree.map(np.asarray, model.init)
+                if not is_wide or any(x.dtype.itemsize == 4 for x in jax.tree.leaves(start)):
+                    model, start = graph.traced_for_listing(model)
+                    seen = model.visible(shaped(start))
+                    event = trace_number("event", widen(as_function(event)), seen)
                 return Wide(Problem(model, event), pack((model, event, start)), start)
         except ValueError:
             return None

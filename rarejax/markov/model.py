@@ -159,7 +159,8 @@ def widened(tree: PyTree) -> PyTree:
 
     def part(node: Any) -> Any:
         if has_users_state(node):
-            return replaced(widen(node), init=widen(node.init, integers=True))
+            rest = widen(replaced(node, init=None))
+            return replaced(rest, init=widen(node.init, integers=True))
         return widen(node)
 
     return jax.tree.map(part, tree, is_leaf=has_users_state)

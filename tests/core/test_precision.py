@@ -54,7 +54,8 @@ division.rounds_badly = lambda: True
 rates = lambda p, x: jnp.array([1.0 * (x / p < 1), 2.0 * (x > 0)])
 tenths = lambda top: rj.JumpProcess(0.0, [0.1, -0.1], rates, top)
 run = {"key": jax.random.key(0), "steps": 512, "burn_in": 128}
-print(jax.jit(lambda top: rj.kernels.monte_carlo(tenths(top), lambda x: x >= 0.3, **run).value)(0.7))
+kernel = lambda top: rj.kernels.monte_carlo(tenths(top), lambda x: x >= 0.3, **run).value
+print(jax.jit(kernel)(0.7))
 result = rj.estimate(tenths(2.0), lambda x: x >= 2.0, key=run["key"], method="ensemble")
 print(result.value * result.converged)
 """

@@ -48,7 +48,10 @@ def test_a_sweep_keeps_nothing_of_an_interrupted_point(key, ctrl_c, tmp_path):
 
     with pytest.warns(rj.ConvergenceWarning, match="interrupted"):
         found = rj.sweep(target, {"capacity": [1, 2]}, key=key, out=tmp_path / "a.csv")
-    assert found.attrs["interrupted"] and not list(tmp_path.glob("*/chunk*"))
+    stopped = (found.error == "interrupted").values
+    assert found.attrs["interrupted"] and stopped.any()
+    resumed = rj.sweep(target, {"capacity": [1, 2]}, key=key, out=tmp_path / "a.csv")
+    assert resumed.value.equals(rj.sweep(target, {"capacity": [1, 2]}, key=key).value)
 
 
 def test_the_word_in_a_warning_is_no_interruption(key):

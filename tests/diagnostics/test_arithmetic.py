@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 import rarejax as rj
+from rarejax.core.precision import in_64_bits
 from rarejax.diagnostics.arithmetic import Subject
+from rarejax.diagnostics.products import cannot_differ
 from rarejax.estimators.pure import serves
+from rarejax.markov.model import widened
 
 N, long, slow = rj.noise, pytest.mark.long, pytest.mark.slow
 BIT_ERROR = jnp.array([4e-8])
@@ -24,7 +27,9 @@ def flag(fails, noise=None):
 
 
 def tank(step=0.1):
-    return rj.Chain(0.0, lambda p, x, up: jnp.maximum(x + step * (2 * up - 1), 0), N.bernoulli(0.25))
+    return rj.Chain(
+        0.0, lambda p, x, up: jnp.maximum(x + step * (2 * up - 1), 0), N.bernoulli(0.25)
+    )
 
 
 def in_a_branch(u):
@@ -41,9 +46,11 @@ NEED_64_BITS = {
     "a threshold in a branch": (flag(in_a_branch),),
     "the upper end": (flag(lambda u: u > 1 - 1e-9),),
     "an inverse from the upper end": (rj.Chain(0.0, lambda p, x, u: -jnp.log(1 - u), N.uniform()),),
-    "a key's chance": (flag(lambda k: jax.random.bernoulli(k, 1 - (1 - BIT_ERROR[0]) ** 9), N.key()),),
+    "a key's chance": (
+        flag(lambda k: jax.random.bernoulli(k, 1 - (1 - BIT_ERROR[0]) ** 9), N.key()),
+    ),
     "a lost step": (rj.Chain(3e7, lambda p, x, z: x + z, N.normal()),),
-    "a tie": (tank(), lambda x: x > 0.3),
+    "a tie": (tank(), lambda x: x >= 0.8),
 }
 SERVED_BY_32_BITS = {
     "a queue": (queue(lambda p, x: p, 0.7), lambda x: x == 5),
@@ -51,7 +58,7 @@ SERVED_BY_32_BITS = {
     "an autoregression": (rj.Chain(0.0, lambda p, x, z: 0.9 * x + z, N.normal()), lambda x: x > 1),
     "a key": (rj.Chain(0.0, lambda p, x, k: x / 2 + jax.random.normal(k), N.key()),),
     "binary steps": (tank(0.25), lambda x: x > 0.75),
-    "a threshold between decimal steps": (tank(), lambda x: x > 0.35),
+    "a threshold between decimal steps": (tank(), lambda x: x > 0.85),
 }
 
 
@@ -59,6 +66,23 @@ SERVED_BY_32_BITS = {
 def test_which_models_32_bits_serve(name):
     model, *functions = (NEED_64_BITS | SERVED_BY_32_BITS)[name]
     assert serves(Subject(model, tuple(functions)).traced(), []) == (name in SERVED_BY_32_BITS)
+
+
+@pytest.mark.parametrize(
+    "arrivals, params, proved",
+    [
+        (lambda p, x: p * x / 3, 0.7, True),
+        (lambda p, x: p * x, 1e-30, False),
+        (lambda p, x: p * p * p * p * p * p, 0.7, False),
+        (lambda p, x: 1e-50, None, False),
+        (lambda p, x: 1 - p, 0.7, False),
+        (lambda p, x: 1.0 * (p * x < 0.3), 0.1, False),
+    ],
+)
+def test_only_products_of_moderate_numbers_need_no_comparison(arrivals, params, proved):
+    with in_64_bits():
+        subject = Subject(widened(queue(arrivals, params))).traced()
+    assert cannot_differ(*subject) == proved
 
 
 def test_a_question_begins_again_in_64_bits_and_leaves_no_option_changed(key, agrees):
@@ -87,14 +111,14 @@ def test_a_sweep_has_points_of_both_precisions(key):
 @long
 def test_the_answer_that_hangs_on_a_tie_is_not_converged(key, doubted):
     options = {"key": key, "method": "mc", "rtol": 0.1, "max_steps": 1e8}
-    result = doubted("hangs on rounding", tank(), lambda x: x > 0.3, **options)
-    assert result.diagnostics.findings[0].facts["other"] == pytest.approx(3.0**-4, rel=0.1)
+    result = doubted("hangs on rounding", tank(), lambda x: x >= 0.8, **options)
+    assert result.diagnostics.findings[0].facts["other"] == pytest.approx(3.0**-8, rel=0.1)
 
 
 @slow
 def test_a_tie_that_changes_little_is_let_pass(key, agrees):
-    cost = lambda x: x + 1e-3 * (x > 0.3)
-    agrees(rj.estimate(tank(), cost, key=key, method="mc"), 0.05 + 1e-3 * 3.0**-4)
+    cost = lambda x: x + 1e-3 * (x >= 0.8)
+    agrees(rj.estimate(tank(), cost, key=key, method="mc"), 0.05 + 1e-3 * 3.0**-8)
 
 
 @slow
@@ -121,7 +145,9 @@ def test_every_question_beyond_the_range_of_float32(key, agrees):
     agrees(rj.hitting_probability(model, full, within=100, **run), 99e-100)
     again = {"before": lambda x: x == 0, "leave_first": True}
     agrees(rj.hitting_probability(model, full, **again, **run), 1e-50)
-    assert rj.tail(model, lambda x: x, up_to=2, **run).log10 == pytest.approx([0, -50, -100], abs=0.1)
+    assert rj.tail(model, lambda x: x, up_to=2, **run).log10 == pytest.approx(
+        [0, -50, -100], abs=0.1
+    )
 
 
 def test_a_step_that_insists_on_32_bits_is_widened_all_the_same(key):
@@ -140,9 +166,9 @@ def test_simulate_looks_at_the_states_between_two_times(key):
 
 
 def test_simulate_says_when_rounding_decides_a_path(key):
-    step = lambda p, x, _: jnp.where(x > 0.3, 0.0, x + 0.1)
+    step = lambda p, x, _: jnp.where(x >= 0.8, 0.0, x + 0.1)
     with pytest.warns(rj.ConvergenceWarning, match="hangs on rounding"):
-        rj.simulate(rj.Chain(0.0, step, N.uniform()), range(8), 2, key=key)
+        rj.simulate(rj.Chain(0.0, step, N.uniform()), range(12), 2, key=key)
 
 
 def test_a_rate_that_is_zero_but_for_rounding_is_zero(key):
@@ -162,7 +188,9 @@ def test_a_derivative_through_simulate_is_refused(transform, key):
 @long
 def test_a_kernel_under_jit_takes_64_bits_where_it_must(key):
     model = queue(lambda p, x: (1 - (1 - p) ** 2) / (4 * p), 4e-8)
-    run = lambda key: rj.kernels.monte_carlo(model, lambda x: x == 0, key=key, steps=256, burn_in=64)
+    run = lambda key: rj.kernels.monte_carlo(
+        model, lambda x: x == 0, key=key, steps=256, burn_in=64
+    )
     result = jax.jit(run)(key)
     assert result.value.dtype == np.float32 and result.value == pytest.approx(32 / 63, rel=0.01)
 

@@ -75,16 +75,12 @@ def test_a_rare_cost_that_adds_nothing_is_left_alone(key, agrees):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "noise, fails, remedy",
-    [
-        (rj.noise.key(), lambda key: jax.random.bernoulli(key, 1e-10, (16,)).any(), "rj.noise"),
-        (rj.noise.uniform(16), lambda u: (u > 1 - 1.5e-7).any(), "u < p"),
-    ],
-)
-def test_a_chance_too_small_for_its_draw(noise, fails, remedy, key):
-    chain = rj.Chain(0, lambda p, x, z: fails(z).astype(jnp.int32), noise)
-    doubted(remedy, rj.estimate, chain, lambda x: x == 1, key=key, method="mc", max_steps=2e7)
+@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+def test_a_chance_too_small_for_a_key(precision, key):
+    fails = lambda key: jax.random.bernoulli(key, 1e-10, (16,)).any()
+    chain = rj.Chain(0, lambda p, x, key: fails(key).astype(jnp.int32), rj.noise.key())
+    options = {"method": "mc", "max_steps": 2e7, "precision": precision}
+    doubted("rj.noise", rj.estimate, chain, lambda x: 1 + 1e9 * x, key=key, **options)
 
 
 @pytest.mark.long

@@ -236,7 +236,9 @@ def test_a_file_is_right_under_jit_where_32_bits_are_not(load, key):
 
 
 def test_a_power_and_an_implication_group_from_the_right(load):
-    model = load("ctmc const r = 2^3^2; const bool b = false => false => false; module m x : bool; endmodule")
+    model = load(
+        "ctmc const r = 2^3^2; const bool b = false => false => false; module m x : bool; endmodule"
+    )
     assert model.constants == {"r": 512, "b": True}
 
 

@@ -47,7 +47,7 @@ def draw(seed):
         text = str(formula(rng, rng.integers(1, 4)))
         with np.errstate(all="ignore"):
             rates = eval(text, {"pow": np.power, "x": COUNTS}) + 0 * COUNTS
-        alike = 1e-200 < rates.min() and rates.max() < min(1e3 * rates.min(), 1e200)
+        alike = rates.min() > 1e-200 and rates.max() < min(1e3 * rates.min(), 1e200)
         if alike and rates == pytest.approx(to_100_digits(text), rel=1e-6, abs=0):
             return text, rates
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from rarejax.core.tracing.jaxprs import bind
 
-_MOVES = frozenset(
+MOVES = frozenset(
     """broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather pad reshape rev
     scatter select_n slice split squeeze stack stop_gradient tile transpose unstack
     """.split()  # noqa: SIM905
@@ -115,7 +115,7 @@ def apply(eqn: Any, inputs: Sequence[Number]) -> list[Number] | None:
         return [Number(eqn.primitive.bind(_difference(*inputs), jnp.zeros((), float)))]
     if not is_integer(result) or eqn.params.get("update_jaxpr") and name == "scatter":
         return None
-    if name in _MOVES or _growth(eqn, inputs) is not None:
+    if name in MOVES or _growth(eqn, inputs) is not None:
         return _ring(eqn, inputs, wide)
     if name in ("min", "max", "clamp", "abs", "sign", "div", "rem") and not wide:
         bound = 1.0 if name == "sign" else max(own.size for own in inputs)

@@ -16,7 +16,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from rarejax.core import checks
-from rarejax.core.precision import is_64_bits, widen
+from rarejax.core.precision import is_64_bits, narrowed, widen
 from rarejax.core.pytree import PyTree, as_function, static_field, struct
 from rarejax.core.tracing import jaxprs, lifting, recall
 from rarejax.core.tracing.integers import Number
@@ -66,13 +66,12 @@ def _trace(source: Callable[..., Any], args: PyTree) -> tuple[jaxprs.Code, list[
 def _in_32_bits(source: Callable[..., Any]) -> Callable[..., Any]:
     """For a function that insists on 32-bit dtypes. Its floats are widened when it is replayed."""
 
-    def narrowed(*args: PyTree) -> PyTree:
+    def in_32_bits(*args: PyTree) -> PyTree:
         with jax.enable_x64(False):
-            narrow = lambda x: x if checks.is_key(x) else jnp.asarray(x, jnp.result_type(x))
-            result = source(*jax.tree.map(narrow, args))
+            result = source(*narrowed(args))
         return widen(result)
 
-    return narrowed
+    return in_32_bits
 
 
 def _trace_for_replay(source: Callable[..., Any], args: PyTree) -> tuple[Any, list[Any], Any]:

@@ -24,6 +24,7 @@ from rarejax.core.result import Estimate
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.tracing.traced import with_ties_equal
 from rarejax.diagnostics.arithmetic import Subject, find_tie, gives_the_same
+from rarejax.diagnostics.products import cannot_differ
 from rarejax.engine.job import HOST_ONLY, Job
 from rarejax.engine.serving.server import Seat, serve
 from rarejax.estimators.choice import Request
@@ -60,7 +61,7 @@ def new_inquiry(
     if problem.split and request.method.name == "fv":
         raise ValueError('method="fv" gives no tail and no chance within a time: use "ensemble"')
     kind = _KINDS.get(type(problem.model), WholeTail if problem.split else Inquiry)
-    return kind(problem, request, job, wide=lambda _: Wide.of(wide or problem))
+    return kind(problem, request, job, wide=lambda _: Wide.of(wide or problem, bool(wide)))
 
 
 def traced_in_64_bits(problem: Problem) -> Problem:
@@ -102,7 +103,8 @@ class _Solver:
     def __init__(self, forms: Forms, key: Any, request: Request, bar: Progress, seat: Seat) -> None:
         self._forms, self._request = forms, request
         self._job = Job(key, request.options.limit, bar, seat)
-        self._job.on_visit = self._visit
+        if not cannot_differ(*Subject.of(forms.wide)):
+            self._job.on_visit = self._visit
         self._inquiry: Inquiry | None = None
         self._narrow = forms.narrow is not None
         self._visited: list[PyTree] = []
@@ -147,7 +149,8 @@ class _Solver:
         self._inquiry, self._narrow, self._visited = inquiry, narrow, []
         self._next_check = job.used + min(_FIRST_CHECK, _SHARE_BEFORE_A_CHECK * job.limit)
         result = await inquiry.answer()
-        await self._check()
+        if job.on_visit:
+            await self._check()
         return result
 
     async def _visit(self, states: PyTree) -> None:

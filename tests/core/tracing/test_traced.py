@@ -66,19 +66,24 @@ def test_the_exact_solver_counts_as_the_estimators_do():
 
 
 @pytest.mark.parametrize(
+    "init, jump, rate", [(3 * 10**9, 1, 1), (20_000_001.0, 1, 1), (0, 10**9, 1), (0, 1, 2**32)]
+)
+def test_what_does_not_fit_in_32_bits_is_counted_in_64(init, jump, rate, key):
+    rates = lambda p, x: [p * (x < init + 5 * jump)]
+    paths = rj.simulate(rj.JumpProcess(init, [jump], rates, np.int64(rate)), [99], 2, key=key)
+    assert paths.states.tolist() == [[init + 5 * jump]] * 2
+
+
+@pytest.mark.parametrize(
     "build, message",
     [
-        (lambda: queue(abs, np.int64(3_000_000_000)), "overflows int32"),
-        (lambda: queue(abs, 20_000_001.0), "too large to count in float32"),
-        (lambda: queue(lambda x: 0.5, 2e7), "too large to count in float32"),
-        (lambda: rj.JumpProcess(0, [10**8, -1], lambda p, x: [1, 0]), "overflows int32"),
-        (lambda: rj.JumpProcess(0, [1], lambda p, x: p, np.array([2**32])), "overflows int32"),
+        (lambda: rj.JumpProcess(0, [2**61], lambda p, x: [1]), "too large to count in int64"),
         (lambda: queue(abs, True), "bool"),
     ],
 )
 def test_a_state_that_does_not_fit_is_refused(build, message, key):
     with pytest.raises((ValueError, TypeError), match=message):
-        rj.estimate(build(), lambda x: x == 0, key=key, method="mc", rtol=0.1)
+        rj.simulate(build(), [99], 2, key=key)
 
 
 def test_a_loop_behind_a_guard_ends_and_an_endless_one_is_named(key, agrees):
