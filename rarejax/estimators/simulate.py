@@ -132,8 +132,8 @@ def _simulated(
         if (spoilt := np.asarray(status) == Status.NOT_FINITE).any():
             last = show(rows.at(states, spoilt.argmax(), -1))
             raise TooFewBits(f"the state became NaN some steps after {last}: check the step")
-        some = np.arange(min(runs, _LANES))
-        visited = [rows.at(passed, some), rows.at(states, some, some % len(stops.gaps))]
+        some = np.random.default_rng(0).integers((runs, len(stops.gaps)), size=(_LANES, 2))
+        visited = [rows.at(passed, slice(_LANES)), rows.at(states, *some.T)]
     states = states if shown is None else rows.at(states, slice(None), shown)
     return Paths(checked_times, _observed(model, states), jnp.asarray(status)), visited
 

@@ -191,7 +191,8 @@ class JumpProcess(JumpModel):
             landings = trace("jumps", self.jumps, self.params, state, finish=_landings, lifted=True)
             return Resetting(self.init, landings, rates, self.params)
         lattice = Lattice.of(self.init, self.jumps, state.dtype)
-        init = lattice.snap(self.init)
+        with jax.ensure_compile_time_eval():
+            init = lattice.snap(self.init)
         return _TracedProcess(init, self.jumps, rates, self.params, lattice, self.movers)
 
 

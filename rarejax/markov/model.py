@@ -182,7 +182,8 @@ def show(state: PyTree) -> str:
 
 def kept_whole(array: np.ndarray) -> Any:
     """As JAX's array, unless that would lose a whole number. It then waits for 64 bits."""
-    return array if lost_wholes(array).size else jnp.asarray(array)
+    with jax.ensure_compile_time_eval():  # so that it is known under the user's `jit` too
+        return array if lost_wholes(array).size else jnp.asarray(array)
 
 
 def as_state(init: PyTree) -> PyTree:

@@ -28,7 +28,7 @@ def flag(fails, noise=None):
 
 def tank(step=0.1):
     return rj.Chain(
-        0.0, lambda p, x, up: jnp.maximum(x + step * (2 * up - 1), 0), N.bernoulli(0.25)
+        0.0, lambda p, x, up: jnp.maximum(x + step * (2 * up - 1), 0), N.bernoulli(0.4)
     )
 
 
@@ -112,13 +112,13 @@ def test_a_sweep_has_points_of_both_precisions(key):
 def test_the_answer_that_hangs_on_a_tie_is_not_converged(key, doubted):
     options = {"key": key, "method": "mc", "rtol": 0.1, "max_steps": 1e8}
     result = doubted("hangs on rounding", tank(), lambda x: x >= 0.8, **options)
-    assert result.diagnostics.findings[0].facts["other"] == pytest.approx(3.0**-8, rel=0.1)
+    assert result.diagnostics.findings[0].facts["other"] == pytest.approx(1.5**-8, rel=0.1)
 
 
 @slow
 def test_a_tie_that_changes_little_is_let_pass(key, agrees):
     cost = lambda x: x + 1e-3 * (x >= 0.8)
-    agrees(rj.estimate(tank(), cost, key=key, method="mc"), 0.05 + 1e-3 * 3.0**-8)
+    agrees(rj.estimate(tank(), cost, key=key, method="mc"), 0.2 + 1e-3 * 1.5**-8)
 
 
 @slow

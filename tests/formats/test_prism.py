@@ -244,7 +244,8 @@ def test_a_power_and_an_implication_group_from_the_right(load):
 
 def test_a_renaming_applies_to_functions_in_formulas_and_in_copies_of_copies(load):
     model = load(
-        "ctmc formula f = min(2,10); module a x : [0..1]; [] x=0 -> f*floor(1.5) : (x'=1); endmodule "
+        "ctmc formula f = min(2,10); "
+        "module a x : [0..1]; [] x=0 -> f*floor(1.5) : (x'=1); endmodule "
         "module b = a [x=y, min=max] endmodule module c = b [y=z, max=min, floor=ceil] endmodule"
     )
     times = [solve(model, f"T=? [ F {name}=1 ]") for name in "xyz"]

@@ -148,7 +148,12 @@ class _Solver:
         inquiry = new_inquiry(problem, self._request, job, self._forms.wide if narrow else None)
         self._inquiry, self._narrow, self._visited = inquiry, narrow, []
         self._next_check = job.used + min(_FIRST_CHECK, _SHARE_BEFORE_A_CHECK * job.limit)
-        result = await inquiry.answer()
+        try:
+            result = await inquiry.answer()
+        except ValueError as error:  # such as a dead end, which a rate that underflows has made
+            if job.on_visit and narrow and not isinstance(error, TooFewBits):
+                await self._check()
+            raise
         if job.on_visit:
             await self._check()
         return result
