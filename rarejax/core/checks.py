@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rarejax.core.precision import TooFewBits
+from rarejax.core.precision import TooFewBits, lost_numbers
 
 
 def is_traced(value: Any) -> bool:
@@ -73,23 +73,13 @@ def count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> Any:
     return _plain(array, int)
 
 
-def lost_wholes(array: np.ndarray) -> np.ndarray:
-    """The whole numbers of an array that JAX would wrap or round on the way in."""
-    with np.errstate(all="ignore"):
-        lost = array.astype(jax.dtypes.canonicalize_dtype(array.dtype)) != array
-        if array.dtype.kind == "f":
-            lost &= (array % 1 == 0) & (np.abs(array) < 2**53)
-    return array[lost]
-
-
-def held(name: str, tree: Any) -> None:
-    """Refuse an integer that JAX would wrap on the way in."""
+def held(name: str, tree: Any, kinds: str = "iuf") -> None:
+    """Refuse a number of one of these NumPy kinds that JAX would lose on the way in."""
     for leaf in jax.tree.leaves(tree):
-        whole = (
-            isinstance(leaf, int | np.ndarray | np.generic) and np.asarray(leaf).dtype.kind in "iu"
-        )
-        if whole and (lost := lost_wholes(np.asarray(leaf))).size:
-            raise TooFewBits(f"{name} holds {lost[0]}, which overflows int32: make it a float")
+        if isinstance(leaf, int | float | np.ndarray | np.generic):
+            array = np.asarray(leaf)
+            if array.dtype.kind in kinds and (lost := lost_numbers(array)).size:
+                raise TooFewBits(f"{name} holds {lost[0]}, which 32 bits cannot")
 
 
 def function(name: str, value: Any, *, optional: bool = False) -> Any:

@@ -18,6 +18,9 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.settings import ordinary_jax
 
 T = TypeVar("T")
+TOLERANCE = 5e-5
+"""The relative error that 32 bits may make. A hundred chances then multiply to within 0.5%."""
+_MODERATE = 1e20  # a float32 beyond this, or below its inverse, is on its way out of the range
 _DECIMAL_DIGITS = 7  # the most that a float32 tells apart
 
 
@@ -69,6 +72,24 @@ def as_written(array: Any) -> np.ndarray:
         decimal = np.round(exact * up / down) / up * down
         is_decimal = (decimal.astype(np.float32) == narrow) & (narrow.view(np.uint32) % 256 != 0)
     return np.where(is_decimal, decimal, exact)
+
+
+def lost_numbers(array: np.ndarray) -> np.ndarray:
+    """Those of an array that JAX would wrap on the way in, or round by too much.
+
+    A float is measured from the nearest whole number, so 1 - 1e-9 and 2**24 + 1 are both lost.
+    """
+    with np.errstate(all="ignore"):
+        kept = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+        if array.dtype.kind != "f" or kept.dtype == array.dtype:
+            return array[kept != array]
+        return array[np.abs(as_written(kept) - array) > TOLERANCE * np.abs(array - array.round())]
+
+
+def is_extreme(numbers: Any) -> Any:
+    """For each of some floats, whether a few more steps could take it out of float32's range."""
+    sizes = abs(numbers)
+    return (sizes > _MODERATE) & (sizes < np.inf) | (sizes > 0) & (sizes < 1 / _MODERATE)
 
 
 def narrowed(tree: PyTree) -> PyTree:

@@ -1,18 +1,50 @@
 """Show how far a host loop has got, and answer Ctrl-C."""
 
+import contextlib
 import contextvars
+import signal
+import sys
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 _answered = contextvars.ContextVar("answered", default=False)
 cancelled = contextvars.ContextVar[threading.Event | None]("cancelled", default=None)
-"""In a worker thread, which Ctrl-C does not reach: it is set when the work is no longer wanted."""
+"""It is set once the work of this thread is no longer wanted."""
+
+
+def is_interrupt(error: BaseException | None) -> bool:
+    """Whether an error comes from Ctrl-C, which JAX may have turned into another kind."""
+    while error and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__
+    return error is not None
 
 
 def stop_if_cancelled() -> None:
-    """Pass Ctrl-C on to a worker thread."""
-    if (flag := cancelled.get()) and flag.is_set():
+    """Pass on a Ctrl-C that has not got through: to a worker thread, or out of a finaliser."""
+    if (flag := cancelled.get()) and flag.is_set() and not is_interrupt(sys.exception()):
         raise KeyboardInterrupt
+
+
+@contextlib.contextmanager
+def _noting_ctrl_c() -> Iterator[None]:
+    """Let it set `cancelled` too, unless the user has a handler of their own."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+
+    def handler(*_: Any) -> None:
+        flag.set()
+        raise KeyboardInterrupt
+
+    token = cancelled.set(flag := threading.Event())
+    try:
+        signal.signal(signal.SIGINT, handler)
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        cancelled.reset(token)
 
 
 class Progress:
@@ -39,12 +71,19 @@ class Progress:
             from tqdm.auto import tqdm
 
             self._bar = tqdm(leave=False, **self._options)
-        self._token = _answered.set(True)
+        self._outermost, self._undo = not _answered.get(), contextlib.ExitStack()
+        try:
+            self._undo.callback(_answered.set, not self._outermost)
+            _answered.set(True)
+            self._undo.enter_context(_noting_ctrl_c())
+        except KeyboardInterrupt:  # after which `__exit__` is not called
+            self._undo.close()
+            raise
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> bool:
-        _answered.reset(self._token)
+        self._undo.close()
         if self._bar is not None:
             self._bar.close()
-        self.interrupted = isinstance(error, KeyboardInterrupt) and not _answered.get()
+        self.interrupted = is_interrupt(error) and self._outermost
         return self.interrupted

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from rarejax.core import rows
 from rarejax.core.findings import Finding, Kind
-from rarejax.core.precision import awaited_in_64_bits, widen
+from rarejax.core.precision import TOLERANCE, awaited_in_64_bits, is_extreme, widen
 from rarejax.core.pytree import PyTree, where
 from rarejax.core.tracing import jaxprs
 from rarejax.core.tracing.integers import COMPARISONS, Number
@@ -32,11 +32,11 @@ from rarejax.markov.problem import Problem, StateFunction, trace_number
 LANES = 32
 """The states that one row of a call starts from."""
 _STEPS = 8  # from each of them
-_AS_LANES = 2**13  # what a row counts for in sizing a table, since its answer is long
-_TOLERANCE = 5e-5  # relative. A path of a hundred steps is then right to half a per cent
+_AS_LANES = 2**13  # a row is declared so wide, which keeps a call's table of readings to 8 rows
 _FLOAT32_ROUNDING = 2.0**-22  # what a number of the state may lose in a step, relative to itself
 _MOST_LOST = 1e-3  # and the most of a usual step that this may be
 _TIED = {np.dtype("float32"): 2.0**-19, np.dtype("float64"): ALONG_A_PATH}  # relative gaps
+_SHORT_WAY = 32  # equal steps, whose rounding stays within the gap of a tie
 _FEWEST_TIES = 3  # at one comparison. Continuous numbers can meet once by chance
 
 
@@ -121,7 +121,9 @@ class _Watcher(Replay):
             elif name in COMPARISONS:
                 notes.thresholds += certain
         if name in ("add", "sub"):
-            results = self._arithmetic.apply(eqn, inputs)
+            # XLA would make y of (c + y) - c here, though it need not in the run.
+            (total,) = self._arithmetic.apply(eqn, inputs)
+            results = [total._replace(value=lax.optimization_barrier(total.value))]
         else:
             results = super().apply(eqn, inputs)
         if len(certain) < len(floats):
@@ -240,17 +242,31 @@ def _agree(narrow: Reading, wide: Reading) -> bool:
     """Each number is measured against what it does to the answer."""
     before, after = (rows.flatten(x).astype(float) for x in (wide.state, wide.moved))
     usual_step = _usual_size(after - before)
-    for_moved = _TOLERANCE * np.maximum(np.abs(after - before), usual_step)
+    for_moved = TOLERANCE * np.maximum(np.abs(after - before), usual_step)
     for_moved += np.minimum(_FLOAT32_ROUNDING * np.abs(after), _MOST_LOST * usual_step)
-    for_values = _TOLERANCE * np.maximum(np.abs(wide.values), _usual_size(wide.values))
+    for_values = TOLERANCE * np.maximum(np.abs(wide.values), _usual_size(wide.values))
     # A uniform may be rare on either side of its threshold.
-    for_thresholds = _TOLERANCE * np.minimum(np.abs(wide.thresholds), np.abs(1 - wide.thresholds))
+    for_thresholds = TOLERANCE * np.minimum(np.abs(wide.thresholds), np.abs(1 - wide.thresholds))
     return (
-        _within(narrow.weights, wide.weights, _TOLERANCE * np.abs(wide.weights))
+        _within(narrow.weights, wide.weights, TOLERANCE * np.abs(wide.weights))
         and _within(narrow.thresholds, wide.thresholds, for_thresholds)
         and _within(narrow.values, wide.values, for_values)
         and _within(rows.flatten(narrow.moved).astype(float), after, for_moved)
     )
+
+
+def _drifts(narrow: Reading, wide: Reading) -> bool:
+    """Whether some number is far along a way of equal steps that 32 bits do not add exactly.
+
+    Such steps are all rounded the same way, and 500 times 0.1 falls short of 50.
+    """
+    before, after = (rows.flatten(x).astype(float) for x in (wide.state, wide.moved))
+    sizes, step = np.abs(after - before), _usual_size(after - before)
+    is_usual = (np.abs(sizes - step) < ALONG_A_PATH * np.abs(after)) & (step > 0)
+    equal_steps = 4 * is_usual.sum(axis=0) > (sizes > 0).sum(axis=0)
+    taken = rows.flatten(narrow.moved).astype(float) - rows.flatten(narrow.state)
+    rounded = np.abs(np.abs(taken) - step) > ALONG_A_PATH * np.abs(after)
+    return bool((equal_steps & is_usual & rounded & (np.abs(after) > _SHORT_WAY * step)).any())
 
 
 def _tie(reading: Reading) -> Finding | None:
@@ -291,8 +307,9 @@ async def find_tie(subject: Subject, visited: list[PyTree], count: int) -> Findi
 async def gives_the_same(
     narrow: Subject, wide: Subject, visited: list[PyTree], count: int, rounds: int = 1
 ) -> bool:
-    """Whether 32 bits serve near these states. They do not if they decide a tie.
+    """Whether 32 bits serve near these states.
 
+    They do not if they decide a tie, or if later steps could go wrong where these do not.
     Each further round goes on from the states that the last has got to.
     """
     as_lanes = lambda x: x.reshape(count, _STEPS * LANES, *x.shape[1:])
@@ -302,7 +319,10 @@ async def gives_the_same(
         again = jax.tree.map(as_lanes, widen(reading.state)), jax.tree.map(as_one_step, draws)
         repeated = await awaited_in_64_bits(_readings(wide, *again))
         with np.errstate(all="ignore"):
-            if not _agree(reading, repeated) or _tie(reading):
+            extreme = any(is_extreme(rows.flatten(x)).any() for x in [reading.state, *visited])
+            if extreme or _tie(reading) or _drifts(reading, repeated):
+                return False
+            if not _agree(reading, repeated):
                 return False
         visited = [reading.state]
     return True

@@ -61,7 +61,7 @@ def _reach_of_outputs(closed: Any, inputs: list[float]) -> list[float]:
 
 
 def _has_only_products(model: Model, functions: PyTree) -> np.ndarray:
-    """The answer is the size of an array, so that `shapes_of` keeps it for all models alike."""
+    """An array of one entry for yes, and of none for no. As a shape, `shapes_of` can cache it."""
 
     def step(numbers: PyTree, state: PyTree, index: Any, draws: PyTree) -> PyTree:
         model, functions = numbers

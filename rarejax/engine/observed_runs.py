@@ -5,6 +5,7 @@ exponential. A call ends when its budget of steps does, and the next goes on fro
 """
 
 import functools
+import operator
 import time
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from rarejax.core import checks, rows
+from rarejax.core.precision import is_extreme
 from rarejax.core.progress import stop_if_cancelled
 from rarejax.core.pytree import PyTree, where
 from rarejax.core.status import Status
@@ -43,7 +45,7 @@ class Runs(NamedTuple):
     """At each stop."""
     status: Any
     passed: PyTree
-    """One state from the way. Each run takes it after another number of steps."""
+    """A state from the way: after another number of steps in each run, or an extreme one."""
 
 
 class _Group(NamedTuple):
@@ -149,6 +151,13 @@ def _newly_nan(states: PyTree, before: PyTree) -> Array:
     return jax.tree.reduce(jnp.logical_or, jax.tree.map(new, states, before))
 
 
+def _has_extreme(states: PyTree) -> Any:
+    """By lane."""
+    floats = (x for x in jax.tree.leaves(states) if x.dtype == np.float32)
+    flags = (is_extreme(x).reshape(-1, x.shape[-1]).any(axis=0) for x in floats)
+    return functools.reduce(operator.or_, flags, False)
+
+
 def _at_the_stop(model: Model, group: _Group, changes: Any) -> _Group:
     """A lane that has failed keeps its last good state."""
     group = _with_status(group, group.going, Status.UNFINISHED)
@@ -190,12 +199,10 @@ def _advance(
         def block(carry: tuple[_Group, Array]) -> tuple[_Group, Array]:
             old, budget = carry
             new = (_wait if model.continuous else _count)(model, old, gap)
-            steps, passed = (
-                new.steps - old.steps,
-                where(old.steps_to_pass > 0, new.states, old.passed),
-            )
+            steps, kept = new.steps - old.steps, (old.steps_to_pass > 0) | _has_extreme(new.states)
             new = new._replace(
-                passed=passed, steps_to_pass=jnp.maximum(old.steps_to_pass - steps, 0)
+                passed=where(kept, new.states, old.passed),
+                steps_to_pass=jnp.maximum(old.steps_to_pass - steps, 0),
             )
             return new, budget - jnp.where(budget < _NO_LIMIT, steps, 0)
 

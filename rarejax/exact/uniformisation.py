@@ -19,7 +19,7 @@ _LOST = 1e-11  # of the answer, which the ticks and the states that are left out
 _MOST_WORK = 5e10  # products in sparse steps, which take about a minute
 _CALL, _DENSE = 5000, 0.02  # as many of them as a step's overhead, and as a dense product takes
 _MOST_DENSE = 5000  # states, whose three matrices take 600 MB
-_TERMS = 40  # ticks in a short time. No path needs more, as there are more such times than states
+_TERMS = 40  # of the series for a short time. There are more such times than states to cross
 _LOG_TINY = math.log(1e-280)  # of a chance that underflow may have had a part in
 _LOG_NOTHING = -1e5  # of the weight of a number of ticks, at which a sum that is still 0 is ended
 

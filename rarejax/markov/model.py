@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import choice
-from rarejax.core.checks import is_key, lost_wholes
-from rarejax.core.precision import is_64_bits, widen
+from rarejax.core.checks import is_key
+from rarejax.core.precision import is_64_bits, lost_numbers, widen
 from rarejax.core.pytree import PyTree, replaced, shapes_of
 
 SPARSE_ENTRIES = 64
@@ -181,9 +181,9 @@ def show(state: PyTree) -> str:
 
 
 def kept_whole(array: np.ndarray) -> Any:
-    """As JAX's array, unless that would lose a whole number. It then waits for 64 bits."""
+    """As JAX's array, unless that would lose a number. It then waits for 64 bits."""
     with jax.ensure_compile_time_eval():  # so that it is known under the user's `jit` too
-        return array if lost_wholes(array).size else jnp.asarray(array)
+        return array if lost_numbers(array).size else jnp.asarray(array)
 
 
 def as_state(init: PyTree) -> PyTree:

@@ -15,6 +15,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from rarejax.core import checks, choice, stream
+from rarejax.core.precision import widen
 from rarejax.core.pytree import PyTree, derived_field, static_field, struct
 
 Shape = int | tuple[int, ...]
@@ -200,12 +201,13 @@ def exponential(shape: Shape = ()) -> Noise:
 
 def bernoulli(probability: Any, shape: Shape | None = None) -> Noise:
     """True with the given probability, a number or an array. The exact solver can enumerate it."""
+    written = probability if checks.is_traced(probability) else widen(probability)
     probability = checks.real("probability", probability, least=0, most=1)
     sizes = jnp.shape(probability) if shape is None else _shape(shape)
     if np.broadcast_shapes(jnp.shape(probability), sizes) != sizes:
         raise ValueError(f"probability of shape {jnp.shape(probability)} does not fit {sizes}")
     xp: Any = jnp if checks.is_traced(probability) else np
-    rarer = xp.minimum(probability, 1 - probability)
+    rarer = xp.minimum(probability, 1 - xp.asarray(written, float))
     return _Bernoulli(sizes, probability, float(rarer) if type(probability) is float else rarer)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import jax
 
-from rarejax.core.progress import Progress
+from rarejax.core.progress import Progress, is_interrupt
 from rarejax.studies import sharing
 from rarejax.studies.dataset import Row
 from rarejax.studies.store import CHUNK, NOT_REACHED, Saved, Store
@@ -37,7 +37,7 @@ class Chunks:
         self._known[index] = Saved(row, trace)
         if jax.process_count() == 1:
             self._close(index // CHUNK)
-        elif not isinstance(sys.exception(), KeyboardInterrupt):
+        elif not is_interrupt(sys.exception()):
             self.close_in_order()
         bar.update(jax.process_count())
 

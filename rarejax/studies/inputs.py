@@ -16,11 +16,20 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from rarejax.core.tracing.mistakes import is_users
+from rarejax.studies.identity import digest
 
 # These open source code, settings and compiled programs, and not the target's data.
-_NO_READERS = ("importlib", "linecache", "tokenize", "matplotlib", "jax", "rarejax.engine")
+_NO_READERS: tuple[str, ...] = (
+    "importlib",
+    "linecache",
+    "tokenize",
+    "matplotlib.font_manager",
+    "rarejax.engine",
+)
+_NO_READERS += ("jax._src.lru_cache", "jax._src.compilation_cache")
 _CALLERS = 4  # frames, which reach through pathlib to the module that wants the file
 _BEYOND_SIGHT = {"socket.connect", "subprocess.Popen", "os.system"}
+_READS = {"open", "sqlite3.connect", "os.listdir", "os.scandir"}
 _SYSTEM = ("/proc/", "/sys/", "/dev/")
 
 
@@ -31,8 +40,12 @@ def _hash_of_version(path: str, *version: int) -> str:
 
 
 def _hash(path: str, unless_newer_than: float = float("inf")) -> str | None:
-    """None for what is not a file that can be read."""
+    """None for what cannot be read. A folder is known by the names in it."""
     with contextlib.suppress(OSError, ValueError):
+        if os.path.isdir(path):
+            names = set(os.listdir(path))
+            results = {name.removesuffix(".parts") for name in names if name.endswith(".parts")}
+            return digest(sorted(x for x in names if x.removesuffix(".parts") not in results))[:16]
         if os.path.isfile(path) and (facts := os.stat(path)).st_mtime <= unless_newer_than:
             version = facts.st_mtime_ns, facts.st_ctime_ns, facts.st_size
             return _hash_of_version(os.path.abspath(path), *version)
@@ -48,6 +61,7 @@ class Seen:
     read: dict[str, str | None] = dataclasses.field(default_factory=dict)
     """The hash of each file, by the path that it was opened by."""
     written: set[str] = dataclasses.field(default_factory=set)
+    """Those that it may have written to."""
     beyond_sight: bool = False
     """Whether it has asked a server or another program."""
 
@@ -67,7 +81,7 @@ def _is_for_the_target() -> bool:
 
 
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
-    wanted = event in ("open", "sqlite3.connect") or event in _BEYOND_SIGHT
+    wanted = event in _READS or event in _BEYOND_SIGHT
     if not wanted or (seen := _seen.get()) is None or not _is_for_the_target():
         return
     if event in _BEYOND_SIGHT:
@@ -76,7 +90,13 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
         path = os.fsdecode(arguments[0])
         if event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR):
             seen.written.add(path)
-        elif path not in seen.read and not path.startswith(_SYSTEM) and "-packages" not in path:
+        replaces = event == "open" and arguments[2] & (os.O_WRONLY | os.O_TRUNC)
+        if (
+            not replaces
+            and path not in seen.read
+            and not path.startswith(_SYSTEM)
+            and "-packages" not in path
+        ):
             seen.read[path] = _hash(path, seen.began)
 
 
@@ -91,36 +111,38 @@ class Inputs:
 
     def __init__(self, texts: Iterable[str]) -> None:
         self._began, self._texts = time.time(), set(texts)
-        self._files: dict[str, str] = {}
-        self._opened: set[str] = set()
+        self._files: dict[str, str | None] = {}
+        self._of_failed_points: dict[str, str | None] = {}
         self._written: set[str] = set()
         self._beyond_sight = False
 
     @contextlib.contextmanager
     def of_a_point(self) -> Iterator[None]:
-        """What the block reads counts only if it ends well, since a failed point runs again."""
+        """The block in which the target is called."""
         _listen()
-        token = _seen.set(seen := Seen(self._began))
+        token, files = _seen.set(seen := Seen(self._began)), self._of_failed_points
         try:
             yield
+            files = self._files
         finally:
             _seen.reset(token)
-            self._opened |= set(map(os.path.abspath, seen.read))
+            files.update({path: value for path, value in seen.read.items() if path not in files})
             self._written |= set(map(os.path.abspath, seen.written))
-        self._files.update({path: digest for path, digest in seen.read.items() if digest})
-        self._beyond_sight |= seen.beyond_sight
+            self._beyond_sight |= seen.beyond_sight
 
     def record(self) -> dict[str, Any]:
-        """As JSON. It has None for a file that is now known not to be an input."""
-        named = {
-            text: None if os.path.abspath(text) in self._opened else _hash(text, self._began)
-            for text in self._texts
-            if os.path.isfile(text)
-        }
-        files = {
-            path: None if os.path.abspath(path) in self._written else digest
-            for path, digest in (named | self._files).items()
-        }
+        """As JSON. It has None for a file that is now known not to be an input.
+
+        A file that only failed points have read may be mended. But if the others have read none,
+        they may be using what a failed one has left in a cache.
+        """
+        failed = dict(self._of_failed_points)
+        named = {text: _hash(text, self._began) for text in self._texts if os.path.isfile(text)}
+        files = named | (dict.fromkeys(failed) if any(self._files.copy().values()) else failed)
+        files |= self._files
+        for path in files:
+            if os.path.abspath(path) in self._written and not _hash(path, self._began):
+                files[path] = None
         return {"files": files, "beyond_sight": self._beyond_sight}
 
 
@@ -134,6 +156,5 @@ def joined(records: Iterable[dict[str, Any]]) -> dict[str, Any]:
 
 
 def changed(record: dict[str, Any]) -> list[str]:
-    """The files of a record that now hold something else."""
-    files = record["files"].items()
-    return [path for path, digest in files if digest and _hash(path) not in (None, digest)]
+    """The files and folders of a record that hold something else now, or are gone."""
+    return [path for path, value in record["files"].items() if value and _hash(path) != value]

@@ -12,6 +12,7 @@ import contextlib
 import filecmp
 import functools
 import json
+import os
 import pathlib
 import shutil
 from collections.abc import Callable, Iterator
@@ -153,8 +154,11 @@ class Store:
                 proved &= self._witness.has_its_traces(traces.values(), record)
         if points and (path := self.folder / "inputs.json").exists():
             self._saved_inputs = self._content(path)
-        if not proved and (files := changed(self._saved_inputs)):
+        paths = [] if proved else changed(self._saved_inputs)
+        if files := list(filter(os.path.isfile, paths)):
             self._refuse(f"the file {files[0]}, which the target reads,")
+        if paths:
+            self.notes.append(f"have read {paths[0]}, which is gone or has other files in it")
         if not same_version:
             self.notes.append("were computed by another version of rarejax or of JAX")
         if not proved and self._saved_inputs["beyond_sight"]:

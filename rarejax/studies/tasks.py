@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from rarejax.core import checks
+from rarejax.core.progress import is_interrupt
 from rarejax.core.pytree import replaced
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import as_key
@@ -40,6 +41,8 @@ class Points(NamedTuple):
 
 
 def _failure(error: Exception) -> Row:
+    if is_interrupt(error):
+        raise KeyboardInterrupt from error
     return {"error": f"{type(error).__name__}: {error}"}
 
 

@@ -50,6 +50,8 @@ NEED_64_BITS = {
         flag(lambda k: jax.random.bernoulli(k, 1 - (1 - BIT_ERROR[0]) ** 9), N.key()),
     ),
     "a lost step": (rj.Chain(3e7, lambda p, x, z: x + z, N.normal()),),
+    "a long way of decimal steps": (rj.Chain(40.0, lambda p, x, u: x + 0.1, N.uniform()),),
+    "a start near the end of the range": (rj.Chain(1e-30, lambda p, x, u: 2 * x, N.uniform()),),
     "a tie": (tank(), lambda x: x >= 0.8),
 }
 SERVED_BY_32_BITS = {
@@ -163,6 +165,20 @@ def test_simulate_looks_at_the_states_between_two_times(key):
     with jax.enable_x64(True):
         wide = rj.simulate(rj.JumpProcess(1, [1], rates), [1e12], 64, key=key)
     assert paths.times.dtype == wide.times.dtype == np.float64
+
+
+@pytest.mark.parametrize(
+    "init, step, end",
+    [(1.0, lambda x: 0.9 * x, 0.9**900), ([1 - 1e-9], lambda x: x * x, 0.0)],
+)
+def test_simulate_keeps_what_lies_beyond_float32(init, step, end, key):
+    paths = rj.simulate(rj.Chain(init, lambda p, x, u: step(x), N.uniform()), [900], 1, key=key)
+    assert paths.states.item() == pytest.approx(end, rel=1e-9, abs=0)
+
+
+def test_a_chance_in_float32_is_read_as_it_was_written():
+    chain = flag(lambda works: ~works, N.bernoulli(jnp.array(0.9999999)))
+    assert rj.exact.stationary_mean(chain, lambda x: x) == pytest.approx(1e-7, rel=1e-6)
 
 
 def test_simulate_says_when_rounding_decides_a_path(key):

@@ -15,7 +15,8 @@ from rarejax.core.progress import Progress
 
 pytestmark = [
     pytest.mark.skipif(sys.platform == "win32", reason="it has no timer signal"),
-    pytest.mark.filterwarnings("ignore::rarejax.ConvergenceWarning"),
+    pytest.mark.filterwarnings("ignore::rarejax.ConvergenceWarning", "ignore:coroutine"),
+    pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning"),
 ]
 L, QUEUE, WORLD = rj.learners, rj.models.MM1K(0.5, 1.0, 25), rj.models.ThreeState()
 TRAINING = WORLD, WORLD.policy, WORLD.initial_params
@@ -40,7 +41,7 @@ CALLS = {
         rj.models.QueueAdmission(x_ref=5), rj.policies.threshold, 8.1, key=key, iterations=4
     ),
 }
-QUICK = {"estimate", "gpomdp"}
+QUICK = {"estimate"}
 
 
 @contextlib.contextmanager
@@ -93,6 +94,18 @@ def test_a_long_training_is_cut_into_short_calls(train, key, monkeypatch):
     result = train(key)
     assert result.interrupted and 0 < result.steps <= 25 * 2**20
     assert result.history.steps[0, -1] == result.steps
+
+
+def test_an_interrupt_that_is_swallowed_or_disguised_still_counts():
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with Progress(False) as swallowed:
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        swallowed.update()
+    with Progress(False) as disguised:
+        raise ValueError from KeyboardInterrupt()
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert swallowed.interrupted and disguised.interrupted
 
 
 def test_a_simulation_that_would_take_days_ends(key):

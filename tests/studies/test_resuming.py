@@ -1,6 +1,7 @@
 """What a sweep keeps, what it tries again and what it refuses, for a target that takes `key`."""
 
 import contextlib
+import functools
 import pathlib
 import signal
 import sqlite3
@@ -70,6 +71,23 @@ def test_other_data_is_refused_by_name(write, read, sweep):
     write(0.9)
     with pytest.raises(ValueError, match=r"the file load\S+, which the target reads, has changed"):
         sweep(read)
+
+
+def test_a_file_that_a_failed_point_has_read_for_all_counts(sweep):
+    load = functools.cache(lambda: float(np.loadtxt("load" + str(2) + ".txt")))
+    write_texts(0.5)
+    sweep(target := lambda key, n: load() / n, 2)
+    write_texts(0.9)
+    with pytest.raises(ValueError, match="load2.txt"):
+        sweep(target, 2)
+
+
+def test_a_folder_with_other_files_in_it_is_told(sweep):
+    target = lambda key, n: len(list(pathlib.Path().glob("*.txt")))
+    assert sweep(target).identical(sweep(target))
+    write_texts(0.5)
+    with pytest.warns(UserWarning, match="other files in it"):
+        sweep(target)
 
 
 def test_what_cannot_be_checked_is_told(sweep, monkeypatch):

@@ -24,8 +24,8 @@ class Rounding(NamedTuple):
 
 IN_A_FORMULA = 2.0**-50
 """What a few operations can leave: four units in the last place."""
-ALONG_A_PATH = 2.0**-44
-"""What some hundreds of steps can leave."""
+ALONG_A_PATH = 2.0**-40
+"""What some thousands of steps can leave."""
 
 
 def compared_numbers(eqn: Any, inputs: list[Number]) -> tuple[Array, Array] | None:

@@ -277,7 +277,7 @@ def trace(
     else:
         bound, structure = jax.tree.flatten(as_function(function))
         source = _Source(structure, finish)
-    checks.held(f"a parameter of {name}", (bound, args))
+    checks.held(f"a parameter of {name}", (bound, args), "iu")
     meaning = recall.meaning(source.structure, bound, source.finish, args)
 
     def afresh() -> tuple[Program, list[Any]]:

@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Protocol
 
 _FULL = 0.45  # of the limit, which leaves half of it to the user's own programs
-_FOR_A_CORE = 1000  # maps, which hold the programs that take turns in a hard estimate
-_IN_USE = 6  # programs that take turns in a fit, and would be loaded again at once
+_FOR_A_CORE = (
+    1000  # maps, which hold the largest program and the small ones that take turns with it
+)
 _lock = threading.Lock()
 
 
@@ -59,7 +60,7 @@ def _crowded() -> bool:
 def admit(newcomer: Tenant) -> None:
     """Make room for a program's code, by unloading those that have been idle the longest."""
     with _lock:
-        idle = sorted(set(_tenants) - {newcomer}, key=lambda own: own.last_used)[:-_IN_USE]
+        idle = sorted(set(_tenants) - {newcomer}, key=lambda own: own.last_used)
         while idle and _crowded():
             half = (len(idle) + 1) // 2
             for tenant in idle[:half]:

@@ -95,7 +95,7 @@ class Passage(Inquiry):
         try:
             cost = await self._mean(False, 1, rtol and _COST * rtol, span)
         except ValueError as error:
-            raise ValueError(str(error).replace("the event", "cost")) from None
+            raise type(error)(str(error).replace("the event", "cost")) from None
         return self._read(self._found, cost)
 
     def so_far(self) -> Estimate:
