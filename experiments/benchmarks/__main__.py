@@ -1,9 +1,10 @@
 """`python -m experiments.benchmarks` runs them all. Leave the machine idle meanwhile."""
 
-from experiments.benchmarks import networks, questions, rarity, sweep, throughput, wide
+from experiments.benchmarks import networks, precision, questions, rarity, sweep, throughput, wide
 
 throughput.main(["estimators", "learners"])
 wide.main()
+precision.main()
 rarity.main()
 networks.dimension()
 networks.first_call()

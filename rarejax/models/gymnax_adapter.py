@@ -8,7 +8,7 @@ from jax import Array
 
 from rarejax.core.pytree import PyTree, static_field, struct
 from rarejax.markov import noise as noises
-from rarejax.markov.env import Controlled
+from rarejax.markov.env import Controlled, Env
 
 
 @struct
@@ -27,6 +27,12 @@ class _Gymnax(Controlled):
         seen, own, reward, terminated, _, _ = self.inner.step(noise, state[1], action, self.params)
         moved = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), (seen, own), state)
         return moved, jnp.asarray(reward + self.end_reward * terminated, float).reshape(())
+
+    def traced(self, state: PyTree) -> Controlled:
+        """Its code is no part of this library, so it is traced as a user's step is."""
+        return Env(
+            self.init, _Gymnax.move, self.noise, self.num_actions, self, _Gymnax.observation
+        ).traced(state)
 
     def observation(self, state: PyTree) -> PyTree:
         return state[0]

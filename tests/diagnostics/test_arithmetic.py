@@ -158,6 +158,13 @@ def test_a_step_that_insists_on_32_bits_is_widened_all_the_same(key):
     assert paths.states.tolist() == [[2**25 + 3]] * 2
 
 
+def test_the_bits_of_a_float32_are_read_as_such_in_64_bits(key):
+    step = lambda p, x, u: jax.lax.bitcast_convert_type(jnp.float32(1) + 0 * x, jnp.int32) >> 23
+    with jax.enable_x64(True):
+        paths = rj.simulate(rj.Chain(jnp.int32(0), step, N.uniform()), [1], 1, key=key)
+    assert paths.states.item() == 127
+
+
 def test_simulate_looks_at_the_states_between_two_times(key):
     """Float32 loses the rate only where x is 20 to 59, and every run has to get past that."""
     rates = lambda p, x: [jnp.where((x >= 20) & (x < 60), (1 + 3e-7 * x / x) - 1, 3e-7) * (x < 80)]

@@ -67,15 +67,16 @@ class Replay:
             return (self._while if name == "while" else self._scan)(eqn, inputs)
         if name == "div" and self._mends_division and inputs[0].dtype == np.float32:
             return [Number(division.divide(inputs[0].value, inputs[1].value))]
+        if is_64_bits() and jaxprs.has_fixed_dtypes(eqn):
+            inputs = [
+                Number(jnp.float32(number.value)) if atom.aval.dtype == np.float32 else number
+                for number, atom in zip(inputs, eqn.invars, strict=True)
+            ]
         if (results := integers.apply(eqn, inputs)) is not None:
             return results
         indexes = name in ("gather", "dynamic_slice", "dynamic_update_slice", "select_n")
         plain = Number.saturated if indexes or name.startswith("scatter") else self.settle
-        values = list(map(plain, inputs))
-        if is_64_bits() and jaxprs.has_fixed_dtypes(eqn):
-            pairs = zip(values, eqn.invars, strict=True)
-            values = [jnp.float32(x) if y.aval.dtype == np.float32 else x for x, y in pairs]
-        return [Number(x) for x in jaxprs.bind(eqn, values)]
+        return [Number(x) for x in jaxprs.bind(eqn, list(map(plain, inputs)))]
 
     def enters(self, call: Any) -> bool:
         """Whether to look inside a call. The samplers of `jax.random` wrap on purpose."""

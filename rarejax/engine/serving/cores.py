@@ -170,6 +170,10 @@ class _Program:
         self.last_used = time.monotonic()
         self.unload()
 
+    @property
+    def copies(self) -> int:
+        return len(self._loaded)
+
     def unload(self) -> None:
         """JAX keeps code for as long as its function lives, so that is replaced too."""
         function, structure, accelerated = self._function, self._structure, self._accelerated

@@ -16,6 +16,9 @@ _FULL = 0.45  # of the limit, which leaves half of it to the user's own programs
 _FOR_A_CORE = (
     1000  # maps, which hold the largest program and the small ones that take turns with it
 )
+# Programs that take turns in a fit would be loaded again at once. So the last few stay, unless they
+# are on so many cores that they may be what fills the room.
+_IN_USE, _FEW_CORES = 6, 8
 _lock = threading.Lock()
 
 
@@ -23,6 +26,10 @@ class Tenant(Protocol):
     """A program that can be loaded again when it is next needed."""
 
     last_used: float
+
+    @property
+    def copies(self) -> int:
+        """The cores that it is loaded into."""
 
     def unload(self) -> None:
         """Let go of the code."""
@@ -61,6 +68,7 @@ def admit(newcomer: Tenant) -> None:
     """Make room for a program's code, by unloading those that have been idle the longest."""
     with _lock:
         idle = sorted(set(_tenants) - {newcomer}, key=lambda own: own.last_used)
+        idle[-_IN_USE:] = [tenant for tenant in idle[-_IN_USE:] if tenant.copies > _FEW_CORES]
         while idle and _crowded():
             half = (len(idle) + 1) // 2
             for tenant in idle[:half]:

@@ -33,6 +33,7 @@ def test_many_programs_stay_within_the_limit_and_still_run(monkeypatch, compilat
         return room.maps() - before
 
     monkeypatch.setattr(room, "_tenants", weakref.WeakSet())
+    monkeypatch.setattr(room, "most_maps", lambda: 10**9)
     growth(1)
     with_room = growth(10)
     monkeypatch.setattr(room, "most_maps", lambda: 0)
