@@ -90,7 +90,7 @@ def test_listed_children_carry_their_exact_chances(seed):
     np.testing.assert_allclose(np.bincount(states, shares), law.ravel(), rtol=2e-4)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_waiting_time_under_a_heavy_tail(key, agrees):
     """M/G/1 with Lomax service, whose tail is by Pollaczek and Khinchine's formula."""
     step = lambda p, w, z: jnp.maximum(w + z[0] ** (-1 / 3.5) - 1 - z[1] / 1.25, 0)

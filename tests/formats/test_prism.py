@@ -267,7 +267,7 @@ def test_estimates_agree_with_the_exact_solver(text, key, agrees):
     agrees(rj.estimate(model, text, key=key, rtol=0.2), solve(model, text))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_attempts_of_one_length_and_two_rare_dead_ends(load, key, agrees):
     stages = load("""dtmc module m n : [0..100]; lost : [0..4];
       [] n<100 & lost<4 -> 0.999 : (n'=n+1) + 0.001 : (n'=n+1) & (lost'=lost+1); endmodule""")

@@ -51,7 +51,7 @@ def test_import_is_light_and_changes_no_option():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_many_jumps_that_each_touch_one_of_many_numbers(key, agrees):
     failures = np.linspace(0.1, 0.3, 20)
     rates = lambda p, x: jnp.concatenate([p * (1 - x.ravel()), x.ravel()])

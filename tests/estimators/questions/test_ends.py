@@ -103,7 +103,7 @@ def test_dead_ends_that_share_no_number(coin, key, agrees):
     agrees(rj.hitting_probability(match, lambda x: x[0] - x[1] >= 3, key=key), truth(0, 0))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_long_drift_in_continuous_time(agrees):
     away = ladder(30, lambda x: 1.5 + 0 * x, lambda x: 1.0 + 0 * x)
     sets = {"target": lambda x: x <= 0, "before": lambda x: x >= 600}

@@ -66,10 +66,8 @@ def test_bad_arguments(key):
         rj.tail(MODEL, lambda x: x, up_to=5, key=key, method="fv")
 
 
-@pytest.mark.parametrize(
-    "capacity",
-    [pytest.param(70, marks=pytest.mark.long), pytest.param(10**6, marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("capacity", [70, 10**6])
 def test_another_way_to_a_middle_point_is_added_in(capacity, key):
     """A backlog, or a timeout of 40 while all four replicas are down."""
     rates = lambda p, x: jnp.array([0.5 * (x[0] < capacity), x[0] > 0, 0.003 * (4 - x[1]), x[1]])
