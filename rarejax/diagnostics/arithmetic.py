@@ -29,8 +29,7 @@ from rarejax.markov import noise as noises
 from rarejax.markov.model import Model, shaped
 from rarejax.markov.problem import Problem, StateFunction, trace_number
 
-LANES = 32
-"""The states that one row of a call starts from."""
+_LANES = 32  # the states that one row of a call starts from
 _STEPS = 8  # from each of them
 _AS_LANES = 2**13  # a row is declared so wide, which keeps a call's table of readings to 8 rows
 _FLOAT32_ROUNDING = 2.0**-22  # what a number of the state may lose in a step, relative to itself
@@ -197,7 +196,7 @@ def _walk(subject: Subject, row: tuple[PyTree, _Draws]) -> Reading:
 @functools.lru_cache(maxsize=16)
 def _draws(count: int, entries: int) -> _Draws:
     """By row, step and lane. They are the same for every question."""
-    generator, shape = np.random.default_rng(0), (count, _STEPS, LANES)
+    generator, shape = np.random.default_rng(0), (count, _STEPS, _LANES)
     uniforms = generator.integers(2**12, 2**24 - 2**12, (*shape, entries + 1)) * 2.0**-24
     far = np.broadcast_to(np.arange(_STEPS)[:, None] % 2 == 0, shape)
     distances = 10 ** generator.uniform(-14, -1, shape)
@@ -211,7 +210,7 @@ async def _readings(subject: Subject, states: PyTree, draws: _Draws) -> Reading:
     """With one row for each step. The states are by row and lane."""
     like = shaped(subject.model.init)
     states = jax.tree.map(lambda x, shape: x.astype(shape.dtype), states, like)
-    call = Call(_walk, pack(subject), pack_rows((states, draws)), _AS_LANES, LANES * _STEPS)
+    call = Call(_walk, pack(subject), pack_rows((states, draws)), _AS_LANES, _LANES * _STEPS)
     return jax.tree.map(lambda x: x.reshape(draws.far.size, *x.shape[3:]), (await call).unpack())
 
 
@@ -291,14 +290,14 @@ async def _walked(subject: Subject, visited: list[PyTree], count: int) -> tuple[
     first = jax.tree.map(
         lambda x, shape: np.asarray(x, shape.dtype)[None], subject.model.init, like
     )
-    states = rows.join(first, _spread_over(rows.join(first, *visited), count * LANES - 1))
-    states = jax.tree.map(lambda x: x.reshape(count, LANES, *x.shape[1:]), states)
+    states = rows.join(first, _spread_over(rows.join(first, *visited), count * _LANES - 1))
+    states = jax.tree.map(lambda x: x.reshape(count, _LANES, *x.shape[1:]), states)
     draws = _draws(count, noises.entries(subject.model.noise))
     return await _readings(subject, states, draws), draws
 
 
 async def find_tie(subject: Subject, visited: list[PyTree], count: int) -> Finding | None:
-    """One near these states, which are in the first axis. `count` times `LANES` are tried."""
+    """One near these states, which are in the first axis. `count` times `_LANES` are tried."""
     reading = (await _walked(subject, visited, count))[0]
     with np.errstate(all="ignore"):
         return _tie(reading)
@@ -312,8 +311,8 @@ async def gives_the_same(
     They do not if they decide a tie, or if later steps could go wrong where these do not.
     Each further round goes on from the states that the last has got to.
     """
-    as_lanes = lambda x: x.reshape(count, _STEPS * LANES, *x.shape[1:])
-    as_one_step = lambda x: x.reshape(count, 1, _STEPS * LANES, *x.shape[3:])
+    as_lanes = lambda x: x.reshape(count, _STEPS * _LANES, *x.shape[1:])
+    as_one_step = lambda x: x.reshape(count, 1, _STEPS * _LANES, *x.shape[3:])
     for _ in range(rounds):
         reading, draws = await _walked(narrow, visited, count)
         again = jax.tree.map(as_lanes, widen(reading.state)), jax.tree.map(as_one_step, draws)

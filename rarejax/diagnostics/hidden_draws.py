@@ -29,7 +29,7 @@ from rarejax.markov.model import Model, shaped
 from rarejax.markov.problem import Problem
 from rarejax.markov.questions.deadline import Deadline
 
-_CELL_BITS = 23
+_CELL_BITS = 23  # the random bits of a float32 uniform
 _CELL = 2.0**-_CELL_BITS
 _MARKS = 32  # heights at which the tail of the level is compared
 _SHORT_RUN, _FEW = 8e6, 256  # transitions, up to which so many equal particles are probe enough

@@ -21,7 +21,9 @@ from rarejax.markov.model import Model, shaped
 
 # The reach of a value bounds the size of its logarithm to base 2. It is infinite for one that 32
 # bits may get wrong.
-_OF_A_PARAMETER, _OF_AN_INTEGER, _OF_FLOAT32 = 24, 31, 120
+_OF_A_PARAMETER = 24  # the most that is allowed, so parameters lie between 6e-8 and 2e7
+_OF_AN_INTEGER = 31  # that of any int32
+_OF_FLOAT32 = 120  # a little within its range, which is 126
 _KEEP_THE_SIZE = MOVES | {"abs", "neg", "min", "max", "name", "convert_element_type"}
 
 

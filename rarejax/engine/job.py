@@ -53,9 +53,9 @@ class Job:
 
     def part(self, share: float) -> "Job":
         """A job with this share of what is left, and its own noise. Its work counts here too."""
-        own = Job(self.streams(1)[0, :2], max(int(share * self.left), 1), self.progress, self.seat)
-        own._whole, own.on_visit = self, self.on_visit
-        return own
+        part = Job(self.streams(1)[0, :2], max(int(share * self.left), 1), self.progress, self.seat)
+        part._whole, part.on_visit = self, self.on_visit
+        return part
 
     def spend(self, work: int) -> None:
         """Count transitions."""

@@ -24,8 +24,9 @@ from rarejax.markov import noise as noises
 from rarejax.markov.model import Model, shaped
 
 _BLOCK = 8  # steps between two looks at whether every lane has got to the stop
-_LONGEST_TRAIL = 10**7  # steps
-_FIRST_BUDGET, _NO_LIMIT = 2**11, 2**30  # steps of one call
+_LATEST_SAMPLE = 10**7  # the most steps after which a run keeps a state from its way
+_FIRST_BUDGET = 2**11  # steps of the first call, whose time sets the budget of the next
+_NO_LIMIT = 2**30  # a budget that is never counted down, for a call under `jit`
 _SECONDS = 0.25  # of one call, which Ctrl-C has to wait for
 
 
@@ -78,7 +79,7 @@ def _start(model: Model, stops: Stops, stream: Array, lanes: int) -> _Group:
     )
     states = jax.tree.map(spread, model.init, shaped(model.init))
     zeros, status = np.zeros(lanes, stops.gaps.dtype), np.zeros(lanes, np.int32)
-    trails = np.geomspace(1, _LONGEST_TRAIL, lanes).astype(np.int32)
+    trails = np.geomspace(1, _LATEST_SAMPLE, lanes).astype(np.int32)
     first = np.int32(0), np.int32(0), states, states, zeros, zeros, status, stream
     return _Group(*first, states, trails)
 

@@ -71,20 +71,20 @@ def read_request(method: str = "auto", **settings: Any) -> Request:
         raise ValueError('precision="float32" does not go with jax.enable_x64')
     learn_level = settings.pop("learn_level", None)
     wish = Wish.read(learn_level, settings.pop("level_from", None))
-    own = {name: value for name, value in settings.items() if value is not None}
-    if learn_level and "bins" in own:
+    of_method = {name: value for name, value in settings.items() if value is not None}
+    if learn_level and "bins" in of_method:
         raise ValueError("bins are edges on a known level, so they do not go with learn_level=True")
     if method == "mc" and wish.source:
         name = "learn_level" if learn_level else "level_from"
         raise ValueError(f"{name} is an option of method ensemble or fv, since mc uses no level")
-    if method == "auto" and not own and not wish.source:
+    if method == "auto" and not of_method and not wish.source:
         return Request(MonteCarlo(), True, options, wish, precision=precision)
     if method == "auto":  # the one that takes the most of them, and the ensemble in a tie
-        method = max(["ensemble", *METHODS], key=lambda x: len(own.keys() & METHODS[x].takes))
-    if name := next((name for name in own if name not in METHODS[method].takes), ""):
+        method = max(["ensemble", *METHODS], key=lambda x: len(of_method.keys() & METHODS[x].takes))
+    if name := next((name for name in of_method if name not in METHODS[method].takes), ""):
         takers = " or ".join(other for other, kind in METHODS.items() if name in kind.takes)
         raise ValueError(f"{name} is an option of method {takers}, not of {method}")
-    return Request(METHODS[method](**own), False, options, wish, precision=precision)
+    return Request(METHODS[method](**of_method), False, options, wish, precision=precision)
 
 
 def is_blind(driver: Driver) -> bool:

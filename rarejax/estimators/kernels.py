@@ -168,15 +168,16 @@ def fleming_viot(
         lengths = _lengths(burn_in, size * checks.count("rounds", rounds))
         stages = {
             "cycle_steps": jnp.maximum(lengths.at[1].set(size), 1),
-            "edges": jnp.stack(
-                [edges * sampler.excursions, edges]
-            ),  # ages are counted through burn-in
+            # Ages are counted through burn-in.
+            "edges": jnp.stack([edges * sampler.excursions, edges]),
         }
         segment = _run(sampler, _streams(key, populations), lengths, stages)
         result, sums = _summarise(segment), unscale(segment.sums)
-        own = jnp.where(sums.exits == 0, Status.NO_CYCLE, sums.slots.died_out() * Status.DIED_OUT)
+        status = jnp.where(
+            sums.exits == 0, Status.NO_CYCLE, sums.slots.died_out() * Status.DIED_OUT
+        )
         details = Excursions.of(summed(sums), segment.tally.time.high.sum(), sampler)
-        return result._replace(status=jnp.maximum(result.status, own), details=details)
+        return result._replace(status=jnp.maximum(result.status, status), details=details)
 
     return _traced_for(run, pose(model, event, level))
 

@@ -94,7 +94,8 @@ def paths_and_warnings(
             if serves(Subject(narrow), visited):
                 return paths, _complaints(paths.status) if visited else []
     with in_64_bits():
-        wide = Subject(widened(model)).traced().model
+        wide = widened(model)
+        wide = wide.traced(shaped(wide.init))
         paths, visited = run(wide)
         warnings = visited and _complaints(paths.status) + _about_ties(wide, run, paths, visited)
     return paths if is_64_bits() else jax.tree.map(_for_the_caller, paths), warnings

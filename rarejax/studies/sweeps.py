@@ -11,11 +11,11 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from rarejax.core import checks
+from rarejax.core.precision import is_64_bits
 from rarejax.core.progress import Progress
 from rarejax.core.result import ConvergenceWarning, announce
 from rarejax.core.stream import key_words
@@ -139,9 +139,8 @@ def run_sweep(
     kind = Calls if "key" in inspect.signature(target).parameters else Estimates
     values_at = functools.partial(point_at, values=parameters)
     task: Calls | Estimates = kind(target, values_at(0), options, batch)
-    x64 = bool(jax.config.read("jax_enable_x64"))
     settings = {"target": describe(target), "grid": list(labels.items())}
-    settings |= {"options": describe(options), "key": words.tolist(), "x64": x64}
+    settings |= {"options": describe(options), "key": words.tolist(), "x64": is_64_bits()}
 
     # Its import takes half a second, which can pass while the first points compile.
     meanwhile(functools.partial(importlib.import_module, "xarray"))

@@ -38,10 +38,12 @@ def test_the_command_keeps_what_it_compiled_and_serves_nothing_stale(tmp_path):
     for own in stored:  # so that the programs have to come from JAX's own cache
         own.write_bytes(own.read_bytes()[:-9])
     assert run("3 * x") == first
-    for own in (damaged := list(folder.rglob("jax/*-cache"))):
-        own.write_bytes(b"damaged")
+    for entry in (damaged := list(folder.rglob("jax/*-cache"))):
+        entry.write_bytes(b"damaged")
     assert abs(run("x / 3") - 3 / 4) < 0.01
-    assert damaged and not any(own.exists() and own.read_bytes() == b"damaged" for own in damaged)
+    assert damaged and not any(
+        entry.exists() and entry.read_bytes() == b"damaged" for entry in damaged
+    )
 
 
 @pytest.mark.slow

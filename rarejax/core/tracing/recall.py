@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from rarejax.core.precision import is_64_bits
 from rarejax.core.pytree import Function
 from rarejax.core.tracing import jaxprs
 
@@ -73,7 +74,7 @@ def meaning(structure: Any, bound: list[Any], finish: Any, args: Any) -> Hashabl
     if _memory.get(None) is None or not isinstance(own := structure.unflatten(bound), Function):
         return None
     try:
-        precision = jax.config.read("jax_enable_x64")
+        precision = is_64_bits()
         return _value((own.fingerprint.function, finish)), _form((own.args, args)), precision
     except (_Opaque, RecursionError):
         return None

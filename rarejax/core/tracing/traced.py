@@ -165,7 +165,7 @@ class Program:
             Number(next(loose)) if x is None else Number.constant(x, x.dtype) for x in self.baked
         ]
         outputs = replay.run(self.code, inputs + [Number(x) for x in jax.tree.leaves(args)])
-        results = [jnp.asarray(replay.result(own)) for own in outputs]
+        results = [jnp.asarray(replay.result(output)) for output in outputs]
         pairs = zip(results, self.code.outputs, strict=True)
         return self.structure.unflatten(
             [x.astype(np.float32) if y.aval.dtype == np.float32 else x for x, y in pairs]

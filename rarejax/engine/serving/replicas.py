@@ -21,7 +21,8 @@ from rarejax.engine.serving.hardware import accelerated
 
 Advance = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
 _MOST_LANES, _WORTH_A_CORE = 256, 32  # runs whose tables stay in the cache, and that fill two cores
-_CALL, _FASTER = 2**20, 64  # transitions, which take a core under a second; an accelerator's gain
+_WORK_OF_A_CALL = 2**20  # transitions, which take a core a second or two at most
+_ACCELERATOR_GAIN = 64  # a guess at how many times as many an accelerator takes in that time
 _REGISTER = 8  # floats in a vector register. A part of one takes longer than the whole
 
 
@@ -37,7 +38,7 @@ def map_replicas(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree
 
 def in_pieces(count: int, transitions: int, multiple: int = 1) -> Iterator[int]:
     """`count` turns of so many transitions each, cut into calls that Ctrl-C can wait for."""
-    most = _CALL * (_FASTER if accelerated() else 1)
+    most = _WORK_OF_A_CALL * (_ACCELERATOR_GAIN if accelerated() else 1)
     size = max(most // (transitions * multiple), 1) * multiple
     return (min(size, count - done) for done in range(0, count or 1, size))
 

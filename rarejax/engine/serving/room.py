@@ -18,7 +18,8 @@ _FOR_A_CORE = (
 )
 # Programs that take turns in a fit would be loaded again at once. So the last few stay, unless they
 # are on so many cores that they may be what fills the room.
-_IN_USE, _FEW_CORES = 6, 8
+_IN_USE = 6  # programs
+_FEW_CORES = 8
 _lock = threading.Lock()
 
 
@@ -67,7 +68,7 @@ def _crowded() -> bool:
 def admit(newcomer: Tenant) -> None:
     """Make room for a program's code, by unloading those that have been idle the longest."""
     with _lock:
-        idle = sorted(set(_tenants) - {newcomer}, key=lambda own: own.last_used)
+        idle = sorted(set(_tenants) - {newcomer}, key=lambda tenant: tenant.last_used)
         idle[-_IN_USE:] = [tenant for tenant in idle[-_IN_USE:] if tenant.copies > _FEW_CORES]
         while idle and _crowded():
             half = (len(idle) + 1) // 2

@@ -44,11 +44,14 @@ from rarejax.markov.questions.passage import Renewed
 _KINDS: dict[type, type[Inquiry]] = {Restarted: Hitting, Renewed: Passage, Deadline: AnyDeadline}
 
 
-# The states are checked at the end. So that little work is lost, a long question is also checked
-# after this many transitions or this share of its budget, and whenever its work has grown so much.
-_FIRST_CHECK, _SHARE_BEFORE_A_CHECK, _GROWTH = 3e7, 1 / 16, 8
-_WORK_FOR_A_ROW, _MOST_ROWS = 2**20, 64  # so that a check adds about a hundredth
-_KEPT_SAMPLES = 128
+# The states are checked at the end. A long question is checked on the way too, so that little work
+# is lost if it has to begin again.
+_STEPS_BEFORE_A_CHECK = 3e7
+_SHARE_BEFORE_A_CHECK = 1 / 16  # of the budget, if that comes sooner
+_GROWTH_BETWEEN_CHECKS = 8  # the factor on the work so far
+_WORK_FOR_A_ROW = 2**20  # transitions of the question that earn a check one more row of states
+_MOST_ROWS = 64
+_KEPT_SAMPLES = 128  # between two checks. Every second one is dropped beyond that
 _AGREEMENT = 1.5  # half-widths of a difference, which chance exceeds once in 300 times
 
 
@@ -147,7 +150,7 @@ class _Solver:
         job = self._job
         inquiry = new_inquiry(problem, self._request, job, self._forms.wide if narrow else None)
         self._inquiry, self._narrow, self._visited = inquiry, narrow, []
-        self._next_check = job.used + min(_FIRST_CHECK, _SHARE_BEFORE_A_CHECK * job.limit)
+        self._next_check = job.used + min(_STEPS_BEFORE_A_CHECK, _SHARE_BEFORE_A_CHECK * job.limit)
         try:
             result = await inquiry.answer()
         except ValueError as error:  # such as a dead end, which a rate that underflows has made
@@ -163,17 +166,17 @@ class _Solver:
         if len(self._visited) > _KEPT_SAMPLES:
             del self._visited[::2]
         if self._job.used >= self._next_check:
-            self._next_check = _GROWTH * self._job.used
+            self._next_check = _GROWTH_BETWEEN_CHECKS * self._job.used
             await self._check()
 
     async def _check(self) -> None:
         """Look at the states that have been visited since the last check."""
+        if self._doubt:
+            return
         count = int(np.clip(self._job.used // _WORK_FOR_A_ROW, 1, _MOST_ROWS))
         samples, self._visited = self._visited[:: -(len(self._visited) // (4 * count) + 1)], []
         pooled = lambda x: np.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1])
         visited, wide = jax.tree.map(pooled, samples), Subject.of(self._forms.wide)
-        if self._doubt:
-            return
         if not (self._narrow and self._forms.narrow):
             self._doubt = await find_tie(wide, visited, count)
         elif not await gives_the_same(Subject.of(self._forms.narrow), wide, visited, count):

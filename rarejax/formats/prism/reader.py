@@ -157,12 +157,12 @@ def _modules(modules: list[Any], shared: set[str], names: Names) -> list[_Module
     updates = 0
     written = {module[0]: module for module in modules}
     for module in _in_order(modules, names):
-        own = _module(module, written, read, names, {})
-        for command in own.commands:
-            _check_owners(command, own, shared)
+        meant = _module(module, written, read, names, {})
+        for command in meant.commands:
+            _check_owners(command, meant, shared)
             if (updates := updates + len(command.updates)) > MOST_UPDATES:
                 raise command.line.error(f"too many updates: the limit is {MOST_UPDATES:,}")
-        read[module[0]] = own
+        read[module[0]] = meant
     return [read[own[0]] for own in modules]
 
 

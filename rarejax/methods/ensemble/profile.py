@@ -31,15 +31,14 @@ class LevelProfile:
         """From the particles of all populations at the end of a run."""
         survey, populations = Survey([snapshot]), len(snapshot.levels)
         profile = LevelProfile(edges, [], [], [], [])
-        for own, level in zip(edges, survey.levels, strict=True):
-            cells = np.searchsorted(own, level, side="right")
-            mass = np.full((populations, len(own) + 1), -np.inf)
+        for bounds, level in zip(edges, survey.levels, strict=True):
+            cells = np.searchsorted(bounds, level, side="right")
+            mass = np.full((populations, len(bounds) + 1), -np.inf)
             np.logaddexp.at(mass, (survey.population, cells), survey.log_weights)
-            profile.levels.append(
-                np.r_[np.min(np.append(level.astype(float), own[:1] - 1), initial=np.inf), own]
-            )
+            lowest = np.append(level.astype(float), bounds[:1] - 1).min(initial=np.inf)
+            profile.levels.append(np.r_[lowest, bounds])
             profile.log10_mass.append(mass / np.log(10) + np.log10(populations))
-            counts = np.bincount(cells, minlength=len(own) + 1)
+            counts = np.bincount(cells, minlength=len(bounds) + 1)
             profile.particles.append(counts / populations)
             profile.highest.append(float(level.astype(float).max(initial=-np.inf)))
         return profile

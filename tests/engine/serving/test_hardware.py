@@ -45,7 +45,7 @@ import rarejax as rj
 from rarejax.engine.serving import accelerator, hardware
 
 used, compiled = set(), accelerator._compiled
-accelerator._compiled = lambda *own: used.update(own[2].devices.flat) or compiled(*own)
+accelerator._compiled = lambda *args: used.update(args[2].devices.flat) or compiled(*args)
 key, queue, chosen = jax.random.key(0), rj.models.MM1K(capacity=3), jax.devices()[2]
 with jax.default_device(chosen):
     assert rj.simulate(queue, [1.0], key=key).states.devices() == {chosen}
