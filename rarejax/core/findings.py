@@ -43,7 +43,7 @@ class Kind(enum.Enum):
     """Whether `leave_first` was given."""
     TOO_LATE = enum.auto()
     HIDDEN_DRAWS = enum.auto()
-    """Whether the answer `rests` on a key's rarest draws for certain."""
+    """Whether the answer `rests` on a key's rarest draws for certain, or a `window`'s width."""
     TOO_FEW_BITS = enum.auto()
     TIE = enum.auto()
     """Its two `sides`, and perhaps the `other` answer, which takes them for equal."""

@@ -3,6 +3,8 @@
 The model takes a few steps in the arithmetic of the run, from states that the run has visited.
 Every second step has a draw from a far end of the noise. Each of these steps is then repeated in 64
 bits, from the same state with the same draws, and the two `Reading`s must agree.
+
+The steps in 64 bits also show a narrow window in a uniform, which 32 bits lose: see `windows.py`.
 """
 
 import functools
@@ -15,17 +17,16 @@ from jax import Array, lax
 
 from rarejax.core import rows
 from rarejax.core.findings import Finding, Kind
-from rarejax.core.precision import TOLERANCE, awaited_in_64_bits, is_extreme, widen
+from rarejax.core.precision import TOLERANCE, awaited_in_64_bits, is_64_bits, is_extreme, widen
 from rarejax.core.pytree import PyTree, where
-from rarejax.core.tracing import jaxprs
-from rarejax.core.tracing.integers import COMPARISONS, Number
-from rarejax.core.tracing.replay import Replay
-from rarejax.core.tracing.rounding import ALONG_A_PATH, compared_numbers
+from rarejax.core.tracing.rounding import ALONG_A_PATH
 from rarejax.core.tracing.traced import replayed_by
+from rarejax.core.tracing.watcher import Notes, Watcher
 from rarejax.engine.branching import Row
 from rarejax.engine.serving.kernels import Call
 from rarejax.engine.serving.packing import pack, pack_rows
 from rarejax.markov import noise as noises
+from rarejax.markov import windows
 from rarejax.markov.model import Model, shaped
 from rarejax.markov.problem import Problem, StateFunction, trace_number
 
@@ -36,6 +37,7 @@ _FLOAT32_ROUNDING = 2.0**-22  # what a number of the state may lose in a step, r
 _MOST_LOST = 1e-3  # and the most of a usual step that this may be
 _TIED = {np.dtype("float32"): 2.0**-19, np.dtype("float64"): ALONG_A_PATH}  # relative gaps
 _SHORT_WAY = 32  # equal steps, whose rounding stays within the gap of a tie
+_FAR = 512  # the steps that `far_states` goes from the start
 _FEWEST_TIES = 3  # at one comparison. Continuous numbers can meet once by chance
 
 
@@ -74,6 +76,20 @@ class Reading(NamedTuple):
     """The numbers that a draw is compared with, or that are given to `jax.random`."""
     sides: Any
     """In two rows, those of every other comparison of floats."""
+    cuts: list[windows.Cuts]
+    """In 64 bits, those of the declared uniforms."""
+    hidden_cuts: list[windows.Cuts]
+    """And those of the uniforms that are drawn from a key."""
+
+
+class FinePoints(NamedTuple):
+    """What may lead a run astray in 64 bits too."""
+
+    tie: Finding | None
+    window: float
+    """The width of the narrowest window in a declared uniform, or infinity if none is narrow."""
+    hidden_window: float
+    """The same for the uniforms that are drawn from a key."""
 
 
 class _Draws(NamedTuple):
@@ -83,69 +99,6 @@ class _Draws(NamedTuple):
     tails: Any
     """Twice the distance of each from the nearer end."""
     far: Any
-
-
-class _Notes:
-    """The comparisons that the user's functions make in one step."""
-
-    def __init__(self, draws: list[Any], stand_in: Array) -> None:
-        self.thresholds: list[Any] = []
-        self.sides: list[Array] = []
-        self.drawn = {id(value): value for value in draws}
-        """The floats that are continuous functions of a draw."""
-        self.stand_in = stand_in
-        """A uniform that takes the place of every draw of `jax.random`."""
-
-
-class _Watcher(Replay):
-    """Takes those notes. The insides of a loop stay hidden."""
-
-    def __init__(self, notes: _Notes, replay: Replay) -> None:
-        super().__init__()
-        self._notes, self._arithmetic, self._hidden = notes, replay, False
-
-    def apply(self, eqn: Any, inputs: list[Number]) -> list[Number]:
-        name, notes = eqn.primitive.name, self._notes
-        floats = [x.value for x in inputs if jnp.issubdtype(x.dtype, jnp.floating)]
-        if name in jaxprs.CALLS and not self.enters(eqn):
-            notes.thresholds += [] if self._hidden else floats
-            return self._instead_of_a_draw(eqn, inputs)
-        if name == "cond" and not self._hidden:
-            for branch in eqn.params["branches"]:
-                _Watcher(notes, self._arithmetic)._call(branch, inputs[1:])
-        certain = [x for x in floats if id(x) not in notes.drawn]
-        if not self._hidden and (sides := compared_numbers(eqn, inputs)):
-            if len(certain) == len(floats):
-                notes.sides.append(jnp.stack(jnp.broadcast_arrays(*sides)).reshape(2, -1))
-            elif name in COMPARISONS:
-                notes.thresholds += certain
-        if name in ("add", "sub"):
-            # XLA would make y of (c + y) - c here, though it need not in the run.
-            (total,) = self._arithmetic.apply(eqn, inputs)
-            results = [total._replace(value=lax.optimization_barrier(total.value))]
-        else:
-            results = super().apply(eqn, inputs)
-        if len(certain) < len(floats):
-            notes.drawn |= {id(x.value): x.value for x in results}
-        return results
-
-    def _instead_of_a_draw(self, eqn: Any, inputs: list[Number]) -> list[Number]:
-        """A key gives other draws in 64 bits than in 32, so both get one number in their place."""
-        uniform, shapes = self._notes.stand_in, [x.aval for x in eqn.outvars]
-        if not all(isinstance(x.dtype, np.dtype) and x.dtype.kind != "u" for x in shapes):
-            return super().apply(eqn, inputs)  # it makes keys or raw bits
-        draws = [
-            jnp.full(x.shape, uniform if x.dtype.kind == "f" else uniform < 0.5, x.dtype)
-            for x in shapes
-        ]
-        self._notes.drawn |= {id(x): x for x in draws}
-        return list(map(Number, draws))
-
-    def _inside(self, closed: Any, inputs: Any, active: Any) -> tuple[Any, Array]:
-        hidden, self._hidden = self._hidden, True
-        results = super()._inside(closed, inputs, active)
-        self._hidden = hidden
-        return results
 
 
 def _noise(declared: PyTree, draws: _Draws) -> tuple[PyTree, list[Any]]:
@@ -171,16 +124,23 @@ def _vector(arrays: PyTree) -> Array:
 
 def _read(subject: Subject, state: PyTree, draws: _Draws) -> Reading:
     noise, bounded = _noise(subject.model.noise, draws)
-    notes = _Notes(bounded, draws.uniforms[-1])
-    with replayed_by(functools.partial(_Watcher, notes)):
+    notes = Notes(bounded, lambda size: jnp.full(size, draws.uniforms[-1]))
+    with replayed_by(functools.partial(Watcher, notes)):
         moved, holding = subject.model.transition(state, noise)
         values = [function(state) for function in subject.functions]
         values += subject.model.rewards(state, noise)
     weights = holding, subject.model.outcome_weights(state)
     sides = jnp.concatenate([jnp.zeros((2, 0)), *notes.sides], axis=1)
-    return Reading(
-        state, moved, _vector(weights), _vector(values), _vector(notes.thresholds), sides
-    )
+    numbers = map(_vector, (weights, values, notes.thresholds))
+    return Reading(state, moved, *numbers, sides, *_cuts(subject.model, state, noise))
+
+
+def _cuts(model: Model, state: PyTree, noise: PyTree) -> tuple[list[windows.Cuts], ...]:
+    if not is_64_bits() or model.knows_its_jumps or model.enumerable:
+        return [], []
+    step = functools.partial(model.transition, state)
+    declared = [windows.cuts(step, noise, group) for group in windows.uniforms_of(model.noise)]
+    return declared, [windows.hidden_cuts(step, noise)] if noises.has_key(model.noise) else []
 
 
 def _walk(subject: Subject, row: tuple[PyTree, _Draws]) -> Reading:
@@ -284,23 +244,54 @@ def _tie(reading: Reading) -> Finding | None:
     return Finding(Kind.TIE, rows.at(reading.state, step), {"sides": sides})
 
 
-async def _walked(subject: Subject, visited: list[PyTree], count: int) -> tuple[Reading, _Draws]:
-    """From the initial state and from some of those visited, in `count` rows."""
+def _narrowest_window(all_cuts: list[windows.Cuts]) -> float:
+    narrowest = np.inf
+    for cuts in all_cuts:
+        order = np.lexsort((cuts.place, cuts.uniform))
+        uniforms, places = (np.take_along_axis(x, order, axis=1) for x in cuts)
+        widths = np.diff(places, axis=1)
+        is_narrow = (np.diff(uniforms, axis=1) == 0) & windows.is_narrow(places[:, :-1], widths)
+        narrowest = widths[is_narrow].min(initial=narrowest)
+    return float(narrowest)
+
+
+def _starts(subject: Subject, visited: list[PyTree], count: int) -> PyTree:
+    """By row and lane, the initial state and some of those visited."""
     like = shaped(subject.model.init)
     first = jax.tree.map(
         lambda x, shape: np.asarray(x, shape.dtype)[None], subject.model.init, like
     )
     states = rows.join(first, _spread_over(rows.join(first, *visited), count * _LANES - 1))
-    states = jax.tree.map(lambda x: x.reshape(count, _LANES, *x.shape[1:]), states)
+    return jax.tree.map(lambda x: x.reshape(count, _LANES, *x.shape[1:]), states)
+
+
+async def far_states(subject: Subject, count: int) -> list[PyTree]:
+    """States that a run may get to, for a caller who cannot wait for the run's own.
+
+    Each lane repeats one draw of its own, so some fill a queue or a tank at every step.
+    """
+    states, passed = _starts(subject, [], count), []
     draws = _draws(count, noises.entries(subject.model.noise))
-    return await _readings(subject, states, draws), draws
+    repeated = jax.tree.map(lambda x: np.repeat(x[:, 1:2], _STEPS, axis=1), draws)
+    for _ in range(_FAR // _STEPS):
+        passed.append((await _readings(subject, states, repeated)).moved)
+        states = jax.tree.map(
+            lambda x: x.reshape(count, _STEPS, _LANES, *x.shape[1:])[:, -1], passed[-1]
+        )
+    return passed
 
 
-async def find_tie(subject: Subject, visited: list[PyTree], count: int) -> Finding | None:
-    """One near these states, which are in the first axis. `count` times `_LANES` are tried."""
-    reading = (await _walked(subject, visited, count))[0]
+async def _walked(subject: Subject, visited: list[PyTree], count: int) -> tuple[Reading, _Draws]:
+    draws = _draws(count, noises.entries(subject.model.noise))
+    return await _readings(subject, _starts(subject, visited, count), draws), draws
+
+
+async def fine_points(wide: Subject, visited: list[PyTree], count: int) -> FinePoints:
+    """Those near these states, which are in the first axis. `count` times `_LANES` are tried."""
+    reading = (await _walked(wide, visited, count))[0]
     with np.errstate(all="ignore"):
-        return _tie(reading)
+        widths = _narrowest_window(reading.cuts), _narrowest_window(reading.hidden_cuts)
+        return FinePoints(_tie(reading), *widths)
 
 
 async def gives_the_same(
@@ -308,8 +299,8 @@ async def gives_the_same(
 ) -> bool:
     """Whether 32 bits serve near these states.
 
-    They do not if they decide a tie, or if later steps could go wrong where these do not.
-    Each further round goes on from the states that the last has got to.
+    They do not if they decide a tie, if a uniform has a narrow window, or if later steps could go
+    wrong where these do not. Each further round goes on from the states that the last has got to.
     """
     as_lanes = lambda x: x.reshape(count, _STEPS * _LANES, *x.shape[1:])
     as_one_step = lambda x: x.reshape(count, 1, _STEPS * _LANES, *x.shape[3:])
@@ -321,7 +312,8 @@ async def gives_the_same(
             extreme = any(is_extreme(rows.flatten(x)).any() for x in [reading.state, *visited])
             if extreme or _tie(reading) or _drifts(reading, repeated):
                 return False
-            if not _agree(reading, repeated):
+            has_window = _narrowest_window(repeated.cuts + repeated.hidden_cuts) < np.inf
+            if has_window or not _agree(reading, repeated):
                 return False
         visited = [reading.state]
     return True

@@ -5,6 +5,7 @@ chosen among. Nothing can then cancel or tie, and factors of moderate size canno
 queues and reactions are of this kind, and are spared the comparison in `arithmetic.py`.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -12,7 +13,7 @@ import jax
 import numpy as np
 
 from rarejax.core.precision import in_64_bits
-from rarejax.core.pytree import PyTree, shapes_of
+from rarejax.core.pytree import PyTree, shapes_of, static_field, struct
 from rarejax.core.tracing import jaxprs
 from rarejax.core.tracing.integers import MOVES
 from rarejax.core.tracing.replay import FLAW
@@ -22,6 +23,7 @@ from rarejax.markov.model import Model, shaped
 # The reach of a value bounds the size of its logarithm to base 2. It is infinite for one that 32
 # bits may get wrong.
 _OF_A_PARAMETER = 24  # the most that is allowed, so parameters lie between 6e-8 and 2e7
+_OF_A_TRACED_PARAMETER = 60  # what is assumed of one that cannot be looked at: 1e-18 to 1e18
 _OF_AN_INTEGER = 31  # that of any int32
 _OF_FLOAT32 = 120  # a little within its range, which is 126
 _KEEP_THE_SIZE = MOVES | {"abs", "neg", "min", "max", "name", "convert_element_type"}
@@ -62,7 +64,12 @@ def _reach_of_outputs(closed: Any, inputs: list[float]) -> list[float]:
     return code.run(inputs, _reach_of_results, lambda atom: _reach_of_numbers(atom.val))
 
 
-def _has_only_products(model: Model, functions: PyTree) -> np.ndarray:
+@struct
+class _Reaches:
+    by_parameter: tuple[int, ...] = static_field()
+
+
+def _has_only_products(model: Model, functions: PyTree, reaches: _Reaches) -> np.ndarray:
     """An array of one entry for yes, and of none for no. As a shape, `shapes_of` can cache it."""
 
     def step(numbers: PyTree, state: PyTree, index: Any, draws: PyTree) -> PyTree:
@@ -72,12 +79,9 @@ def _has_only_products(model: Model, functions: PyTree) -> np.ndarray:
         return moved, model.outcome_weights(state), values, model.rewards(state, draws)
 
     numbers, state = (model, functions), shaped(model.init)
-    count = len(jax.tree.leaves(numbers))
     closed = jax.make_jaxpr(step)(numbers, state, np.int32(0), noise.shapes(model.noise))
-    inputs: list[float] = [
-        0 if not _is_float(atom) else _OF_A_PARAMETER if place < count else math.inf
-        for place, atom in enumerate(closed.jaxpr.invars)
-    ]
+    pairs = itertools.zip_longest(closed.jaxpr.invars, reaches.by_parameter, fillvalue=math.inf)
+    inputs: list[float] = [reach if _is_float(atom) else 0 for atom, reach in pairs]
     return np.zeros(int(max(_reach_of_outputs(closed, inputs)) < _OF_FLOAT32))
 
 
@@ -85,7 +89,11 @@ def cannot_differ(model: Model, functions: PyTree) -> bool:
     """For a model and some functions of its state that are traced in 64 bits."""
     if not (model.sparse or model.enumerable):
         return False
-    if any(_reach_of_numbers(x) > _OF_A_PARAMETER for x in jax.tree.leaves((model, functions))):
-        return False
+    reaches = []
+    for parameter in jax.tree.leaves((model, functions)):
+        is_traced = isinstance(parameter, jax.core.Tracer)
+        if not is_traced and _reach_of_numbers(parameter) > _OF_A_PARAMETER:
+            return False
+        reaches.append(_OF_A_TRACED_PARAMETER if is_traced else _OF_A_PARAMETER)
     with in_64_bits():
-        return bool(shapes_of(_has_only_products, model, functions).size)
+        return bool(shapes_of(_has_only_products, model, functions, _Reaches(tuple(reaches))).size)

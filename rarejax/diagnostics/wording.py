@@ -159,6 +159,12 @@ def _text(finding: Finding, facts: Any) -> str:
                 f"{facts['sides'][0]!r} with {facts['sides'][1]!r}.{other} Count in integers, or "
                 "put the threshold between two values that can be reached"
             )
+        case Kind.HIDDEN_DRAWS if "window" in facts:
+            return (
+                f"a step has an outcome of chance {facts['window']:.2g}, which is drawn from a key "
+                "and was hardly sampled. Draw it from rj.noise.uniform or rj.noise.categorical, "
+                "which the search can aim at"
+            )
         case Kind.HIDDEN_DRAWS:
             return "the answer rests on draws of chance 1e-7 or less. " * facts["rests"] + (
                 "The search cannot aim at a rare draw of jax.random: declare the noise with "

@@ -3,7 +3,7 @@
 They work under `jit`, `vmap` and `scan`, choose nothing and judge nothing. A failure comes back as
 one `Status` for each population. Budgets count the steps of each particle.
 
-They run in 64 bits for a model from a file, and for one that 32 bits do not serve near its start.
+They run in 64 bits for a model from a file, and for one that 32 bits are not known to serve.
 """
 
 import dataclasses

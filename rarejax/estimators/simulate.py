@@ -17,7 +17,7 @@ from rarejax.core.settings import ordinary_jax
 from rarejax.core.status import Status
 from rarejax.core.stream import streams
 from rarejax.core.tracing.traced import with_ties_equal
-from rarejax.diagnostics.arithmetic import Subject, find_tie
+from rarejax.diagnostics.arithmetic import Subject, fine_points
 from rarejax.diagnostics.wording import warning
 from rarejax.engine.observed_runs import Stops, host_runs, traced_runs
 from rarejax.engine.serving.hardware import accelerated
@@ -110,7 +110,7 @@ def _for_the_caller(array: Any) -> Any:
 
 def _about_ties(model: Model, run: Any, paths: Paths, visited: list[PyTree]) -> list[str]:
     """The warning for paths that would be others if numbers that all but meet were equal."""
-    if tie := serve(find_tie(Subject(model), visited, ROWS)):
+    if tie := serve(fine_points(Subject(model), visited, ROWS)).tie:
         others = run(with_ties_equal(model))[0].states
         if not np.allclose(rows.flatten(paths.states), rows.flatten(others), equal_nan=True):
             return [warning(tie)]

@@ -30,15 +30,20 @@ def _any_action(count: int) -> Policy:
     return lambda params, observation: jnp.full(count, 1 / count)
 
 
+def under_any_policy(env: Controlled) -> Subject:
+    """The environment with every action equally likely, traced."""
+    return Subject(ClosedLoop(env, _any_action(env.num_actions), None)).traced()
+
+
 def _is_served_by_32_bits(env: Controlled) -> bool:
     try:
-        return serves(Subject(ClosedLoop(env, _any_action(env.num_actions), None)).traced(), [])
+        return serves(under_any_policy(env), [])
     except (TooFewBits, OverflowError):
         return False
 
 
 def in_enough_bits(learner: Callable[P, T]) -> Callable[P, T]:
-    """Run a function of an environment in 64 bits, unless 32 give the same near its start."""
+    """Run a function of an environment in 64 bits, unless 32 give the same."""
 
     @functools.wraps(learner)
     @ordinary_jax()

@@ -310,6 +310,11 @@ def has_key(noise: PyTree) -> bool:
     return any(isinstance(part, _Key) for part in flatten(noise)[0])
 
 
+def is_uniform(part: Noise) -> bool:
+    """Whether one part is a plain uniform."""
+    return type(part) is Noise
+
+
 def is_normal(noise: PyTree) -> bool:
     """Whether every part is."""
     return all(isinstance(part, _Normal) for part in flatten(noise)[0])

@@ -27,9 +27,7 @@ def flag(fails, noise=None):
 
 
 def tank(step=0.1):
-    return rj.Chain(
-        0.0, lambda p, x, up: jnp.maximum(x + step * (2 * up - 1), 0), N.bernoulli(0.4)
-    )
+    return rj.Chain(0.0, lambda p, x, up: jnp.clip(x + step * (2 * up - 1), 0, 3), N.bernoulli(0.4))
 
 
 def in_a_branch(u):
@@ -52,11 +50,19 @@ NEED_64_BITS = {
     "a lost step": (rj.Chain(3e7, lambda p, x, z: x + z, N.normal()),),
     "a long way of decimal steps": (rj.Chain(40.0, lambda p, x, u: x + 0.1, N.uniform()),),
     "a start near the end of the range": (rj.Chain(1e-30, lambda p, x, u: 2 * x, N.uniform()),),
+    "an error far from the start": (
+        rj.JumpProcess(
+            0, [1, -1], lambda p, x: [0.2 + (x > 300) * (1 - (1 - p) ** 1e6), x > 0], 4e-8
+        ),
+    ),
+    "a narrow window": (flag(lambda u: (u > 0.3) & (u < 0.3 + 1e-9)),),
     "a tie": (tank(), lambda x: x >= 0.8),
 }
 SERVED_BY_32_BITS = {
     "a queue": (queue(lambda p, x: p, 0.7), lambda x: x == 5),
     "a tiny chance near 0": (flag(lambda u: u < 1e-12),),
+    "two tiny chances near 0": (flag(lambda u: (u > 1e-9) & (u < 2e-9)),),
+    "a wide window": (flag(lambda u: (u > 0.3) & (u < 0.31)),),
     "an autoregression": (rj.Chain(0.0, lambda p, x, z: 0.9 * x + z, N.normal()), lambda x: x > 1),
     "a key": (rj.Chain(0.0, lambda p, x, k: x / 2 + jax.random.normal(k), N.key()),),
     "binary steps": (tank(0.25), lambda x: x > 0.75),
@@ -216,6 +222,26 @@ def test_a_kernel_under_jit_takes_64_bits_where_it_must(key):
     )
     result = jax.jit(run)(key)
     assert result.value.dtype == np.float32 and result.value == pytest.approx(32 / 63, rel=0.01)
+
+
+@long
+def test_traced_numbers_take_64_bits_where_they_may_need_them(key):
+    build = lambda p: queue(lambda p, x: (1 - (1 - p) ** 2) / (4 * p), p)
+    empty = lambda p: rj.kernels.monte_carlo(
+        build(p), lambda x: x == 0, key=key, steps=256, burn_in=64
+    )
+    seen = lambda p: (rj.simulate(build(p), [100.0], 20_000, key=key).states == 0).mean()
+    chances = jnp.array([4e-8, 1e-9])
+    np.testing.assert_allclose(jax.vmap(empty)(chances).value, 32 / 63, rtol=0.01)
+    np.testing.assert_allclose(jax.jit(jax.vmap(seen))(chances), 32 / 63, rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    "arrivals, served", [(lambda p, x: 2.5 * p * x, True), (lambda p, x: p * p, False)]
+)
+def test_a_traced_number_keeps_32_bits_as_one_factor_of_a_rate(arrivals, served):
+    judge = lambda p: jnp.array(serves(Subject(queue(arrivals, p)).traced(), []))
+    assert jax.jit(judge)(0.7) == served
 
 
 @long

@@ -2,7 +2,8 @@
 
 1. A question begins in 32 bits. If the model gives something else there than in 64 bits, in a state
    that a run has visited, the question begins again in 64.
-2. If rounding decides a comparison even then, the question is asked once more, with the two sides
+2. If the step has a narrow window in a uniform, the question begins again with a draw for that.
+3. If rounding decides a comparison in 64 bits, the question is asked once more, with the two sides
    taken for equal. Unless the answers agree, the result is not converged.
 """
 
@@ -23,7 +24,7 @@ from rarejax.core.pytree import PyTree, replaced
 from rarejax.core.result import Estimate
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.tracing.traced import with_ties_equal
-from rarejax.diagnostics.arithmetic import Subject, find_tie, gives_the_same
+from rarejax.diagnostics.arithmetic import Subject, fine_points, gives_the_same
 from rarejax.diagnostics.products import cannot_differ
 from rarejax.engine.job import HOST_ONLY, Job
 from rarejax.engine.serving.server import Seat, serve
@@ -40,6 +41,7 @@ from rarejax.markov.problem import Problem
 from rarejax.markov.questions.deadline import Deadline
 from rarejax.markov.questions.hitting import Restarted
 from rarejax.markov.questions.passage import Renewed
+from rarejax.markov.windows import Windowed
 
 _KINDS: dict[type, type[Inquiry]] = {Restarted: Hitting, Renewed: Passage, Deadline: AnyDeadline}
 
@@ -53,6 +55,11 @@ _WORK_FOR_A_ROW = 2**20  # transitions of the question that earn a check one mor
 _MOST_ROWS = 64
 _KEPT_SAMPLES = 128  # between two checks. Every second one is dropped beyond that
 _AGREEMENT = 1.5  # half-widths of a difference, which chance exceeds once in 300 times
+_FEWEST_HITS = 10  # of a window in a key's draw, which only plain sampling can hit
+
+
+class _NarrowWindow(Exception):
+    """The run has been to a state in which a uniform has one."""
 
 
 def new_inquiry(
@@ -71,6 +78,14 @@ def traced_in_64_bits(problem: Problem) -> Problem:
     """From one that is traced or not."""
     with in_64_bits():
         return widened(problem).traced()
+
+
+def _with_windows(problem: Problem) -> Problem:
+    model = problem.model.innermost
+    replace = lambda node: Windowed.of(model) if node is model else node
+    return replaced(
+        problem, model=jax.tree.map(replace, problem.model, is_leaf=lambda x: x is model)
+    )
 
 
 class Forms(NamedTuple):
@@ -113,6 +128,8 @@ class _Solver:
         self._visited: list[PyTree] = []
         self._next_check = 0.0
         self._doubt: Finding | None = None
+        self._has_windows = False
+        self._hidden_window = math.inf
 
     async def answer(self) -> Estimate:
         """Run to the end."""
@@ -133,7 +150,13 @@ class _Solver:
 
     async def _answer_in_64_bits(self) -> Estimate:
         problem = traced_in_64_bits(replaced(self._forms.wide, level=self._forms.level))
-        rounded = await self._ask(problem, narrow=False)
+        self._narrow = False
+        try:
+            await self._check()
+            rounded = await self._ask(problem, narrow=False)
+        except _NarrowWindow:
+            problem, self._has_windows = _with_windows(problem), True
+            rounded = await self._ask(problem, narrow=False)
         if not (tie := self._doubt):
             return rounded
         equal = await self._ask(with_ties_equal(problem), narrow=False)
@@ -154,11 +177,10 @@ class _Solver:
         try:
             result = await inquiry.answer()
         except ValueError as error:  # such as a dead end, which a rate that underflows has made
-            if job.on_visit and narrow and not isinstance(error, TooFewBits):
+            if not isinstance(error, TooFewBits):
                 await self._check()
             raise
-        if job.on_visit:
-            await self._check()
+        await self._check()
         return result
 
     async def _visit(self, states: PyTree) -> None:
@@ -170,21 +192,29 @@ class _Solver:
             await self._check()
 
     async def _check(self) -> None:
-        """Look at the states that have been visited since the last check."""
-        if self._doubt:
+        """Look at the states that have been visited since the last check that was passed."""
+        if not self._job.on_visit:
             return
         count = int(np.clip(self._job.used // _WORK_FOR_A_ROW, 1, _MOST_ROWS))
-        samples, self._visited = self._visited[:: -(len(self._visited) // (4 * count) + 1)], []
+        samples = self._visited[:: -(len(self._visited) // (4 * count) + 1)]
         pooled = lambda x: np.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1])
         visited, wide = jax.tree.map(pooled, samples), Subject.of(self._forms.wide)
         if not (self._narrow and self._forms.narrow):
-            self._doubt = await find_tie(wide, visited, count)
+            points = await fine_points(wide, visited, count)
+            if points.window < math.inf and not self._has_windows:
+                raise _NarrowWindow
+            self._doubt = self._doubt or points.tie
+            self._hidden_window = min(self._hidden_window, points.hidden_window)
         elif not await gives_the_same(Subject.of(self._forms.narrow), wide, visited, count):
             if not self._request.precision:
                 raise TooFewBits
             self._doubt = Finding(Kind.TOO_FEW_BITS)
+        self._visited = []
 
     def _stamped(self, result: Estimate) -> Estimate:
+        if self._hidden_window < _FEWEST_HITS / max(self._job.used, 1):
+            unseen = Finding(Kind.HIDDEN_DRAWS, facts={"window": self._hidden_window})
+            result = with_findings(result, [unseen, *result.diagnostics.findings])
         if self._doubt:
             result = with_findings(result, [self._doubt, *result.diagnostics.findings])
         settings = result.settings | {"precision": "float32" if self._narrow else "float64"}

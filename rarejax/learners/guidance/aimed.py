@@ -14,12 +14,17 @@ import numpy as np
 from jax import Array, lax
 
 from rarejax.core import rows
+from rarejax.core.precision import is_64_bits
 from rarejax.core.pytree import PyTree, struct
 from rarejax.engine.branching import Scores
+from rarejax.engine.serving.server import serve
+from rarejax.estimators.pure import has_narrow_window
+from rarejax.learners.arguments import under_any_policy
 from rarejax.learners.guidance.letters import is_listed, on_a_core
 from rarejax.markov import noise as noises
 from rarejax.markov.env import ACTION, ClosedLoop, Controlled
 from rarejax.markov.model import strong
+from rarejax.markov.windows import WindowedEnv
 
 _FEWEST, _MOST = 3, 512  # entries. Branching does reach two at once, and more take too much memory
 _MOST_WAYS = 3  # each of which takes some of the draws from the other entries
@@ -95,8 +100,11 @@ def aims(env: Controlled) -> int:
 def aimed(loop: ClosedLoop) -> tuple[ClosedLoop, list[str]]:
     """The same traced loop, on `Aimed` noise if some of its entries act together, and warnings.
 
-    Noise with few outcomes stays as it is, since a chart of all of them is worth more.
+    A narrow window in a uniform gets a draw of its own first. Noise with few outcomes stays as it
+    is, since a chart of all of them is worth more.
     """
+    if is_64_bits() and serve(has_narrow_window(under_any_policy(loop.env))):
+        loop = ClosedLoop(WindowedEnv.of(loop.env), loop.policy, loop.params)
     entries = noises.entries(loop.env.noise)
     if not _FEWEST <= entries <= _MOST:
         return loop, []

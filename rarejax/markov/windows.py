@@ -1,0 +1,251 @@
+"""Give a narrow window in the middle of a uniform a draw of its own.
+
+A step often picks its outcome by cutting one uniform into pieces: `u < a`, then `u < a + p`. If p
+is tiny, no search finds that piece, since unlikely draws are looked for at the ends of a range.
+
+So each such uniform u gets a second one, v. Let the narrow windows have the widths w₁ ≤ w₂ ≤ …,
+whose sum is W. If v < w₁, the step is given a uniform point of the first window, if v < w₁ + w₂ one
+of the second, and so on. If v ≥ W, it is given u, spread evenly over what the windows leave. The
+result is uniform wherever the windows are taken to lie, so a wrong guess at them biases nothing.
+
+All of this is for 64 bits: in 32, a + p is a.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.ad_checkpoint import checkpoint_name
+
+from rarejax.core.pytree import PyTree, replaced, static_field, struct
+from rarejax.core.tracing.replay import FLAW
+from rarejax.core.tracing.rounding import IN_A_FORMULA
+from rarejax.core.tracing.traced import replayed_by
+from rarejax.core.tracing.watcher import Notes, Watcher
+from rarejax.markov import noise as noises
+from rarejax.markov.env import ACTION, Controlled
+from rarejax.markov.model import Model, shaped
+
+# A window is narrow below this width, which a thousand particles hit once in a step.
+_NARROW = 1e-3
+# Unless it lies within this many of its widths of an end, where unlikely draws are sent anyway.
+_NEAR_AN_END = 10
+# A part of the noise with up to this many entries is read one entry at a time, so that one may
+# decide where another is cut. The entries of a larger part are read together.
+_FEW_ENTRIES = 4
+# So many draws of `jax.random` in a step are told apart.
+_HIDDEN_DRAWS = 64
+
+Step = Callable[[PyTree], Any]
+"""Runs the user's functions in some state, on a value of the noise."""
+
+
+class Uniforms(NamedTuple):
+    """Some entries of one part of the noise."""
+
+    part: int
+    entries: tuple[int, ...]
+
+
+class Cuts(NamedTuple):
+    """For each comparison, which of some uniforms it cuts and where. A place of NaN is no cut."""
+
+    uniform: Any
+    place: Any
+
+
+def is_narrow(start: Any, width: Any) -> Any:
+    """Whether a window needs a draw of its own. One that rounding alone has made does not."""
+    is_inside = (_NEAR_AN_END * width < start) & (_NEAR_AN_END * width < 1 - start - width)
+    return (width > IN_A_FORMULA) & (width < _NARROW) & is_inside
+
+
+def _margins(step: Step, noise: PyTree, notes: Notes) -> Array:
+    with replayed_by(functools.partial(Watcher, notes)):
+        step(noise)
+    return jnp.concatenate([jnp.zeros(0), *notes.margins])
+
+
+def _roots(margins_at: Callable[[Array], Array], count: int) -> Cuts:
+    """The zeros of those margins that are linear in just one of `count` uniforms.
+
+    Two trials set all uniforms to 1/4 and to 3/4. A third gives each a value of its own between
+    those, from which a margin's value tells which one it reads.
+    """
+    marks = np.arange(1, count + 1) / (count + 1)
+    trials = 1 / 4 + np.stack([np.zeros(count), np.ones(count), marks]) / 2
+    low, high, marked = jax.vmap(margins_at)(trials)
+    number = (marked - low) / (high - low) * (count + 1) - 1
+    place = 1 / 4 - low / (high - low) / 2
+    is_linear = jnp.abs(number - jnp.round(number)) < 1e-6
+    is_cut = is_linear & (number > -0.5) & (number < count - 0.5) & (place > 0) & (place < 1)
+    return Cuts(jnp.where(is_cut, jnp.round(number), -1), jnp.where(is_cut, place, jnp.nan))
+
+
+def _with_values(noise: PyTree, uniforms: Uniforms, values: Array) -> PyTree:
+    parts, structure = jax.tree.flatten(noise)
+    old = parts[uniforms.part]
+    if len(uniforms.entries) < old.size:
+        values = jnp.where(np.arange(old.size) == uniforms.entries[0], values[0], old.ravel())
+    parts[uniforms.part] = values.reshape(old.shape)
+    return structure.unflatten(parts)
+
+
+def cuts(step: Step, noise: PyTree, uniforms: Uniforms) -> Cuts:
+    """Those of some uniforms, with the rest of the noise as it is. They do not depend on those."""
+
+    def margins_at(values: Array) -> Array:
+        trial = _with_values(noise, uniforms, values)
+        followed = jax.tree.leaves(trial)[uniforms.part]
+        return _margins(step, trial, Notes([followed], lambda size: jnp.full(size, 1 / 2)))
+
+    return _roots(margins_at, len(uniforms.entries))
+
+
+def hidden_cuts(step: Step, noise: PyTree) -> Cuts:
+    """Those of the uniforms that a step draws from a key."""
+
+    def margins_at(values: Array) -> Array:
+        turns = itertools.cycle(range(_HIDDEN_DRAWS))
+        next_values = lambda size: values[np.fromiter(turns, int, size)]
+        return _margins(step, noise, Notes([], next_values))
+
+    return _roots(margins_at, _HIDDEN_DRAWS)
+
+
+def uniforms_of(declared: PyTree) -> list[Uniforms]:
+    """All that some noise has, in the groups in which they are read."""
+    groups = []
+    for number, part in enumerate(noises.flatten(declared)[0]):
+        if noises.is_uniform(part) and part.entries <= _FEW_ENTRIES:
+            groups += [Uniforms(number, (entry,)) for entry in range(part.entries)]
+        elif noises.is_uniform(part):
+            groups.append(Uniforms(number, tuple(range(part.entries))))
+    return groups
+
+
+def _placed(found: Cuts, plain: Array, second: Array) -> Array:
+    """The values that the step is given, from the u and the v of each uniform."""
+    order = np.arange(len(found.place))
+    together = found.uniform[:, None] == found.uniform
+
+    def precedes(keys: Array) -> Array:
+        """In row i, the other cuts of the same uniform that come before it by these keys."""
+        ties = (keys == keys[:, None]) & (order < order[:, None])
+        return together & ((keys < keys[:, None]) | ties)
+
+    starts, to_the_left = found.place, precedes(found.place)
+    widths = jnp.where(to_the_left.T, starts - starts[:, None], jnp.inf).min(axis=1)
+    widths = jnp.where(is_narrow(starts, widths), widths, 0)
+    widths_to_the_left = (to_the_left * widths).sum(axis=1, keepdims=True)
+    narrower_widths = (precedes(widths) * widths).sum(axis=1, keepdims=True)
+
+    # From here on, arrays are by window and uniform.
+    widths = jnp.where(found.uniform[:, None] == np.arange(len(plain)), widths[:, None], 0)
+    starts = starts[:, None]
+    is_chosen = (second >= narrower_widths) & (second < narrower_widths + widths)
+    inside = jnp.where(is_chosen, starts + plain * widths, 0).max(axis=0)
+    squeezed = plain * (1 - widths.sum(axis=0))
+    outside = squeezed + jnp.where(squeezed >= starts - widths_to_the_left, widths, 0).sum(axis=0)
+    return jnp.where(inside > 0, inside, outside)
+
+
+def _given(step: Step, groups: tuple[Uniforms, ...], drawn: PyTree) -> PyTree:
+    """The user's noise, from a value of the noise with second uniforms."""
+    noise, seconds = drawn
+    for uniforms, second in zip(groups, seconds, strict=True):
+        plain = jax.tree.leaves(noise)[uniforms.part].ravel()[np.array(uniforms.entries)]
+        values = _placed(cuts(step, noise, uniforms), plain, second)
+        # The mark keeps the search from taking these comparisons for the model's.
+        noise = _with_values(noise, uniforms, checkpoint_name(values, FLAW))
+    return noise
+
+
+def _with_seconds(declared: PyTree, groups: tuple[Uniforms, ...]) -> PyTree:
+    return declared, tuple(noises.uniform(len(group.entries)) for group in groups)
+
+
+def _cut_twice(step: Callable[..., Any], declared: PyTree, *shapes: PyTree) -> tuple[Uniforms, ...]:
+    """The groups that may have a window, for `step(*values, noise)`."""
+
+    def all_cuts(noise: PyTree, *values: PyTree) -> list[Cuts]:
+        return [cuts(functools.partial(step, *values), noise, group) for group in groups]
+
+    groups = uniforms_of(declared)
+    found = jax.eval_shape(all_cuts, noises.shapes(declared), *shapes)
+    return tuple(group for group, each in zip(groups, found, strict=True) if each.place.size > 1)
+
+
+@struct
+class Windowed(Model):
+    """The same traced model, with a second uniform for each in `groups`."""
+
+    model: Model
+    groups: tuple[Uniforms, ...] = static_field()
+
+    @staticmethod
+    def of(model: Model) -> "Windowed":
+        """For every uniform that the model cuts more than once."""
+        return Windowed(model, _cut_twice(model.transition, model.noise, shaped(model.init)))
+
+    @property
+    def init(self) -> PyTree:
+        return self.model.init
+
+    @property
+    def noise(self) -> PyTree:
+        return _with_seconds(self.model.noise, self.groups)
+
+    def traced(self, state: PyTree) -> "Windowed":
+        return replaced(self, model=self.model.traced(state))
+
+    def transition(self, state: PyTree, noise: PyTree) -> tuple[PyTree, Array]:
+        step = functools.partial(self.model.transition, state)
+        return step(_given(step, self.groups, noise))
+
+    def fault(self, state: PyTree) -> str:
+        return self.model.fault(state)
+
+    def vague_fault(self) -> str:
+        return self.model.vague_fault()
+
+
+@struct
+class WindowedEnv(Controlled):
+    """The same for a traced environment."""
+
+    env: Controlled
+    groups: tuple[Uniforms, ...] = static_field()
+
+    @staticmethod
+    def of(env: Controlled) -> "WindowedEnv":
+        """For every uniform that the environment cuts more than once."""
+        return WindowedEnv(env, _cut_twice(env.move, env.noise, shaped(env.init), ACTION))
+
+    @property
+    def init(self) -> PyTree:
+        return self.env.init
+
+    @property
+    def num_actions(self) -> int:
+        return self.env.num_actions
+
+    @property
+    def noise(self) -> PyTree:
+        return _with_seconds(self.env.noise, self.groups)
+
+    def observation(self, state: PyTree) -> PyTree:
+        return self.env.observation(state)
+
+    def move(self, state: PyTree, action: Array, noise: PyTree) -> tuple[PyTree, Array]:
+        step = functools.partial(self.env.move, state, action)
+        return step(_given(step, self.groups, noise))
+
+    def checked_move(self, state: PyTree, action: Array, noise: PyTree) -> tuple[PyTree, Any]:
+        step = functools.partial(self.env.checked_move, state, action)
+        return step(_given(step, self.groups, noise))

@@ -1,0 +1,121 @@
+"""A rare outcome in the middle of a uniform. The truths are closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rarejax as rj
+from rarejax.core.precision import in_64_bits
+from rarejax.markov.model import shaped, widened
+from rarejax.markov.windows import Windowed
+
+N, long, slow = rj.noise, pytest.mark.long, pytest.mark.slow
+CHANCES = np.array([0.3, 2e-4, 0.2, 1e-9, 0.0, 0.5 - 2e-4 - 1e-9])
+PICKS = {
+    "a count": lambda p, u: (u >= jnp.cumsum(p)).sum(),
+    "a search": lambda p, u: jnp.searchsorted(jnp.cumsum(7 * p), 7 * u),
+    "from the top": lambda p, u: jnp.argmax(1 - u < jnp.cumsum(p)),
+}
+
+
+def windowed(init, step, noise, params=None):
+    chain = widened(rj.Chain(init, step, noise, params))
+    return Windowed.of(chain.traced(shaped(chain.init)))
+
+
+@pytest.mark.parametrize("name", PICKS)
+def test_the_rarest_outcome_comes_from_the_least_second_draws(name):
+    seconds = np.array([0.01e-9, 0.99e-9, 1.01e-9, 2e-4 + 0.99e-9, 2e-4 + 1.01e-9])
+    with in_64_bits():
+        model = windowed(0, lambda p, x, u: PICKS[name](p, u), N.uniform(), CHANCES)
+        outcome = lambda v: model.transition(model.init, (jnp.float64(0.52), (v[None],)))[0]
+        *rare, usual = jax.jit(jax.vmap(outcome))(seconds).tolist()
+        assert rare == [3, 3, 1, 1] and usual == PICKS[name](CHANCES, 0.52)
+
+
+def test_the_step_is_still_given_a_uniform():
+    """Its quantiles are worked out on a grid, with the weight that each second draw stands for."""
+    edges = np.cumsum([0.3, 9e-4, 0.2, 4e-4, 0.0, 8e-4])
+    step = lambda p, x, u: jnp.where((u > p).sum() < 9, u, x)
+    grid = (np.arange(20_000) + 0.5) / 20_000
+    bounds = np.array([0, 4e-4, 12e-4, 21e-4, 1])
+    with in_64_bits():
+        model = windowed(0.0, step, N.uniform(), edges)
+        given = lambda u, v: model.transition(model.init, (u, (v[None],)))[0]
+        by_second = jax.jit(jax.vmap(jax.vmap(given, (0, None)), (None, 0)))
+        values = np.asarray(by_second(grid, (bounds[1:] + bounds[:-1]) / 2))
+    for mark in [0.1, *edges, *(edges - 2e-4), 0.9]:
+        assert (values < mark).mean(axis=1) @ np.diff(bounds) == pytest.approx(mark, abs=3e-5)
+    for low, high in [edges[0:2], edges[2:4], edges[4:6]]:
+        share = ((values > low) & (values < high)).mean(axis=1) @ np.diff(bounds)
+        assert share == pytest.approx(high - low, rel=1e-9)
+
+
+def test_each_of_many_uniforms_has_its_own_window():
+    starts = np.linspace(0.2, 0.7, 6)
+    step = lambda p, x, u: (u > p) & (u < p + 1e-9)
+    with in_64_bits():
+        model = windowed(np.zeros(6, bool), step, N.uniform(6), starts)
+        failed = lambda v: model.transition(model.init, (jnp.full(6, 0.5), (v,)))[0]
+        assert (jax.vmap(failed)(np.where(np.eye(6), 1e-10, 1e-8)) == np.eye(6)).all()
+
+
+def test_one_uniform_may_say_where_another_is_cut():
+    def step(p, x, u):
+        start = jnp.where(u[0] < 0.5, 0.2, 0.6)
+        return (u[1] > start) & (u[1] < start + 1e-9)
+
+    with in_64_bits():
+        model = windowed(False, step, N.uniform(2))
+        seconds = [jnp.array([v]) for v in (0.5, 1e-10)]
+        for first in 0.1, 0.9:
+            assert model.transition(model.init, (jnp.array([first, 0.5]), seconds))[0]
+
+
+def crash(chances, down, u):
+    """The middle outcome is a crash, which is repaired with chance 0.1."""
+    return jnp.where(down, u > 0.1, jnp.searchsorted(jnp.cumsum(chances), u) == 1)
+
+
+@long
+def test_a_rare_outcome_between_two_common_ones(key, agrees):
+    chain = rj.Chain(False, crash, N.uniform(), np.array([0.4, 1e-10, 0.6 - 1e-10]))
+    agrees(rj.estimate(chain, lambda down: down, key=key, rtol=0.1), 1e-9)
+
+
+@slow
+def test_a_window_that_opens_only_far_from_the_start(key, agrees):
+    """From 5 jobs on, a burst fills the queue at once. It makes up nearly all of the answer."""
+
+    def step(p, x, u):
+        moved = jnp.where(u < 0.2, x + 1, jnp.where(u < 0.2 + 1e-8 * (x >= 5), 30, x - 1))
+        return jnp.clip(moved, 0, 30)
+
+    gamblers_ruin = lambda start: (4.0**start - 1) / (4.0**30 - 1)
+    jumps = np.diag(np.full(28, 0.2), 1) + np.diag(np.full(28, 0.8), -1)
+    wins = 1e-8 * (np.arange(1, 30) >= 5) + 0.2 * (np.arange(1, 30) == 29)
+    truth = np.linalg.solve(np.eye(29) - jumps, wins)[0]
+    assert truth > 1e6 * gamblers_ruin(1)
+    ends = {"target": lambda x: x == 30, "before": lambda x: x == 0}
+    agrees(rj.hitting_probability(rj.Chain(1, step, N.uniform()), **ends, key=key, rtol=0.1), truth)
+
+
+@long
+def test_a_window_in_the_draw_of_a_key_is_not_converged(key, doubted):
+    step = lambda p, x, k: jax.random.choice(k, jnp.array([0.0, 1e12, 1.0]), p=p)
+    chain = rj.Chain(0.0, step, N.key(), np.array([0.4, 1e-10, 0.6 - 1e-10]))
+    doubted("chance 1e-10", chain, lambda x: x, key=key, max_steps=2e7)
+
+
+@slow
+def test_fvrl_finds_a_cost_in_a_window(key):
+    """Running costs 3e9 with chance 1e-9, and resting costs 1. So the slope at 0 is -2/4."""
+
+    def step(p, x, runs, u):
+        breaks = (u > 0.4) & (u < 0.4 + 1e-9) & (runs == 1)
+        return breaks.astype(int), -3e9 * x - (1.0 - runs)
+
+    coin = lambda theta, _: jax.nn.softmax(jnp.stack([0 * theta, theta]))
+    found = rj.learners.fvrl_gradient(rj.Env(0, step, N.uniform(), 2), coin, 0.0, key=key, runs=64)
+    assert abs(found.value + 0.5) < 4 * found.stderr < 0.2
