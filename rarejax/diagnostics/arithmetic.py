@@ -131,8 +131,9 @@ def _read(subject: Subject, state: PyTree, draws: _Draws) -> Reading:
         values += subject.model.rewards(state, noise)
     weights = holding, subject.model.outcome_weights(state)
     sides = jnp.concatenate([jnp.zeros((2, 0)), *notes.sides], axis=1)
-    numbers = map(_vector, (weights, values, notes.thresholds))
-    return Reading(state, moved, *numbers, sides, *_cuts(subject.model, state, noise))
+    numbers = _vector(weights), _vector(values), _vector(notes.thresholds)
+    cuts, hidden_cuts = _cuts(subject.model, state, noise)
+    return Reading(state, moved, *numbers, sides, cuts, hidden_cuts)
 
 
 def _cuts(model: Model, state: PyTree, noise: PyTree) -> tuple[list[windows.Cuts], ...]:

@@ -52,14 +52,17 @@ class Wish(NamedTuple):
         return Wish(source, source is None and learn_level is None)
 
 
-async def learned(driver: Driver) -> Fit:
-    """A fit that is ready to run, for a user who asked for one."""
+async def learned(driver: Driver, *, from_the_level: bool = False) -> Fit:
+    """A fit that is ready to run, for a user who asked for one.
+
+    It starts from the event's margins if they show other routes, unless `from_the_level`.
+    """
     guide, options, job = driver.level(), driver.options, driver.job
     plain = Options(options.tolerance, max_steps=options.max_steps)
     first = await Candidate(driver.problem, guide, WeightedEnsemble(), plain, job).try_out()
     if not first.climb.run.records:
         raise ValueError(f"max_steps={job.limit} is too small to learn a level")
-    return await _new_fit(driver, first, _other_routes(driver, guide))
+    return await _new_fit(driver, first, None if from_the_level else _other_routes(driver, guide))
 
 
 async def _new_fit(driver: Driver, pilot: Candidate, routes: Margins | None) -> Fit:

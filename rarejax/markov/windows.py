@@ -93,7 +93,7 @@ def _with_values(noise: PyTree, uniforms: Uniforms, values: Array) -> PyTree:
     if len(uniforms.entries) < old.size:
         values = jnp.where(np.arange(old.size) == uniforms.entries[0], values[0], old.ravel())
     parts[uniforms.part] = values.reshape(old.shape)
-    return structure.unflatten(parts)
+    return jax.tree.unflatten(structure, parts)
 
 
 def cuts(step: Step, noise: PyTree, uniforms: Uniforms) -> Cuts:

@@ -1,11 +1,12 @@
 """Guidance for a problem that is too large for a chart: a level is learned toward its rare costs.
 
 The scouts say how large those costs are, and their states give the hint that the fit starts from.
+Costs of very different sizes get a level each: see `kinds.py`.
 """
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from rarejax.estimators.questions.solving import new_inquiry
 from rarejax.learners.guidance import leaps
 from rarejax.learners.guidance.directions import ASTRAY, hints
 from rarejax.learners.guidance.guide import SPACING, Guide
+from rarejax.learners.guidance.kinds import ONE_KIND, kinds_of_cost
 from rarejax.learners.guidance.scouts import Report
 from rarejax.learners.guidance.sensitivity import columns
 from rarejax.levels.learning.fit import STEEPER, Fit
@@ -83,18 +85,31 @@ class _Paying(Model):
         return self.rewarded.fault(state)
 
 
-@struct
-class _Cost:
-    """A learned level, measured from the common states. Without one it is 0."""
+class _Kind(NamedTuple):
+    """The level toward costs from some size on, and its value in the common states."""
 
+    size: Any
     level: Any
     floor: Any
 
+
+@struct
+class _Cost:
+    """The highest of some learned levels, each measured from the common states, or else 0."""
+
+    kinds: tuple[_Kind, ...]
+
+    @property
+    def height(self) -> float:
+        """That of a state in which the rarest kind is paid."""
+        return max((-kind.floor / STEEPER for kind in self.kinds), default=0.0)
+
     def __call__(self, state: PyTree) -> Array:
-        if self.level is None:
-            return jnp.zeros(())
-        own = jnp.minimum(self.level((state, False)), 0) - self.floor
-        return jnp.maximum(own / STEEPER, 0)
+        highest = jnp.zeros(())
+        for kind in self.kinds:
+            risen = jnp.minimum(kind.level((state, False)), 0) - kind.floor
+            highest = jnp.maximum(risen / STEEPER, highest)
+        return highest
 
 
 @struct
@@ -123,53 +138,54 @@ class Learned:
     def __init__(
         self, loop: ClosedLoop, level: Any, report: Report, stream: Any, old: "Learned | None"
     ) -> None:
-        self.steps = report.steps
+        kinds, searched = kinds_of_cost(loop, report, stream)
+        self.steps = report.steps + searched
         self.branching, self.level_serves = False, level is not None
-        self.pairs_needed = math.inf if len(report.costs) else 0.0
+        self.pairs_needed = math.inf if kinds else 0.0
         self.doubts: list[str] = []
-        self._level: Any = None
-        cost, height = _Cost(None, 0.0), 0.0
-        if len(report.costs):
-            cost = self._learn(loop, report, stream, old and old._level)
-            height = -cost.floor / STEEPER
+        earlier = old.guide.cost.kinds if old else ()
+        cost = _Cost(tuple(self._learn(loop, kind, stream, earlier) for kind in kinds))
         count = sum(np.size(leaf) for leaf in jax.tree.leaves(loop.params))
-        focus = _Focus(cost, np.float32(height), loop.env, level)
+        focus = _Focus(cost, np.float32(cost.height), loop.env, level)
         numbers = np.ones(columns(count), np.float32), np.float32(math.log(_TILT))
-        self.guide = Guide(cost, np.float32(height), focus, *numbers)
+        self.guide: Guide = Guide(cost, np.float32(cost.height), focus, *numbers)
         if leaps.can_aim(loop):
-            states = rows.unflatten(np.vstack([report.costly, report.common]), shaped(loop.init))
+            numbers_of_states = np.vstack([*(kind.costly for kind in kinds), report.common])
+            states = rows.unflatten(numbers_of_states, shaped(loop.init))
             self.guide = replace(self.guide, mirror=leaps.mirror(loop, cost, states))
 
     def paid_beyond(self, size: float) -> float:
         """As much as can be, since a fit is too rough to rule a cost out."""
         return math.inf
 
-    def _learn(self, loop: ClosedLoop, report: Report, stream: Any, old: Any) -> _Cost:
-        """Fit from the last level, or else from one hint after another until a level serves."""
-        bar = float(np.median(report.costs)) / 2
+    def _learn(
+        self, loop: ClosedLoop, report: Report, stream: Any, earlier: tuple[_Kind, ...]
+    ) -> _Kind:
+        """Fit from this kind's last level, or else from one hint after another until one serves."""
+        size = np.float32(report.costs.min())
         rewarded = loop.env.under(loop.policy, loop.params, with_reward=True)
-        model = _Paying(rewarded, np.float32(report.usual), np.float32(bar))
+        model = _Paying(rewarded, np.float32(report.usual), size / 2)
         states = lambda numbers: rows.unflatten(numbers, shaped(loop.init))
-        for hint in [old] if old else hints(report):
+        alike = [kind.level for kind in earlier if 1 / ONE_KIND < kind.size / size < ONE_KIND]
+        for hint in alike[:1] or hints(report):
             fit = self._fit(model, hint, stream)
             common = rows.each(fit.level, (states(report.common), np.zeros(len(report.common))))
-            cost = _Cost(fit.level, np.float32(min(np.median(common), 0)))
-            low = rows.each(cost, states(report.costly)) < _RISEN
-            low &= report.uncommon
+            kind = _Kind(size, fit.level, np.float32(min(np.median(common), 0)))
+            low = (rows.each(_Cost((kind,)), states(report.costly)) < _RISEN) & report.uncommon
             if fit.goals.arrived and low.mean() <= ASTRAY:
                 break
         else:
-            self.doubts = [_ROUTES if fit.goals.arrived else _NOT_LEARNED.format(2 * bar)]
-        self._level = fit.level
-        self.branching = fit.guided.sampler.branches > 0 or fit.leaps.likely
-        return cost
+            self.doubts.append(_ROUTES if fit.goals.arrived else _NOT_LEARNED.format(size))
+        self.branching |= bool(fit.guided.sampler.branches > 0 or fit.leaps.likely)
+        return kind
 
     def _fit(self, model: _Paying, hint: Any, stream: Any) -> Fit:
         request, seat = read_request("ensemble", rtol=ROUGH, max_steps=_MOST_STEPS), Seat()
         problem = Problem(model, model.event, hint).traced()
         job = Job(as_key(stream), request.options.limit, Progress(False), seat)
         driver = new_inquiry(problem, request, job).driver
-        fit = serve(leveling.learned(driver), seat)
+        # The margins have a route to a reward above the usual too, which is often impossible.
+        fit = serve(leveling.learned(driver, from_the_level=True), seat)
         serve(fit.until(0), seat)
         self.steps += driver.job.used
         return fit

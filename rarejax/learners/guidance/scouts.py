@@ -41,6 +41,8 @@ class Report(NamedTuple):
     costs: Any
     """How far those rewards were from the usual one."""
     steps: int
+    largest: float = 0.0
+    """The same for the farthest reward that a scout went on to meet."""
 
     def offsets(self, numbers: np.ndarray) -> np.ndarray:
         """Of rows of numbers from the common states, in units of their spread."""
@@ -97,10 +99,13 @@ def _walk(loop: ClosedLoop, given: Any, picks: Array, stream: Array, usual: Any,
     return end._replace(state=jax.vmap(rows.numbers, -1, -1)(end.state))
 
 
-def send(loop: ClosedLoop, stream: np.ndarray, *, whole_reward: bool = False) -> Report:
+def send(
+    loop: ClosedLoop, stream: np.ndarray, *, whole_reward: bool = False, least: float = 0.0
+) -> Report:
     """What the scouts find under the loop's parameters.
 
-    Costs are measured from the usual reward or, with `whole_reward`, from 0.
+    Costs are measured from the usual reward or, with `whole_reward`, from 0. Scouts pass by those
+    below `least`.
     """
     sizes = 2 << np.arange(_LANES) % int(np.log2(_OWN))
     drawn = np.random.default_rng(stream).integers(2**30, size=(_OWN, _LANES), dtype=np.int32)
@@ -110,9 +115,12 @@ def send(loop: ClosedLoop, stream: np.ndarray, *, whole_reward: bool = False) ->
     usual = 0.0 if whole_reward else float(np.sort(walk(0, np.inf).reward[plain])[_PLAIN // 2])
     seen = walk(usual, np.inf)
     mean_cost = seen.paid[plain].mean(dtype=float) / (_STEPS // 2)
-    end = walk(usual, min(_RULED_OUT * mean_cost, _UNSEEN * float(seen.most[plain].max())))
+    rare = min(_RULED_OUT * mean_cost, _UNSEEN * float(seen.most[plain].max()))
+    end = walk(usual, max(rare, least))
 
     stride = lambda own: end.moved[:, own].sum(1, float) / np.maximum(end.moves[:, own].sum(1), 1)
     strides = np.where(end.moves[:, plain].any(axis=1), stride(plain), stride(slice(None)))
     found = end.costly.T[end.cost > 0], end.cost[end.cost > 0].astype(float)
-    return Report(end.state.T[plain], usual, strides, *found, (3 - whole_reward) * _LANES * _STEPS)
+    largest = float(np.nan_to_num([end.most, end.cost], posinf=0).max())
+    steps = (3 - whole_reward) * _LANES * _STEPS
+    return Report(end.state.T[plain], usual, strides, *found, steps, largest)

@@ -25,10 +25,15 @@ from rarejax.learners.rare_failures.weighted_td import Learning, WeightedTD
 from rarejax.markov.rare import steps_to_fade
 
 _SHORT, _LONG = 0.05, 0.05**3  # the discount at which a path ends, and a later error still counts
-_SHARE = 0.1  # of the steps of training, which the short paths may add
+_SHARE = 0.1  # of the steps of training, which the short paths add unless they need more
 _MOST_PATHS = 4096  # of all runs, which measure a value to a few percent even without REASA
 _FEWEST = 30  # paths, and rare steps on them, below which a standard error means little
-_MATTERS, _CLEAR = 0.05, 4.0  # a misfit as a share of the value, and in standard errors
+_MATTERS = 0.05  # the share of the value above which a misfit is reported
+_CLEAR = 4.0  # and the standard errors that it must exceed
+_UNTESTED = (
+    "the value of the initial state could not be tested against paths from there, since those saw "
+    "too few rare steps: raise steps or runs"
+)
 
 
 class _Sums(NamedTuple):
@@ -65,28 +70,41 @@ def _walk(shared: Any, state: Learning, paths: Array) -> tuple[Learning, _Sums]:
     return state, lax.fori_loop(0, paths, path, (_Sums(*(zeros,) * 4), state.stream))[0]
 
 
-def _misfit(kernel: WeightedTD, groups: Groups, value: float, length: int, each: int) -> float:
-    """What `each` paths of every run would add to `value`, or 0 unless that is large and clear."""
+def _misfit(
+    kernel: WeightedTD, groups: Groups, value: float, length: int, each: int
+) -> float | None:
+    """What `each` paths of every run would add to `value`, or 0 unless that is large and clear.
+
+    It is None if the paths saw too few rare steps to tell.
+    """
     unit, paths = abs(value) or 1.0, each * groups.runs
     sums = groups.advance(_walk, (kernel, np.int32(length), unit), each)
-    misfit, square, seen, expected = (own.sum(dtype=float) for own in sums)
+    misfit, square, seen, expected = (field.sum(dtype=float) for field in sums)
+    if expected > 0 and seen < _FEWEST:
+        return None
     mean = misfit / paths
     stderr = math.sqrt(max(square / paths - mean**2, 0) / (paths - 1))
-    informed = expected == 0 or seen >= _FEWEST
-    return unit * mean if informed and abs(mean) > max(_MATTERS, _CLEAR * stderr) else 0.0
+    return unit * mean if abs(mean) > max(_MATTERS, _CLEAR * stderr) else 0.0
 
 
 def check_start(
     kernel: WeightedTD, groups: Groups, value: float, steps: int
 ) -> tuple[list[str], int]:
     """Judge the runs' mean `value` after `steps` steps. Also returns the steps that this took."""
-    lengths, taken = [steps_to_fade(kernel.discount, end) for end in (_SHORT, _LONG)], 0
-    each = min(int(_SHARE * steps / lengths[0]), -(-_MOST_PATHS // groups.runs))
-    if each * groups.runs < _FEWEST:
-        return [], 0
-    for length in lengths:
+    each = min(
+        int(_SHARE * steps / steps_to_fade(kernel.discount, _SHORT)), _MOST_PATHS // groups.runs
+    )
+    each, taken = max(each, math.ceil(_FEWEST / groups.runs)), 0
+    for end in _SHORT, _LONG:
+        length = steps_to_fade(kernel.discount, end)
         taken += each * length
-        if not (misfit := _misfit(kernel, groups, value, length, each)):
+        while (found := _misfit(kernel, groups, value, length, each)) is None:
+            if each * length > steps:
+                return [_UNTESTED], taken
+            each *= 4
+            taken += each * length
+        misfit = found
+        if not misfit:
             return [], taken
     return [
         f"the value of the initial state is learned as {value:.4g}, but paths from there point to "

@@ -44,9 +44,9 @@ def reasa(
     """Learn a policy's value by TD(λ), sampling rare steps at a chance ε̂ that is learned too.
 
     It warns when the runs disagree, still drift, leave states of a table unvisited, or saw too few
-    rare steps. With features or an `observe`, a long run then tests the value of the initial state
-    on paths from there, and warns if they contradict it. That adds up to a tenth to the steps, or
-    four tenths if the value is in doubt.
+    rare steps. With features or an `observe`, it then tests the value of the initial state on paths
+    from there, and warns if they contradict it or cannot tell. That adds a tenth to the steps of a
+    long run, and more if the value is in doubt.
 
     Args:
         env: a `RareEnv`, or one of `rj.models` with rare steps. If it has its own `policy`,

@@ -132,3 +132,24 @@ def test_a_users_optimiser_is_not_overruled_where_the_gradient_vanishes(key):
     with pytest.warns(rj.ConvergenceWarning, match="saw no state with a gradient"):
         result = L.fvrl(env, rj.policies.threshold, 1.5, key=key, iterations=4, optimizer=leap)
     assert result.params == [11.5]
+
+
+PENALTIES = {
+    "two steps": (lambda x: 2.0**20 * (x >= 20) + 2.0**41 * (x == 40), 2.0),
+    "a slope": (lambda x: 2.0**19 * jnp.maximum(x - 19, 0), 1.0),
+}
+
+
+@slow
+@pytest.mark.parametrize("name", PENALTIES)
+def test_rare_costs_of_several_sizes_beside_a_holding_cost(name, key):
+    """Six queues at load 1/2 are too many for a chart. The last action switches the costs on."""
+    penalty, mean_penalty = PENALTIES[name]
+
+    def step(p, state, action, u):
+        queues, is_on = state
+        moved = jnp.clip(queues + jnp.where(u < 1 / 3, 1, -1), 0, 40)
+        return (moved, action), -is_on * (penalty(queues[0]) + 0.002 * queues[1:].sum())
+
+    env = rj.Env((jnp.zeros(6, int), 0), step, N.uniform(6), 2)
+    check(L.fvrl_gradient(env, coin, 0.0, key=key, runs=32), -(mean_penalty + 0.01) / 4, 0.1)

@@ -60,9 +60,17 @@ def test_bad_features_are_refused(features, message, key):
         L.reasa(ageing(), key=key, features=features, step_size=0.01, **OPTIONS)
 
 
-def test_too_few_rare_steps_give_no_verdict(key, recwarn):
+def test_too_few_rare_steps_give_no_verdict_and_say_so(key, recwarn):
     result = L.td(ageing(), key=key, features=lambda age: jnp.ones(1), step_size=0.05, **OPTIONS)
-    assert not any("paths from there" in own for own in result.warnings)
+    assert any("could not be tested" in text for text in result.warnings)
+
+
+def test_a_short_run_is_tested_too(key, recwarn):
+    """The first step pays 100, and no later one pays. Ten paths would fit into a tenth of it."""
+    step = lambda p, age, *_: (age + 1, 100.0 * (age == 0))
+    options = OPTIONS | {"steps": 400, "features": lambda age: jnp.ones(1), "step_size": 0.05}
+    result = L.reasa(rj.RareEnv(0, step, step, CHANCE, ()), key=key, **options)
+    assert any("paths from there point to about 100" in text for text in result.warnings)
 
 
 @pytest.mark.long
