@@ -13,6 +13,7 @@ import numpy as np
 
 from rarejax.core import rows
 from rarejax.core.pytree import replaced
+from rarejax.engine.influence import influential_numbers
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
 from rarejax.engine.segment import Record, merge
@@ -22,7 +23,7 @@ from rarejax.exploration.leaps import find_mirrors, may_need_mirrors
 from rarejax.exploration.quantities import HEIGHT, MARK
 from rarejax.exploration.sampler import Reach, Search
 from rarejax.exploration.slow_regions import SlowRegion
-from rarejax.exploration.stages import Resolution, Stages, fit_cells, new_sampler, started
+from rarejax.exploration.stages import Cloud, Resolution, Stages, fit_cells, new_sampler, started
 from rarejax.exploration.suspects import find_suspects
 from rarejax.markov.problem import Problem
 from rarejax.markov.questions.deadline import Deadline
@@ -40,6 +41,10 @@ _FAR_BELOW_ESTIMATE = 140.0
 _LEAST_STEPS, _USUAL_STEPS = 256, 4096
 # A step of the search takes about as long as this many of a run's.
 _STEP_COST = 16
+# A cost is huge if it is this many times the largest that the run has seen.
+_HUGE = 1000
+# The way to such a cost is followed along this many quantities.
+_MOST_FOLLOWED = 4
 
 
 def reserve(limit: int) -> int:
@@ -79,10 +84,12 @@ def _reach(run: Run, kept: Record, growth: float, mirrors: np.ndarray | None) ->
 def _blank(problem: Problem, run: Run, job: Job, mirrors: np.ndarray | None) -> tuple[Search, int]:
     """The search's sampler, and its count of populations.
 
-    An event that plain chains have seen is searched by one small population, and a rare one by two.
+    An event that plain chains have seen is searched by one population, and a rare one by two.
     """
     rare = run.sampler.splits or run.records and not any(x.gain.any() for x in run.records)
-    large = rare and job.limit > _STEP_COST * _USUAL_STEPS * LARGE
+    # With several numbers, a small population's bands get too wide for it to climb them.
+    several_numbers = influential_numbers(problem).sum() > 1
+    large = (rare or several_numbers) and job.limit > _STEP_COST * _USUAL_STEPS * LARGE
     sampler = new_sampler(problem, LARGE if large else SMALL, mirrors)
     return replaced(sampler, bins=getattr(run.sampler, "bins", None)), 2 if rare else 1
 
@@ -110,6 +117,8 @@ class Exploration:
     """
 
     stages: Stages
+    first_cloud: Cloud
+    """The particles at the end of the first pass."""
 
     def __init__(
         self, problem: Problem, run: Run, kept: Record, job: Job, negligible: float
@@ -156,6 +165,8 @@ class Exploration:
         await self._pass(0, _LEAST_STEPS, most, self._finds_more)
         await self._wait_for_timers()
         await self._weigh_slow_regions(most)
+        self.first_cloud = stages.cloud
+        await self._follow_a_huge_cost()
         if isinstance(run.sampler, Search) and self.unsampled_share() < self.negligible:
             return  # such a run is itself a second pass
         settling = min(max(_LEAST_STEPS, run.span or self.kept.start), most / 2)
@@ -173,6 +184,28 @@ class Exploration:
         if not run.sampler.splits:  # a chain that is slow to settle is slow to cross a barrier too
             paid_for = max(paid_for, min(4 * self.kept.start, _STEP_COST * paid_for / 2))
         return max(max(_USUAL_STEPS, paid_for) / self._width, 2 * run.span)
+
+    async def _follow_a_huge_cost(self) -> None:
+        """Give all particles to the few quantities that are most unusual where one is paid.
+
+        Spread over many quantities, they get there with far too little weight.
+        """
+        stages, in_use = self.stages, np.array(self.stages.rows_in_use)
+        is_huge = lambda cloud: cloud.gain > _HUGE * self.kept.peak
+        clouds = [cloud for cloud in stages.clouds if is_huge(cloud).any()]
+        if not (self.kept.peak and clouds) or self.run.span or len(in_use) <= _MOST_FOLLOWED:
+            return
+        cloud, payers = clouds[-1], clouds[-1].only(is_huge(clouds[-1]))
+        heaviest = (payers.log_weights + np.log(payers.gain)).argmax()
+        values, there = cloud.values[in_use], payers.parent_values[in_use, heaviest, None]
+        log_tails = [
+            np.logaddexp.reduce(np.where(beyond, cloud.log_weights, -np.inf), axis=1)
+            for beyond in (values >= there, values <= there)
+        ]
+        bands = self.resolution.bands
+        self.resolution.rows = in_use[np.argsort(np.minimum(*log_tails))[:_MOST_FOLLOWED]]
+        await self._pass(stages.run.length, 2 * _LEAST_STEPS, _USUAL_STEPS, self._rises)
+        self.resolution.rows, self.resolution.bands = None, bands
 
     async def _wait_for_timers(self) -> None:
         """Go on past the usual limit while weight that matters nears a comparison."""
@@ -248,7 +281,7 @@ class Exploration:
 
     def _finds_more(self) -> bool:
         """Whether the particles still get further, or have met a cost that dwarfs the run's."""
-        dwarfs = merge(self.stages.run.records).peak > 1000 * self.kept.peak > 0
+        dwarfs = merge(self.stages.run.records).peak > _HUGE * self.kept.peak > 0
         return dwarfs or self.stages.spreads()
 
     def _rises(self) -> bool:

@@ -77,6 +77,8 @@ class Resolution:
     """0 spreads the particles along each quantity alone."""
     floor: float = NO_WEIGHT / 2
     deepest: float = NO_WEIGHT / 2
+    rows: np.ndarray | None = None
+    """Those of the only quantities that get cells, if not all do."""
 
     def use_heights(self) -> None:
         """Begin with all the heights and the fewest bands."""
@@ -125,7 +127,7 @@ def fit_cells(problem: Problem, cloud: Cloud, resolution: Resolution, spare: flo
     reach = resolution.floor if resolution.heights else resolution.deepest
     bands = Bands.fit(values, log_weights, reach, resolution.bands, spare)
     heights = Bands.fit(values[[HEIGHT]], log_weights, reach, resolution.heights or BANDS, spare)
-    in_use = _distinct_rows(problem, cloud)
+    in_use = _distinct_rows(problem, cloud) if resolution.rows is None else resolution.rows
     in_use = in_use[in_use != HEIGHT] if resolution.heights else in_use
     order = np.resize(np.append(in_use, HEIGHT), min(len(values), _MOST_IN_USE)).astype(np.int32)
     depths = np.array(

@@ -54,11 +54,12 @@ async def _search_around_plain_chains(driver: Driver) -> Exploration | None:
     return await driver.inspector.explore(driver.problem, attempt.run, attempt.verdict, 1)
 
 
-def smallest_of_each_kind(cloud: Cloud) -> list[float]:
+def smallest_of_each_kind(clouds: list[Cloud]) -> list[float]:
     """From the search's particles, whose mark is their cost."""
-    paying = cloud.values[MARK] > 0
-    sizes = cloud.values[MARK, paying]
-    log_shares = cloud.log_weights[paying] + np.log(sizes)
+    sizes = np.concatenate([cloud.values[MARK] for cloud in clouds])
+    log_weights = np.concatenate([cloud.log_weights for cloud in clouds])
+    sizes, log_weights = sizes[sizes > 0], log_weights[sizes > 0]
+    log_shares = log_weights + np.log(sizes)
     shares, smallest = np.exp(log_shares - np.logaddexp.reduce(log_shares)), []
     while shares.sum() > _NEGLIGIBLE:
         smallest.append(quantile(sizes, shares, _NEGLIGIBLE / shares.sum()))
@@ -78,7 +79,7 @@ def kinds_of_cost(loop: ClosedLoop, report: Report, stream: Any) -> tuple[list[R
     job = Job(as_key(stream), request.options.limit, Progress(False), seat)
     search = serve(_search_around_plain_chains(new_inquiry(problem, request, job).driver), seat)
     kinds, steps = [], job.used
-    for size in smallest_of_each_kind(search.stages.cloud) if search else []:
+    for size in smallest_of_each_kind([search.first_cloud, search.stages.cloud]) if search else []:
         met = scouts.send(loop, stream, least=size / 2)
         is_of_the_kind, steps = met.costs < ONE_KIND * size, steps + met.steps
         if is_of_the_kind.any():
