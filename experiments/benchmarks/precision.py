@@ -2,6 +2,7 @@
 
 import statistics
 import time
+import warnings
 from typing import Any
 
 import jax
@@ -27,7 +28,8 @@ CASES = {
 def seconds(model: Any, method: str, steps: float, precision: str) -> float:
     began = time.perf_counter()
     options: Any = {"method": method, "rtol": None, "max_steps": steps, "precision": precision}
-    rj.estimate(model, key=jax.random.key(0), **options)
+    with warnings.catch_warnings(action="ignore", category=rj.ConvergenceWarning):
+        rj.estimate(model, key=jax.random.key(0), **options)
     return time.perf_counter() - began
 
 

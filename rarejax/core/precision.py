@@ -33,6 +33,14 @@ def is_64_bits() -> bool:
     return bool(jax.config.read("jax_enable_x64"))
 
 
+def check_precision(precision: str | None) -> None:
+    """Refuse a value of that setting which is unknown, or cannot be honoured."""
+    if precision not in (None, "float32", "float64"):
+        raise ValueError(f'precision must be "float32", "float64" or None, got {precision!r}')
+    if precision == "float32" and is_64_bits():
+        raise ValueError('precision="float32" does not go with jax.enable_x64')
+
+
 @contextlib.contextmanager
 def in_64_bits() -> Iterator[None]:
     """The setting belongs to a thread, and the user's is back when the block ends."""

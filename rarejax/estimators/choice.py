@@ -12,7 +12,7 @@ import math
 from typing import Any, NamedTuple
 
 from rarejax.core import checks
-from rarejax.core.precision import is_64_bits
+from rarejax.core.precision import check_precision
 from rarejax.engine.segment import merge
 from rarejax.estimators.driver import Attempt, Driver
 from rarejax.estimators.leveling import Wish, fitted_level, for_learned, learned, run_ensemble
@@ -65,10 +65,8 @@ def read_request(method: str = "auto", **settings: Any) -> Request:
     known = dict.fromkeys([*shared, *of_methods, "learn_level", "level_from", "precision"])
     checks.known_settings(settings, known)
     options = Options(**{name: settings.pop(name) for name in shared if name in settings})
-    if (precision := settings.pop("precision", None)) is not None:
-        checks.one_of("precision", precision, ("float32", "float64"))
-    if precision == "float32" and is_64_bits():
-        raise ValueError('precision="float32" does not go with jax.enable_x64')
+    precision = settings.pop("precision", None)
+    check_precision(precision)
     learn_level = settings.pop("learn_level", None)
     wish = Wish.read(learn_level, settings.pop("level_from", None))
     of_method = {name: value for name, value in settings.items() if value is not None}

@@ -4,6 +4,7 @@ They work under `jit`, `vmap` and `scan`, choose nothing and judge nothing. A fa
 one `Status` for each population. Budgets count the steps of each particle.
 
 They run in 64 bits for a model from a file, and for one that 32 bits are not known to serve.
+`precision` is "float32" or "float64" to take that one with no comparison.
 """
 
 import dataclasses
@@ -68,6 +69,7 @@ def monte_carlo(
     burn_in: int = 0,
     particles: int = 1024,
     populations: int = 16,
+    precision: str | None = None,
 ) -> KernelResult:
     """Average `event` over independent chains, for `steps` steps after `burn_in`.
 
@@ -84,7 +86,7 @@ def monte_carlo(
         sampler = Chains(problem, checks.count("particles", particles))
         return _summarise(_run(sampler, _streams(key, populations), _lengths(burn_in, steps), {}))
 
-    return _traced_for(run, pose(model, event))
+    return _traced_for(run, pose(model, event), precision)
 
 
 @ordinary_jax()
@@ -101,6 +103,7 @@ def weighted_ensemble(
     branching: bool = False,
     particles: int = 1024,
     populations: int = 16,
+    precision: str | None = None,
 ) -> KernelResult:
     """Run weighted ensembles for `steps` steps after `burn_in`, which must cover the climb.
 
@@ -120,7 +123,7 @@ def weighted_ensemble(
         lengths = -(-_lengths(burn_in, steps) // sampler.stride) * sampler.stride
         return _summarise(_run(sampler, _streams(key, populations), lengths, {}))
 
-    return _traced_for(run, posed)
+    return _traced_for(run, posed, precision)
 
 
 @ordinary_jax()
@@ -139,6 +142,7 @@ def fleming_viot(
     resample_every: int | None = None,
     particles: int = 1024,
     populations: int = 16,
+    precision: str | None = None,
 ) -> KernelResult:
     """Run Fleming-Viot's two phases `rounds` times, after `burn_in` steps of the first.
 
@@ -179,12 +183,14 @@ def fleming_viot(
         details = Excursions.of(summed(sums), segment.tally.time.high.sum(), sampler)
         return result._replace(status=jnp.maximum(result.status, status), details=details)
 
-    return _traced_for(run, pose(model, event, level))
+    return _traced_for(run, pose(model, event, level), precision)
 
 
-def _traced_for(run: Callable[[Problem], KernelResult], problem: Problem) -> KernelResult:
+def _traced_for(
+    run: Callable[[Problem], KernelResult], problem: Problem, precision: str | None
+) -> KernelResult:
     """Run in the precision that the problem needs. The result is in the caller's."""
-    with in_enough_bits(problem) as traced:
+    with in_enough_bits(problem, precision) as traced:
         result = run(traced)
     return narrowed(result)
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from rarejax.core import checks
-from rarejax.core.precision import TooFewBits, in_64_bits, is_64_bits
+from rarejax.core.precision import TooFewBits, check_precision, in_64_bits, is_64_bits
 from rarejax.core.pytree import PyTree
 from rarejax.diagnostics.arithmetic import Subject, far_states, fine_points, gives_the_same
 from rarejax.diagnostics.products import cannot_differ
@@ -76,13 +76,16 @@ async def has_narrow_window(wide: Subject) -> bool:
 
 
 @contextlib.contextmanager
-def in_enough_bits(problem: Problem) -> Iterator[Problem]:
-    """A block in 64 bits, unless 32 give the same. It gets the problem, traced."""
+def in_enough_bits(problem: Problem, precision: str | None = None) -> Iterator[Problem]:
+    """A block in 64 bits, unless 32 give the same or are asked for. It gets the problem, traced."""
+    check_precision(precision)
     narrow = None
-    if not (is_64_bits() or problem.model.innermost.from_a_file):
+    if precision == "float32":
+        narrow = problem.traced()
+    elif not (precision or is_64_bits() or problem.model.innermost.from_a_file):
         with contextlib.suppress(TooFewBits, OverflowError):
             narrow = problem.traced()
-    if narrow and serves(Subject.of(narrow), []):
+    if narrow and (precision or serves(Subject.of(narrow), [])):
         yield narrow
     else:
         with in_64_bits():

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks, rows
-from rarejax.core.precision import TooFewBits, in_64_bits, is_64_bits, narrowed
+from rarejax.core.precision import TooFewBits, check_precision, in_64_bits, is_64_bits, narrowed
 from rarejax.core.pytree import PyTree
 from rarejax.core.result import announce
 from rarejax.core.settings import ordinary_jax
@@ -45,7 +45,13 @@ class Paths(NamedTuple):
 
 
 def simulate(
-    model: Model, times: Any, runs: int = 1000, *, key: Array, max_steps: float = MOST_STEPS
+    model: Model,
+    times: Any,
+    runs: int = 1000,
+    *,
+    key: Array,
+    max_steps: float = MOST_STEPS,
+    precision: str | None = None,
 ) -> Paths:
     """Run a model from `model.init`, and keep its state at some times.
 
@@ -61,6 +67,7 @@ def simulate(
         runs: how many independent paths.
         key: a JAX key, typed or raw.
         max_steps: the most steps of a run between two observations, against a rate that explodes.
+        precision: "float32" or "float64", to take that one with no comparison.
 
     Example:
         >>> import jax, jax.numpy as jnp, rarejax as rj
@@ -69,17 +76,18 @@ def simulate(
         >>> paths.states.shape, round(float(paths.states[:, 1].mean()))
         ((4000, 3), 37)
     """
-    paths, warnings = paths_and_warnings(model, times, runs, key, max_steps)
+    paths, warnings = paths_and_warnings(model, times, runs, key, max_steps, precision)
     announce(warnings)
     return paths
 
 
 @ordinary_jax()
 def paths_and_warnings(
-    model: Model, times: Any, runs: int, key: Array, max_steps: float
+    model: Model, times: Any, runs: int, key: Array, max_steps: float, precision: str | None = None
 ) -> tuple[Paths, list[str]]:
     """`simulate`, without issuing its warnings. A traced call has none."""
     check_model(model)
+    check_precision(precision)
     if checks.is_traced(runs):
         raise TypeError("runs must be known at compile time, since it is a shape")
     runs, most = checks.count("runs", runs), checks.count("max_steps", max_steps, most=2**30)
@@ -87,7 +95,10 @@ def paths_and_warnings(
     sources = streams(key, 1 if accelerated() else -(-runs // _LANES))
     run = functools.partial(_simulated, times=given, sources=sources, most=most, runs=runs)
     can_look = not checks.is_traced((model, given, sources, most, jnp.zeros(())))
-    if not is_64_bits() and (can_look or not model.from_a_file):
+    if precision == "float32":
+        paths, visited = run(model.traced(shaped(model.init)))
+        return paths, _complaints(paths.status) if visited else []
+    if not (precision or is_64_bits()) and (can_look or not model.from_a_file):
         with contextlib.suppress(TooFewBits, OverflowError):
             narrow = model.traced(shaped(model.init))
             paths, visited = run(narrow)

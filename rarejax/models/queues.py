@@ -24,7 +24,7 @@ class _BirthDeath(JumpModel):
 
     def event(self, state: Array) -> Array:
         """Whether an arrival would be lost."""
-        return state >= self.capacity
+        return jnp.asarray(state, int) >= self.capacity  # in 64 bits too, both have one dtype
 
     def level(self, state: Array) -> Array:
         """The number of jobs."""

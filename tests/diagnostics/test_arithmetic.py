@@ -189,6 +189,23 @@ def test_simulate_keeps_what_lies_beyond_float32(init, step, end, key):
     assert paths.states.item() == pytest.approx(end, rel=1e-9, abs=0)
 
 
+@pytest.mark.parametrize("precision, moved", [("float32", 0.0), ("float64", 1.0), (None, 1.0)])
+def test_a_precision_that_is_asked_of_a_pure_function_is_used(precision, moved, key):
+    """Float32 cannot add 1 to 2**25."""
+    chain = rj.Chain(
+        0.0, lambda p, x, z: (2.0**25 + 0 * x + z) - (2.0**25 - 0 * x), N.bernoulli(1.0)
+    )
+    paths = rj.simulate(chain, [1], 1, key=key, precision=precision)
+    sizes = {"steps": 8, "burn_in": 1, "particles": 8, "populations": 2}
+    mean = rj.kernels.monte_carlo(chain, lambda x: x, key=key, precision=precision, **sizes).value
+    assert paths.states.item() == mean == moved
+
+
+def test_an_unknown_precision_is_refused(key):
+    with pytest.raises(ValueError, match="precision must be .* got 'half'"):
+        rj.simulate(tank(), [1], key=key, precision="half")
+
+
 def test_a_chance_in_float32_is_read_as_it_was_written():
     chain = flag(lambda works: ~works, N.bernoulli(jnp.array(0.9999999)))
     assert rj.exact.stationary_mean(chain, lambda x: x) == pytest.approx(1e-7, rel=1e-6)

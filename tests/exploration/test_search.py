@@ -81,3 +81,16 @@ def test_a_sum_of_draws_gets_a_mirror_unless_one_draw_does_more(heavy, key):
     reflection = np.eye(17) - np.outer(mirrors[-1], mirrors[-1])
     assert np.abs(reflection[1:].sum(axis=0)).max() > 0.9 * 4
     assert reflection @ reflection.T == pytest.approx(np.eye(17), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "queues, capacity",
+    [pytest.param(12, 45, marks=pytest.mark.long), pytest.param(6, 70, marks=pytest.mark.slow)],
+)
+def test_a_huge_cost_in_one_of_many_queues(queues, capacity, key, doubted):
+    """A queue at load 1/2 has a mean of 1. The rare cost adds as much as all queues together."""
+    step = lambda p, x, u: jnp.clip(x + jnp.where(u < 1 / 3, 1, -1), 0, capacity)
+    chain = rj.Chain(jnp.zeros(queues, int), step, rj.noise.uniform(queues))
+    cost = lambda x: x.sum() + queues * 2.0 ** (capacity + 1) * (x[-1] == capacity)
+    options = {"key": key, "method": "mc", "rtol": 0.1, "max_steps": 1e8}
+    doubted(f"x[{queues - 1}] is unusual", chain, cost, **options)
