@@ -5,7 +5,7 @@ the penalty for an overflow at 20. The particles of the estimators' search have 
 tell what share of the mean cost each size has.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,6 +34,16 @@ ONE_KIND = 30.0
 """Costs that differ by less than this factor share a level."""
 _NEGLIGIBLE = 0.01  # the share of the mean rare cost below which a kind gets no level
 _MOST_STEPS = 5e8  # a budget at which the search has its full size. It uses a few percent of it
+
+
+class Kinds(NamedTuple):
+    """What `kinds_of_cost` finds."""
+
+    reports: list[Report]
+    """Of scouts, one for each kind."""
+    unmet: list[float]
+    """The sizes of the kinds that the search has found and no scout has."""
+    steps: int
 
 
 @struct
@@ -67,23 +77,25 @@ def smallest_of_each_kind(clouds: list[Cloud]) -> list[float]:
     return smallest
 
 
-def kinds_of_cost(loop: ClosedLoop, report: Report, stream: Any) -> tuple[list[Report], int]:
-    """A report of scouts for each kind, and the steps that those took beyond the given one."""
+def kinds_of_cost(loop: ClosedLoop, report: Report, stream: Any) -> Kinds:
+    """Those in a report of scouts. It takes no steps if their costs are all of one kind."""
     if not len(report.costs):
-        return [], 0
+        return Kinds([], [], 0)
     if report.largest < ONE_KIND * report.costs.min():
-        return [report], 0
+        return Kinds([report], [], 0)
     cost = _RareCost(np.float32(report.usual), np.float32(report.costs.min() / 2))
     problem = pose(loop.env.under(loop.policy, loop.params, with_reward=True), cost).traced()
     request, seat = read_request("mc", rtol=ROUGH, max_steps=_MOST_STEPS), Seat()
     job = Job(as_key(stream), request.options.limit, Progress(False), seat)
     search = serve(_search_around_plain_chains(new_inquiry(problem, request, job).driver), seat)
-    kinds, steps = [], job.used
-    for size in smallest_of_each_kind([search.first_cloud, search.stages.cloud]) if search else []:
+    sizes = smallest_of_each_kind([search.first_cloud, search.stages.cloud]) if search else []
+    reports, unmet, steps = [], [], job.used
+    for size in sizes:
         met = scouts.send(loop, stream, least=size / 2)
-        is_of_the_kind, steps = met.costs < ONE_KIND * size, steps + met.steps
-        if is_of_the_kind.any():
-            kinds.append(
-                met._replace(costly=met.costly[is_of_the_kind], costs=met.costs[is_of_the_kind])
-            )
-    return kinds or [report], steps
+        steps += met.steps
+        is_member = met.costs < ONE_KIND * size
+        if is_member.any():
+            reports.append(met._replace(costly=met.costly[is_member], costs=met.costs[is_member]))
+        else:
+            unmet.append(size)
+    return Kinds(reports or [report], unmet, steps)

@@ -43,7 +43,7 @@ _ROUTES = (
     "may leave out some of the ways to it: compare several keys"
 )
 _NOT_LEARNED = (
-    "scouts met a cost of {:.3g} that plain simulation does not see, and no level toward it could "
+    "there is a cost of {:.3g} that plain simulation does not see, and no level toward it could "
     "be learned, so the result may leave it out"
 )
 
@@ -138,11 +138,11 @@ class Learned:
     def __init__(
         self, loop: ClosedLoop, level: Any, report: Report, stream: Any, old: "Learned | None"
     ) -> None:
-        kinds, searched = kinds_of_cost(loop, report, stream)
+        kinds, unmet, searched = kinds_of_cost(loop, report, stream)
         self.steps = report.steps + searched
         self.branching, self.level_serves = False, level is not None
         self.pairs_needed = math.inf if kinds else 0.0
-        self.doubts: list[str] = []
+        self.doubts = [_NOT_LEARNED.format(size) for size in unmet]
         earlier = old.guide.cost.kinds if old else ()
         cost = _Cost(tuple(self._learn(loop, kind, stream, earlier) for kind in kinds))
         count = sum(np.size(leaf) for leaf in jax.tree.leaves(loop.params))
