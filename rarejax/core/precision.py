@@ -100,8 +100,8 @@ def is_extreme(numbers: Any) -> Any:
     return (sizes > _MODERATE) & (sizes < np.inf) | (sizes > 0) & (sizes < 1 / _MODERATE)
 
 
-def narrowed(tree: PyTree) -> PyTree:
-    """The same pytree in JAX's arrays of the precision that this thread works in."""
+def narrowed(tree: PyTree, keeps_64_bits: bool | None = None) -> PyTree:
+    """The same pytree in JAX's arrays of one precision: by default, that of this thread."""
 
     def narrow(leaf: Any) -> Any:
         dtype = jnp.result_type(leaf)
@@ -110,7 +110,8 @@ def narrowed(tree: PyTree) -> PyTree:
             lax.convert_element_type(leaf, jax.dtypes.canonicalize_dtype(dtype)) if plain else leaf
         )
 
-    return jax.tree.map(narrow, tree)
+    with jax.enable_x64(is_64_bits() if keeps_64_bits is None else keeps_64_bits):
+        return jax.tree.map(narrow, tree)
 
 
 def widen(tree: PyTree, integers: bool = False) -> PyTree:

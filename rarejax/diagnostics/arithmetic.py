@@ -37,6 +37,7 @@ _FLOAT32_ROUNDING = 2.0**-22  # what a number of the state may lose in a step, r
 _MOST_LOST = 1e-3  # and the most of a usual step that this may be
 _TIED = {np.dtype("float32"): 2.0**-19, np.dtype("float64"): ALONG_A_PATH}  # relative gaps
 _SHORT_WAY = 32  # equal steps, whose rounding stays within the gap of a tie
+_ROUNDING_OF_A_NEARBY_CUT = 2e-13  # two such cuts that are closer may be the same one
 _FAR = 512  # the steps that `far_states` goes from the start
 _FEWEST_TIES = 3  # at one comparison. Continuous numbers can meet once by chance
 
@@ -78,8 +79,8 @@ class Reading(NamedTuple):
     """In two rows, those of every other comparison of floats."""
     cuts: list[windows.Cuts]
     """In 64 bits, those of the declared uniforms."""
-    hidden_cuts: list[windows.Cuts]
-    """And those of the uniforms that are drawn from a key."""
+    nearby_cuts: list[windows.Cuts]
+    """And those of every uniform, in the branch that the step takes."""
 
 
 class FinePoints(NamedTuple):
@@ -89,7 +90,7 @@ class FinePoints(NamedTuple):
     window: float
     """The width of the narrowest window in a declared uniform, or infinity if none is narrow."""
     hidden_window: float
-    """The same for the uniforms that are drawn from a key."""
+    """The same among the windows that cannot be given a draw of their own."""
 
 
 class _Draws(NamedTuple):
@@ -132,16 +133,22 @@ def _read(subject: Subject, state: PyTree, draws: _Draws) -> Reading:
     weights = holding, subject.model.outcome_weights(state)
     sides = jnp.concatenate([jnp.zeros((2, 0)), *notes.sides], axis=1)
     numbers = _vector(weights), _vector(values), _vector(notes.thresholds)
-    cuts, hidden_cuts = _cuts(subject.model, state, noise)
-    return Reading(state, moved, *numbers, sides, cuts, hidden_cuts)
+    cuts, nearby_cuts = _cuts(subject.model, state, noise, draws.uniforms[-1])
+    return Reading(state, moved, *numbers, sides, cuts, nearby_cuts)
 
 
-def _cuts(model: Model, state: PyTree, noise: PyTree) -> tuple[list[windows.Cuts], ...]:
-    if not is_64_bits() or model.knows_its_jumps or model.enumerable:
+def _cuts(
+    model: Model, state: PyTree, noise: PyTree, stand_in: Array
+) -> tuple[list[windows.Cuts], ...]:
+    groups = windows.uniforms_of(model.noise)
+    has_uniforms = groups or noises.has_key(model.noise)
+    if not (is_64_bits() and has_uniforms) or model.knows_its_jumps or model.enumerable:
         return [], []
     step = functools.partial(model.transition, state)
-    declared = [windows.cuts(step, noise, group) for group in windows.uniforms_of(model.noise)]
-    return declared, [windows.hidden_cuts(step, noise)] if noises.has_key(model.noise) else []
+    nearby = windows.nearby_cuts(step, model.noise, noise, stand_in)
+    if nearby.place.size < 2:
+        return [], []
+    return [windows.cuts(step, noise, group) for group in groups], [nearby]
 
 
 def _walk(subject: Subject, row: tuple[PyTree, _Draws]) -> Reading:
@@ -245,15 +252,24 @@ def _tie(reading: Reading) -> Finding | None:
     return Finding(Kind.TIE, rows.at(reading.state, step), {"sides": sides})
 
 
-def _narrowest_window(all_cuts: list[windows.Cuts]) -> float:
-    narrowest = np.inf
+def _narrowest_windows(all_cuts: list[windows.Cuts], least: float = 0.0) -> np.ndarray:
+    """By step, the width of the narrowest window above `least`, or infinity if none is narrow."""
+    narrowest = np.array(np.inf)
     for cuts in all_cuts:
         order = np.lexsort((cuts.place, cuts.uniform))
         uniforms, places = (np.take_along_axis(x, order, axis=1) for x in cuts)
         widths = np.diff(places, axis=1)
         is_narrow = (np.diff(uniforms, axis=1) == 0) & windows.is_narrow(places[:, :-1], widths)
-        narrowest = widths[is_narrow].min(initial=narrowest)
-    return float(narrowest)
+        widths = np.where(is_narrow & (widths > least), widths, np.inf)
+        narrowest = np.minimum(narrowest, widths.min(axis=1, initial=np.inf))
+    return narrowest
+
+
+def _windows(reading: Reading) -> tuple[float, float]:
+    """The last two fields of `FinePoints`."""
+    placed = _narrowest_windows(reading.cuts)
+    nearby = _narrowest_windows(reading.nearby_cuts, _ROUNDING_OF_A_NEARBY_CUT)
+    return float(placed.min()), float(np.where(nearby < placed / 2, nearby, np.inf).min())
 
 
 def _starts(subject: Subject, visited: list[PyTree], count: int) -> PyTree:
@@ -291,8 +307,7 @@ async def fine_points(wide: Subject, visited: list[PyTree], count: int) -> FineP
     """Those near these states, which are in the first axis. `count` times `_LANES` are tried."""
     reading = (await _walked(wide, visited, count))[0]
     with np.errstate(all="ignore"):
-        widths = _narrowest_window(reading.cuts), _narrowest_window(reading.hidden_cuts)
-        return FinePoints(_tie(reading), *widths)
+        return FinePoints(_tie(reading), *_windows(reading))
 
 
 async def gives_the_same(
@@ -313,8 +328,7 @@ async def gives_the_same(
             extreme = any(is_extreme(rows.flatten(x)).any() for x in [reading.state, *visited])
             if extreme or _tie(reading) or _drifts(reading, repeated):
                 return False
-            has_window = _narrowest_window(repeated.cuts + repeated.hidden_cuts) < np.inf
-            if has_window or not _agree(reading, repeated):
+            if min(_windows(repeated)) < np.inf or not _agree(reading, repeated):
                 return False
         visited = [reading.state]
     return True

@@ -161,9 +161,9 @@ def _text(finding: Finding, facts: Any) -> str:
             )
         case Kind.HIDDEN_DRAWS if "window" in facts:
             return (
-                f"a step has an outcome of chance {facts['window']:.2g}, which is drawn from a key "
-                "and was hardly sampled. Draw it from rj.noise.uniform or rj.noise.categorical, "
-                "which the search can aim at"
+                f"a step has an outcome of chance {facts['window']:.2g}, which the search cannot "
+                "aim at and the run has hardly sampled. Draw it from rj.noise.categorical, or as "
+                "u < p from an rj.noise.uniform of its own"
             )
         case Kind.HIDDEN_DRAWS:
             return "the answer rests on draws of chance 1e-7 or less. " * facts["rests"] + (

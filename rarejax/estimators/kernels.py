@@ -4,7 +4,7 @@ They work under `jit`, `vmap` and `scan`, choose nothing and judge nothing. A fa
 one `Status` for each population. Budgets count the steps of each particle.
 
 They run in 64 bits for a model from a file, and for one that 32 bits are not known to serve.
-`precision` is "float32" or "float64" to take that one with no comparison.
+`precision="float32"` or `"float64"` sets that, and skips the comparison of 32 bits with 64.
 """
 
 import dataclasses
@@ -19,15 +19,16 @@ import numpy as np
 from jax import Array, lax
 
 from rarejax.core import checks, rows
-from rarejax.core.precision import narrowed
+from rarejax.core.precision import is_64_bits, narrowed
 from rarejax.core.pytree import PyTree
 from rarejax.core.scaled import power_of_two, unscale
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.status import Status
 from rarejax.core.stream import streams
+from rarejax.core.tracing.staging import without_derivative
 from rarejax.engine.segment import Segment
 from rarejax.engine.serving.replicas import map_replicas
-from rarejax.estimators.pure import in_enough_bits, without_derivative
+from rarejax.estimators.pure import in_enough_bits
 from rarejax.markov.model import Model
 from rarejax.markov.problem import Problem, StateFunction, pose
 from rarejax.methods.ensemble.layout import Given
@@ -190,9 +191,8 @@ def _traced_for(
     run: Callable[[Problem], KernelResult], problem: Problem, precision: str | None
 ) -> KernelResult:
     """Run in the precision that the problem needs. The result is in the caller's."""
-    with in_enough_bits(problem, precision) as traced:
-        result = run(traced)
-    return narrowed(result)
+    keeps_64_bits = is_64_bits()
+    return in_enough_bits(lambda traced: narrowed(run(traced), keeps_64_bits), problem, precision)
 
 
 def _streams(key: Array, populations: int) -> Any:

@@ -12,9 +12,10 @@ from rarejax.estimators import leveling
 from rarejax.estimators.choice import read_request
 from rarejax.estimators.pure import in_enough_bits
 from rarejax.estimators.questions.solving import new_inquiry
+from rarejax.levels.learning.fit import Fit
 from rarejax.levels.learning.network import LearnedLevel
 from rarejax.markov.model import Model
-from rarejax.markov.problem import StateFunction, pose
+from rarejax.markov.problem import Problem, StateFunction, pose
 from rarejax.markov.questions.hitting import pose_hitting
 from rarejax.methods.options import ROUGH
 
@@ -63,11 +64,17 @@ def learn_level(
     checks.function("hint", hint, optional=True)
     request = read_request("ensemble", rtol=ROUGH, max_steps=max_steps)
     posed = pose(model, event, hint) if before is None else pose_hitting(model, event, before, hint)
-    bar, seat, fit = Progress(progress, unit=" steps", unit_scale=True), Seat(), None
-    with in_enough_bits(posed) as traced, bar:
-        driver = new_inquiry(traced, request, Job(key, request.options.limit, bar, seat)).driver
-        fit = serve(leveling.learned(driver), seat)
-        serve(fit.until(0), seat)
+    bar, seat = Progress(progress, unit=" steps", unit_scale=True), Seat()
+
+    def run(traced: Problem) -> Fit | None:
+        fit = None
+        with bar:
+            driver = new_inquiry(traced, request, Job(key, request.options.limit, bar, seat)).driver
+            fit = serve(leveling.learned(driver), seat)
+            serve(fit.until(0), seat)
+        return fit
+
+    fit = in_enough_bits(run, posed)
     if fit is None or not fit.begun:
         raise KeyboardInterrupt
     if bar.interrupted:

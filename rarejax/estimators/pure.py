@@ -1,40 +1,34 @@
-"""Precision and derivatives for the functions that have no driver: `simulate` and the kernels."""
+"""Choose the precision for the functions that have no driver: `simulate`, kernels and learners."""
 
 import contextlib
 import functools
-import math
-from collections.abc import Iterator
-from typing import Any
-
-import jax
+from collections.abc import Callable
+from typing import TypeVar, cast
 
 from rarejax.core import checks
 from rarejax.core.precision import TooFewBits, check_precision, in_64_bits, is_64_bits
 from rarejax.core.pytree import PyTree
-from rarejax.diagnostics.arithmetic import Subject, far_states, fine_points, gives_the_same
+from rarejax.core.tracing.staging import call_in_64_bits
+from rarejax.diagnostics.arithmetic import (
+    FinePoints,
+    Subject,
+    far_states,
+    fine_points,
+    gives_the_same,
+)
 from rarejax.diagnostics.products import cannot_differ
 from rarejax.engine.serving.packing import Form, pack
 from rarejax.engine.serving.server import serve
 from rarejax.markov.model import widened
 from rarejax.markov.problem import Problem
 
-ROWS = 4  # of a comparison of 32 bits with 64, which then takes some milliseconds
-_ROUNDS = 8  # of one that has only the start to go by, which then get some 20 steps from it
-_FAR_ROWS = 32  # of one on states far from the start, which try 1,024 of those
-
-
-@jax.custom_jvp
-def without_derivative(inputs: PyTree) -> PyTree:
-    """The same, but an attempt to differentiate through them is refused."""
-    return inputs
-
-
-@without_derivative.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "a simulation cannot be differentiated: its paths jump as the parameters move, and the "
-        "derivative would miss that. Take a finite difference on one key, or use rj.learners"
-    )
+T = TypeVar("T")
+ROWS = 4
+"""A comparison of 32 bits with 64 starts from this many rows of 32 states, in some milliseconds."""
+# With only the start to go by, it is repeated this often, each time a few steps further.
+_ROUNDS = 8
+# The states far from the start are compared in this many rows.
+_FAR_ROWS = 32
 
 
 def serves(narrow: Subject, visited: list[PyTree]) -> bool:
@@ -69,15 +63,15 @@ async def _serves_from_the_start(narrow: Subject, wide: Subject) -> bool:
     return await gives_the_same(narrow, wide, await far_states(narrow, ROWS), _FAR_ROWS)
 
 
-async def has_narrow_window(wide: Subject) -> bool:
-    """Whether a uniform has one in a state that a run may get to."""
-    points = await fine_points(wide, await far_states(wide, ROWS), _FAR_ROWS)
-    return points.window < math.inf
+async def fine_points_within_reach(wide: Subject) -> FinePoints:
+    """The ties and the narrow windows in the states that a run may get to."""
+    return await fine_points(wide, await far_states(wide, ROWS), _FAR_ROWS)
 
 
-@contextlib.contextmanager
-def in_enough_bits(problem: Problem, precision: str | None = None) -> Iterator[Problem]:
-    """A block in 64 bits, unless 32 give the same or are asked for. It gets the problem, traced."""
+def in_enough_bits(
+    run: Callable[[Problem], T], problem: Problem, precision: str | None = None
+) -> T:
+    """`run` the traced problem in 64 bits, unless 32 give the same or are asked for."""
     check_precision(precision)
     narrow = None
     if precision == "float32":
@@ -86,7 +80,5 @@ def in_enough_bits(problem: Problem, precision: str | None = None) -> Iterator[P
         with contextlib.suppress(TooFewBits, OverflowError):
             narrow = problem.traced()
     if narrow and (precision or serves(Subject.of(narrow), [])):
-        yield narrow
-    else:
-        with in_64_bits():
-            yield widened(problem).traced()
+        return run(narrow)
+    return cast(T, call_in_64_bits(lambda: run(widened(problem).traced())))

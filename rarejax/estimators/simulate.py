@@ -10,19 +10,20 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks, rows
-from rarejax.core.precision import TooFewBits, check_precision, in_64_bits, is_64_bits, narrowed
+from rarejax.core.precision import TooFewBits, check_precision, is_64_bits, narrowed
 from rarejax.core.pytree import PyTree
 from rarejax.core.result import announce
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.status import Status
 from rarejax.core.stream import streams
+from rarejax.core.tracing.staging import call_in_64_bits, without_derivative
 from rarejax.core.tracing.traced import with_ties_equal
 from rarejax.diagnostics.arithmetic import Subject, fine_points
 from rarejax.diagnostics.wording import warning
 from rarejax.engine.observed_runs import Stops, host_runs, traced_runs
 from rarejax.engine.serving.hardware import accelerated
 from rarejax.engine.serving.server import serve
-from rarejax.estimators.pure import ROWS, serves, without_derivative
+from rarejax.estimators.pure import ROWS, serves
 from rarejax.markov.model import Model, kept_whole, shaped, show, widened
 from rarejax.markov.problem import check_model
 
@@ -67,7 +68,7 @@ def simulate(
         runs: how many independent paths.
         key: a JAX key, typed or raw.
         max_steps: the most steps of a run between two observations, against a rate that explodes.
-        precision: "float32" or "float64", to take that one with no comparison.
+        precision: "float32" or "float64", which skips the comparison of 32 bits with 64.
 
     Example:
         >>> import jax, jax.numpy as jnp, rarejax as rj
@@ -104,19 +105,25 @@ def paths_and_warnings(
             paths, visited = run(narrow)
             if serves(Subject(narrow), visited):
                 return paths, _complaints(paths.status) if visited else []
-    with in_64_bits():
+    keeps_64_bits = is_64_bits()
+
+    def run_in_64_bits() -> tuple[Paths, list[str]]:
         wide = widened(model)
         wide = wide.traced(shaped(wide.init))
         paths, visited = run(wide)
         warnings = visited and _complaints(paths.status) + _about_ties(wide, run, paths, visited)
-    return paths if is_64_bits() else jax.tree.map(_for_the_caller, paths), warnings
+        return paths if keeps_64_bits else jax.tree.map(_for_the_caller, paths), warnings
+
+    paths, warnings = call_in_64_bits(run_in_64_bits)
+    return paths, warnings
 
 
 def _for_the_caller(array: Any) -> Any:
     """A result in 64 bits for one who works in 32. Only NumPy can then hold all of a float64."""
-    if checks.is_traced(array):
-        return narrowed(array)
-    return np.asarray(array) if array.dtype == np.float64 else kept_whole(np.asarray(array))
+    with jax.enable_x64(False):
+        if checks.is_traced(array):
+            return narrowed(array)
+        return np.asarray(array) if array.dtype == np.float64 else kept_whole(np.asarray(array))
 
 
 def _about_ties(model: Model, run: Any, paths: Paths, visited: list[PyTree]) -> list[str]:

@@ -13,13 +13,15 @@ from rarejax.core.pytree import PyTree, function_field, shapes_of, struct
 from rarejax.engine import lockstep
 from rarejax.engine.branching import with_scores
 from rarejax.engine.influence import influential_numbers
-from rarejax.exploration.comparisons import comparisons
+from rarejax.exploration.comparisons import comparisons, conjunctions
 from rarejax.markov import noise as noises
 from rarejax.markov.model import shaped
 from rarejax.markov.problem import Problem, StateFunction
 
 # Of a model with more comparisons than this, the search takes an even sample.
 _MOST_MARGINS = 128
+# Of the conjunctions in the event, it takes this many. The last ones include the earlier.
+_MOST_CONJUNCTIONS = 4
 
 
 class Quantities(NamedTuple):
@@ -34,7 +36,7 @@ class Quantities(NamedTuple):
     gaps: list[Any]
     """Those between neighbouring numbers, which show a slip between two that move in step."""
     derived: list[Any]
-    """The logarithm of the holding time, and the level's coordinates."""
+    """The logarithm of the holding time, the event's conjunctions and the level's coordinates."""
     margins: list[Any]
 
 
@@ -83,6 +85,7 @@ def quantities(problem: Problem, state: PyTree) -> tuple[Quantities, tuple[Array
     visible = jax.tree.unflatten(structure, without_idle)
 
     derived = [jnp.log(inner.odds(visible)[1])] if inner.sparse and inner.continuous else []
+    derived += conjunctions(problem.event, visible)[-_MOST_CONJUNCTIONS:]
     height, level = jnp.zeros(()), ()
     if problem.level is not None:
         coordinates = problem.coordinates(state)

@@ -78,7 +78,7 @@ class Resolution:
     floor: float = NO_WEIGHT / 2
     deepest: float = NO_WEIGHT / 2
     rows: np.ndarray | None = None
-    """Those of the only quantities that get cells, if not all do."""
+    """If given, only the quantities in these rows get cells."""
 
     def use_heights(self) -> None:
         """Begin with all the heights and the fewest bands."""

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from rarejax.core import checks, rows
-from rarejax.core.precision import TooFewBits, in_64_bits, is_64_bits, narrowed
+from rarejax.core.precision import TooFewBits, is_64_bits, narrowed
 from rarejax.core.pytree import PyTree
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import as_key, streams
+from rarejax.core.tracing.staging import call_in_64_bits
 from rarejax.diagnostics.arithmetic import Subject
 from rarejax.estimators.pure import serves
 from rarejax.exact.tables import as_floats, check_env
@@ -51,11 +52,14 @@ def in_enough_bits(learner: Callable[P, T]) -> Callable[P, T]:
         env = args[0] if args else kwargs.get("env")
         if not isinstance(env, Controlled) or is_64_bits() or _is_served_by_32_bits(env):
             return learner(*args, **kwargs)
-        with in_64_bits():
+
+        def run_in_64_bits() -> T:
             given = inspect.signature(learner).bind(*args, **kwargs)
             given.arguments["env"] = widened(env)
-            result = learner(*given.args, **given.kwargs)
-        return jax.tree.map(lambda x: narrowed(x) if isinstance(x, Array) else x, result)
+            narrow = lambda x: narrowed(x, keeps_64_bits=False) if isinstance(x, Array) else x
+            return jax.tree.map(narrow, learner(*given.args, **given.kwargs))
+
+        return call_in_64_bits(run_in_64_bits)
 
     return run
 

@@ -40,6 +40,8 @@ _NEAR_AN_END = 10
 _FEW_ENTRIES = 4
 # So many draws of `jax.random` in a step are told apart.
 _HIDDEN_DRAWS = 64
+# `nearby_cuts` moves each draw by up to this much, which seldom takes a step into another branch.
+_NUDGE = 2.0**-6
 
 Step = Callable[[PyTree], Any]
 """Runs the user's functions in some state, on a value of the noise."""
@@ -71,20 +73,23 @@ def _margins(step: Step, noise: PyTree, notes: Notes) -> Array:
     return jnp.concatenate([jnp.zeros(0), *notes.margins])
 
 
-def _roots(margins_at: Callable[[Array], Array], count: int) -> Cuts:
-    """The zeros of those margins that are linear in just one of `count` uniforms.
+def _roots(margins_at: Callable[[Array], Array], base: Array, span: float) -> Cuts:
+    """The zeros of those margins that are linear in just one of some uniforms.
 
-    Two trials set all uniforms to 1/4 and to 3/4. A third gives each a value of its own between
-    those, from which a margin's value tells which one it reads.
+    Two trials set the uniforms to `base` and to `base + span`. A third gives each its own share of
+    that span, so that a margin's value there tells which uniform it reads.
     """
+    count = len(base)
     marks = np.arange(1, count + 1) / (count + 1)
-    trials = 1 / 4 + np.stack([np.zeros(count), np.ones(count), marks]) / 2
-    low, high, marked = jax.vmap(margins_at)(trials)
+    low, high, marked = jax.vmap(margins_at)(
+        base + span * np.stack([0 * marks, 0 * marks + 1, marks])
+    )
     number = (marked - low) / (high - low) * (count + 1) - 1
-    place = 1 / 4 - low / (high - low) / 2
-    is_linear = jnp.abs(number - jnp.round(number)) < 1e-6
-    is_cut = is_linear & (number > -0.5) & (number < count - 0.5) & (place > 0) & (place < 1)
-    return Cuts(jnp.where(is_cut, jnp.round(number), -1), jnp.where(is_cut, place, jnp.nan))
+    uniform = jnp.round(number)
+    place = base[jnp.clip(uniform.astype(int), 0, count - 1)] - span * low / (high - low)
+    is_linear = jnp.abs(number - uniform) < 1e-6
+    is_cut = is_linear & (uniform >= 0) & (uniform < count) & (place > 0) & (place < 1)
+    return Cuts(jnp.where(is_cut, uniform, -1), jnp.where(is_cut, place, jnp.nan))
 
 
 def _with_values(noise: PyTree, uniforms: Uniforms, values: Array) -> PyTree:
@@ -97,25 +102,40 @@ def _with_values(noise: PyTree, uniforms: Uniforms, values: Array) -> PyTree:
 
 
 def cuts(step: Step, noise: PyTree, uniforms: Uniforms) -> Cuts:
-    """Those of some uniforms, with the rest of the noise as it is. They do not depend on those."""
+    """Where the step cuts these uniforms, given the rest of the noise.
+
+    The values that they have in `noise` are not read, which is what keeps `_placed` uniform.
+    """
 
     def margins_at(values: Array) -> Array:
         trial = _with_values(noise, uniforms, values)
         followed = jax.tree.leaves(trial)[uniforms.part]
         return _margins(step, trial, Notes([followed], lambda size: jnp.full(size, 1 / 2)))
 
-    return _roots(margins_at, len(uniforms.entries))
+    return _roots(margins_at, jnp.full(len(uniforms.entries), 1 / 4), 1 / 2)
 
 
-def hidden_cuts(step: Step, noise: PyTree) -> Cuts:
-    """Those of the uniforms that a step draws from a key."""
+def nearby_cuts(step: Step, declared: PyTree, noise: PyTree, stand_in: Array) -> Cuts:
+    """Where the step cuts any uniform, in the branch that this value of the noise takes.
+
+    They show windows that `cuts` misses, such as one in a uniform that is rescaled and used again,
+    or in one that is drawn from a key. `stand_in` takes the place of such a draw.
+    """
+    parts, structure = jax.tree.flatten(noise)
+    numbers = sorted({group.part for group in uniforms_of(declared)})
+    draws = [parts[number].ravel() for number in numbers]
+    draws.append(jnp.full(_HIDDEN_DRAWS if noises.has_key(declared) else 1, stand_in))
 
     def margins_at(values: Array) -> Array:
-        turns = itertools.cycle(range(_HIDDEN_DRAWS))
-        next_values = lambda size: values[np.fromiter(turns, int, size)]
-        return _margins(step, noise, Notes([], next_values))
+        *pieces, hidden = jnp.split(values, np.cumsum([len(x) for x in draws])[:-1])
+        trial, turns = list(parts), itertools.cycle(range(len(hidden)))
+        for number, piece in zip(numbers, pieces, strict=True):
+            trial[number] = piece.reshape(parts[number].shape)
+        next_values = lambda size: hidden[np.fromiter(turns, int, size)]
+        notes = Notes([trial[number] for number in numbers], next_values)
+        return _margins(step, jax.tree.unflatten(structure, trial), notes)
 
-    return _roots(margins_at, _HIDDEN_DRAWS)
+    return _roots(margins_at, jnp.concatenate(draws), _NUDGE)
 
 
 def uniforms_of(declared: PyTree) -> list[Uniforms]:
@@ -161,7 +181,7 @@ def _given(step: Step, groups: tuple[Uniforms, ...], drawn: PyTree) -> PyTree:
     for uniforms, second in zip(groups, seconds, strict=True):
         plain = jax.tree.leaves(noise)[uniforms.part].ravel()[np.array(uniforms.entries)]
         values = _placed(cuts(step, noise, uniforms), plain, second)
-        # The mark keeps the search from taking these comparisons for the model's.
+        # The search skips what leads to a value named FLAW, and so the comparisons made here.
         noise = _with_values(noise, uniforms, checkpoint_name(values, FLAW))
     return noise
 

@@ -9,7 +9,7 @@ from rarejax.core.progress import Progress
 from rarejax.engine.job import Job
 from rarejax.engine.serving.server import Seat, serve
 from rarejax.exploration.cells import BANDS, Bands, Cells, assign_bins, log_weight_of, pack_keys
-from rarejax.exploration.comparisons import comparisons
+from rarejax.exploration.comparisons import comparisons, conjunctions
 from rarejax.exploration.leaps import find_mirrors
 from rarejax.exploration.quantities import number_names
 from rarejax.exploration.stages import Resolution, Stages, new_sampler
@@ -94,3 +94,16 @@ def test_a_huge_cost_in_one_of_many_queues(queues, capacity, key, doubted):
     cost = lambda x: x.sum() + queues * 2.0 ** (capacity + 1) * (x[-1] == capacity)
     options = {"key": key, "method": "mc", "rtol": 0.1, "max_steps": 1e8}
     doubted(f"x[{queues - 1}] is unusual", chain, cost, **options)
+
+
+def test_a_conjunction_lacks_the_sum_of_what_its_parts_lack():
+    event = lambda x: 5.0 * ((x[0] >= 20) & (x[1] < 3)) + (x == 4).all()
+    assert [x.item() for x in conjunctions(event, jnp.array([12, 7]))] == [8 + 4, 8 + 3]
+
+
+@pytest.mark.slow
+def test_a_huge_cost_that_needs_two_of_eight_queues_at_once(key, doubted):
+    step = lambda p, x, u: jnp.maximum(x + jnp.where(u < 1 / 3, 1, -1), 0)
+    chain = rj.Chain(jnp.zeros(8, int), step, rj.noise.uniform(8))
+    cost = lambda x: x.sum() + 8 * 2.0**42 * ((x[0] >= 20) & (x[5] >= 22))
+    doubted("misses a route", chain, cost, key=key, method="mc", rtol=0.1, max_steps=1e8)

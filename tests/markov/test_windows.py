@@ -7,6 +7,8 @@ import pytest
 
 import rarejax as rj
 from rarejax.core.precision import in_64_bits
+from rarejax.diagnostics.arithmetic import Subject, fine_points
+from rarejax.engine.serving.server import serve
 from rarejax.markov.model import shaped, widened
 from rarejax.markov.windows import Windowed
 
@@ -119,3 +121,27 @@ def test_fvrl_finds_a_cost_in_a_window(key):
     coin = lambda theta, _: jax.nn.softmax(jnp.stack([0 * theta, theta]))
     found = rj.learners.fvrl_gradient(rj.Env(0, step, N.uniform(), 2), coin, 0.0, key=key, runs=64)
     assert abs(found.value + 0.5) < 4 * found.stderr < 0.2
+
+
+def reused(p, x, u):
+    rescaled = jnp.where(u[0] < 0.4, u[0] / 0.4, (u[0] - 0.4) / 0.6)
+    return (u[0] >= 0.4) & (rescaled < 1e-9 / 0.6)
+
+
+def chosen_by_another(p, x, u):
+    start = jnp.where(u[0] < 0.5, 0.3, 0.5)
+    return (u[1] > start) & (u[1] < start + 1e-9)
+
+
+@pytest.mark.parametrize("step", [reused, chosen_by_another])
+def test_a_window_that_cannot_be_placed_is_still_seen(step):
+    with in_64_bits():
+        points = serve(fine_points(Subject(rj.Chain(False, step, N.uniform(5))).traced(), [], 1))
+    assert points.hidden_window == pytest.approx(1e-9, rel=1e-3)
+
+
+def test_one_edge_that_is_written_in_two_ways_is_no_window():
+    step = lambda p, x, u: (u < p) + 2 * (7 * u + 3 >= 7 * p + 3)
+    with in_64_bits():
+        points = serve(fine_points(Subject(rj.Chain(0, step, N.uniform(), 0.3)).traced(), [], 4))
+    assert points.window == points.hidden_window == np.inf

@@ -14,11 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from rarejax.core import rows
+from rarejax.core.findings import Finding, Kind
 from rarejax.core.precision import is_64_bits
 from rarejax.core.pytree import PyTree, struct
+from rarejax.diagnostics.wording import warning
 from rarejax.engine.branching import Scores
 from rarejax.engine.serving.server import serve
-from rarejax.estimators.pure import has_narrow_window
+from rarejax.estimators.pure import fine_points_within_reach
 from rarejax.learners.arguments import under_any_policy
 from rarejax.learners.guidance.letters import is_listed, on_a_core
 from rarejax.markov import noise as noises
@@ -41,6 +43,7 @@ _LEAPS = 5.5, 7.0, 12.0  # standard deviations. The last is for a bound that is 
 _BETTER = 1.5  # a way's effect over that of one of its entries. A sum of three has 1.7
 _ALONE = 100.0  # a ratio of two effects, at which the smaller is as good as none
 _SHARP = 0.8  # the mean effect of a leap over its largest. Below, it needs luck in other ways too
+_SEEN_ANYWAY = 1e-5  # the chance of an outcome that a learner's plain chains meet often enough
 _COINCIDES = (
     "a step has an outcome that takes many unlikely draws at once, such as 5 failures of 20 units. "
     "That is sampled poorly, so the result may leave it out: draw their count from one "
@@ -97,21 +100,31 @@ def aims(env: Controlled) -> int:
     return len(env.ways) if isinstance(env, Aimed) else 0
 
 
+def _with_windows(loop: ClosedLoop) -> tuple[ClosedLoop, list[str]]:
+    """A learner runs in 64 bits if its environment has a narrow window."""
+    if not is_64_bits():
+        return loop, []
+    points = serve(fine_points_within_reach(under_any_policy(loop.env)))
+    if points.window < np.inf:
+        loop = ClosedLoop(WindowedEnv.of(loop.env), loop.policy, loop.params)
+    hidden = Finding(Kind.HIDDEN_DRAWS, facts={"window": points.hidden_window})
+    return loop, [warning(hidden)] if points.hidden_window < _SEEN_ANYWAY else []
+
+
 def aimed(loop: ClosedLoop) -> tuple[ClosedLoop, list[str]]:
     """The same traced loop, on `Aimed` noise if some of its entries act together, and warnings.
 
     A narrow window in a uniform gets a draw of its own first. Noise with few outcomes stays as it
     is, since a chart of all of them is worth more.
     """
-    if is_64_bits() and serve(has_narrow_window(under_any_policy(loop.env))):
-        loop = ClosedLoop(WindowedEnv.of(loop.env), loop.policy, loop.params)
+    loop, doubts = _with_windows(loop)
     entries = noises.entries(loop.env.noise)
     if not _FEWEST <= entries <= _MOST:
-        return loop, []
+        return loop, doubts
     probe = _Probe(loop.env, entries)
     if len(ways := probe.ways()) and not is_listed(loop.env.noise):
         loop = ClosedLoop(Aimed(loop.env, ways), loop.policy, loop.params)
-    return loop, [_COINCIDES] * probe.blunt
+    return loop, doubts + [_COINCIDES] * probe.blunt
 
 
 def _effects(env: Controlled, walks: Array, actions: Array, trials: Array) -> Array:

@@ -184,7 +184,8 @@ class Learned:
         problem = Problem(model, model.event, hint).traced()
         job = Job(as_key(stream), request.options.limit, Progress(False), seat)
         driver = new_inquiry(problem, request, job).driver
-        # The margins have a route to a reward above the usual too, which is often impossible.
+        # The event |reward - usual| > bar has a margin for each sign. A fit toward one that is
+        # impossible would be flat.
         fit = serve(leveling.learned(driver, from_the_level=True), seat)
         serve(fit.until(0), seat)
         self.steps += driver.job.used

@@ -42,7 +42,7 @@ class Report(NamedTuple):
     """How far those rewards were from the usual one."""
     steps: int
     largest: float = 0.0
-    """The same for the farthest reward that a scout went on to meet."""
+    """The largest cost that any scout met, also after its first."""
 
     def offsets(self, numbers: np.ndarray) -> np.ndarray:
         """Of rows of numbers from the common states, in units of their spread."""

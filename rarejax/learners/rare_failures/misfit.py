@@ -28,11 +28,12 @@ _SHORT, _LONG = 0.05, 0.05**3  # the discount at which a path ends, and a later 
 _SHARE = 0.1  # of the steps of training, which the short paths add unless they need more
 _MOST_PATHS = 4096  # of all runs, which measure a value to a few percent even without REASA
 _FEWEST = 30  # paths, and rare steps on them, below which a standard error means little
+_AFFORDABLE = 10**5  # the steps that the paths of a run may take, however short the training was
 _MATTERS = 0.05  # the share of the value above which a misfit is reported
 _CLEAR = 4.0  # and the standard errors that it must exceed
 _UNTESTED = (
-    "the value of the initial state could not be tested against paths from there, since those saw "
-    "too few rare steps: raise steps or runs"
+    "the value of the initial state could not be tested against paths from there, which would need "
+    "more steps than the training took: raise steps or runs"
 )
 
 
@@ -97,12 +98,13 @@ def check_start(
     each, taken = max(each, math.ceil(_FEWEST / groups.runs)), 0
     for end in _SHORT, _LONG:
         length = steps_to_fade(kernel.discount, end)
-        taken += each * length
-        while (found := _misfit(kernel, groups, value, length, each)) is None:
-            if each * length > steps:
+        while True:
+            if each * length > max(steps, _AFFORDABLE):
                 return [_UNTESTED], taken
-            each *= 4
             taken += each * length
+            if (found := _misfit(kernel, groups, value, length, each)) is not None:
+                break
+            each *= 4
         misfit = found
         if not misfit:
             return [], taken

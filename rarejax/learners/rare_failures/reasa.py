@@ -45,8 +45,8 @@ def reasa(
 
     It warns when the runs disagree, still drift, leave states of a table unvisited, or saw too few
     rare steps. With features or an `observe`, it then tests the value of the initial state on paths
-    from there, and warns if they contradict it or cannot tell. That adds a tenth to the steps of a
-    long run, and more if the value is in doubt.
+    from there, and warns if they contradict it or cannot tell. That usually adds a tenth to the
+    steps of a long run. If rare steps are few, it may add about as many again.
 
     Args:
         env: a `RareEnv`, or one of `rj.models` with rare steps. If it has its own `policy`,
