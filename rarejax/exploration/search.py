@@ -39,6 +39,9 @@ _FAR_BELOW_ESTIMATE = 140.0
 # A pass takes at least the first number of steps. While it still finds more it may take the
 # second, or more after a long run.
 _LEAST_STEPS, _USUAL_STEPS = 256, 4096
+# Plain chains leave all the climbing to the search. It may then take this many steps, however many
+# quantities it has.
+_STEPS_AROUND_PLAIN_CHAINS = 2048
 # A step of the search takes about as long as this many of a run's.
 _STEP_COST = 16
 # A cost is huge if it is this many times the largest that the run has seen.
@@ -183,7 +186,8 @@ class Exploration:
         paid_for = run.cost(run.length) / _STEP_COST / self.stages.run.cost(1) / 2
         if not run.sampler.splits:  # a chain that is slow to settle is slow to cross a barrier too
             paid_for = max(paid_for, min(4 * self.kept.start, _STEP_COST * paid_for / 2))
-        return max(max(_USUAL_STEPS, paid_for) / self._width, 2 * run.span)
+        least = 0 if run.sampler.splits else _STEPS_AROUND_PLAIN_CHAINS
+        return max(max(_USUAL_STEPS, paid_for) / self._width, 2 * run.span, least)
 
     async def _follow_a_huge_cost(self) -> None:
         """Give all particles to the few quantities that are most unusual where one is paid.

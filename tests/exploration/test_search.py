@@ -85,7 +85,7 @@ def test_a_sum_of_draws_gets_a_mirror_unless_one_draw_does_more(heavy, key):
 
 @pytest.mark.parametrize(
     "queues, capacity",
-    [pytest.param(12, 45, marks=pytest.mark.long), pytest.param(6, 70, marks=pytest.mark.slow)],
+    [pytest.param(12, 45, marks=pytest.mark.long), pytest.param(24, 70, marks=pytest.mark.slow)],
 )
 def test_a_huge_cost_in_one_of_many_queues(queues, capacity, key, doubted):
     """A queue at load 1/2 has a mean of 1. The rare cost adds as much as all queues together."""
