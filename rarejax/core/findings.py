@@ -25,7 +25,8 @@ class Kind(enum.Enum):
     METHOD = enum.auto()
     """A method's own failure, with its `name` and its `text`."""
     MISSED_ROUTE = enum.auto()
-    """Its `share` of the answer, and perhaps the `name` of the number that is unusual on it."""
+    """Its `share` of the answer. Perhaps the `name` of the number that is unusual on it, and the
+    `gain` of a step at its end."""
     CONTRADICTED = enum.auto()
     COMPARISON_AHEAD = enum.auto()
     """The search was still on its way to one after so many `steps`."""

@@ -20,7 +20,7 @@ from rarejax.engine.serving.server import serve
 from rarejax.exploration.charts import Wide
 from rarejax.exploration.quantities import name_of
 from rarejax.exploration.sampler import Search
-from rarejax.exploration.search import Exploration, compile_search
+from rarejax.exploration.search import HUGE, Exploration, compile_search
 from rarejax.exploration.slow_regions import SlowRegion
 from rarejax.markov import noise
 from rarejax.markov.problem import Problem
@@ -66,6 +66,7 @@ class Inspector:
         self._listed = False
         self._exploration: Exploration | None = None
         self._serves_until = 0.0
+        self._missed_cost: Finding | None = None
         self._compiled: Callable[[], None] = lambda: None
 
     @property
@@ -162,6 +163,7 @@ class Inspector:
         share, point = routes.missed_share(exploration)
         too_much = share > self.tolerance / 2  # less is allowed for in the interval
         missed = routes.missed_route(exploration, share, point) if too_much else None
+        missed = self._or_an_earlier_cost(missed, merge(verdict.kept).peak)
         least_steps = _STAYS * exploration.delay if missed or math.isinf(exploration.delay) else 0.0
         for region in exploration.slow:
             covered = region.entered and region.stay < run.length  # by the stationarity test
@@ -187,6 +189,17 @@ class Inspector:
         return Report(
             too_short if least_steps > run.length else None, least_steps, share, exploration
         )
+
+    def _or_an_earlier_cost(self, missed: Finding | None, peak: float) -> Finding | None:
+        """A huge cost that one search has found stays missed until a run earns as much.
+
+        A later search may fail to find it again. `peak` is the most that a step of the run earned.
+        """
+        for finding in missed, self._missed_cost:
+            if finding and finding.facts["gain"] > HUGE * peak > 0:
+                self._missed_cost = finding
+                return missed or finding
+        return missed
 
     def _out_of_reach(self, run: Run, region: SlowRegion) -> Finding | None:
         """What is wrong if no run within the budget can average over the stays in a region."""

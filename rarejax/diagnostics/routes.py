@@ -59,7 +59,8 @@ def missed_route(exploration: Exploration, share: float, point: float | None) ->
         place, number = np.unravel_index(np.where(in_use, tails, 2).argmin(), tails.shape)
         lane, name = lanes[place], number_names(problem)[number]
     state = problem.model.visible(rows.at(states, lane))
-    return Finding(Kind.MISSED_ROUTE, state, {"share": share, "name": name})
+    facts = {"share": share, "name": name, "gain": float(cloud.gain[lanes[0]])}
+    return Finding(Kind.MISSED_ROUTE, state, facts)
 
 
 def search_work(exploration: Exploration, tolerance: float) -> float:

@@ -45,7 +45,7 @@ _STEPS_AROUND_PLAIN_CHAINS = 2048
 # A step of the search takes about as long as this many of a run's.
 _STEP_COST = 16
 # A cost is huge if it is this many times the largest that the run has seen.
-_HUGE = 1000
+HUGE = 1000
 # The way to such a cost is followed along this many quantities.
 _MOST_FOLLOWED = 4
 
@@ -195,7 +195,7 @@ class Exploration:
         Spread over many quantities, they get there with far too little weight.
         """
         stages, in_use = self.stages, np.array(self.stages.rows_in_use)
-        is_huge = lambda cloud: cloud.gain > _HUGE * self.kept.peak
+        is_huge = lambda cloud: cloud.gain > HUGE * self.kept.peak
         clouds = [cloud for cloud in stages.clouds if is_huge(cloud).any()]
         if not (self.kept.peak and clouds) or self.run.span or len(in_use) <= _MOST_FOLLOWED:
             return
@@ -285,7 +285,7 @@ class Exploration:
 
     def _finds_more(self) -> bool:
         """Whether the particles still get further, or have met a cost that dwarfs the run's."""
-        dwarfs = merge(self.stages.run.records).peak > _HUGE * self.kept.peak > 0
+        dwarfs = merge(self.stages.run.records).peak > HUGE * self.kept.peak > 0
         return dwarfs or self.stages.spreads()
 
     def _rises(self) -> bool:

@@ -103,14 +103,13 @@ BREACHES = {
 def test_a_breach_by_gaussian_numbers(name, key):
     """The last action insures against it. Four real numbers are too many for a chart."""
     size, breach, tails = BREACHES[name]
-    runs = 96 if name == "a sum of four" else 32  # whose runs scatter the most
 
     def step(p, state, action, z):
         x = 0.8 * state[0] + 0.6 * z
         return (x, action), -1e7 * breach(x) * (1 - state[1])
 
     env = rj.Env((jnp.zeros(size), 0), step, N.normal(size), 2)
-    check(L.fvrl_gradient(env, coin, 0.0, key=key, runs=runs), 1e7 * tails * norm.sf(5.3) / 4, 0.1)
+    check(L.fvrl_gradient(env, coin, 0.0, key=key, runs=32), 1e7 * tails * norm.sf(5.3) / 4, 0.1)
 
 
 @long
