@@ -38,7 +38,7 @@ _MOST_LOST = 1e-3  # and the most of a usual step that this may be
 _TIED = {np.dtype("float32"): 2.0**-19, np.dtype("float64"): ALONG_A_PATH}  # relative gaps
 _SHORT_WAY = 32  # equal steps, whose rounding stays within the gap of a tie
 _ROUNDING_OF_A_NEARBY_CUT = 2e-13  # two such cuts that are closer may be the same one
-_FAR = 512  # the steps that `far_states` goes from the start
+_FAR_STEPS = 512  # how far `far_states` goes from the start
 _FEWEST_TIES = 3  # at one comparison. Continuous numbers can meet once by chance
 
 
@@ -290,7 +290,7 @@ async def far_states(subject: Subject, count: int) -> list[PyTree]:
     states, passed = _starts(subject, [], count), []
     draws = _draws(count, noises.entries(subject.model.noise))
     repeated = jax.tree.map(lambda x: np.repeat(x[:, 1:2], _STEPS, axis=1), draws)
-    for _ in range(_FAR // _STEPS):
+    for _ in range(_FAR_STEPS // _STEPS):
         passed.append((await _readings(subject, states, repeated)).moved)
         states = jax.tree.map(
             lambda x: x.reshape(count, _STEPS, _LANES, *x.shape[1:])[:, -1], passed[-1]

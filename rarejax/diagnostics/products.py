@@ -23,7 +23,8 @@ from rarejax.markov.model import Model, shaped
 # The reach of a value bounds the size of its logarithm to base 2. It is infinite for one that 32
 # bits may get wrong.
 _OF_A_PARAMETER = 24  # the most that is allowed, so parameters lie between 6e-8 and 2e7
-_OF_A_TRACED_PARAMETER = 60  # what is assumed of one that cannot be looked at: 1e-18 to 1e18
+# A traced parameter is taken to lie between 1e-18 and 1e18. A product of two is then out of range.
+_OF_A_TRACED_PARAMETER = 60
 _OF_AN_INTEGER = 31  # that of any int32
 _OF_FLOAT32 = 120  # a little within its range, which is 126
 _KEEP_THE_SIZE = MOVES | {"abs", "neg", "min", "max", "name", "convert_element_type"}

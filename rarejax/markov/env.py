@@ -72,6 +72,21 @@ class Controlled:
         return _Rewarded(chain) if with_reward else chain
 
 
+class OnOtherNoise(Controlled):
+    """The environment `env`, whose own noise is worked out from other draws."""
+
+    @property
+    def init(self) -> PyTree:
+        return self.env.init
+
+    @property
+    def num_actions(self) -> int:
+        return self.env.num_actions
+
+    def observation(self, state: PyTree) -> PyTree:
+        return self.env.observation(state)
+
+
 def over_support(step: Callable[[PyTree], Any], noise: PyTree) -> tuple[PyTree, Array, Array]:
     """`step` at every value of finite noise, and the probabilities of those."""
     values, chances = noises.support(noise)

@@ -28,7 +28,7 @@ from rarejax.core.tracing.rounding import IN_A_FORMULA
 from rarejax.core.tracing.traced import replayed_by
 from rarejax.core.tracing.watcher import Notes, Watcher
 from rarejax.markov import noise as noises
-from rarejax.markov.env import ACTION, Controlled
+from rarejax.markov.env import ACTION, Controlled, OnOtherNoise
 from rarejax.markov.model import Model, shaped
 
 # A window is narrow below this width, which a thousand particles hit once in a step.
@@ -236,7 +236,7 @@ class Windowed(Model):
 
 
 @struct
-class WindowedEnv(Controlled):
+class WindowedEnv(OnOtherNoise):
     """The same for a traced environment."""
 
     env: Controlled
@@ -248,19 +248,8 @@ class WindowedEnv(Controlled):
         return WindowedEnv(env, _cut_twice(env.move, env.noise, shaped(env.init), ACTION))
 
     @property
-    def init(self) -> PyTree:
-        return self.env.init
-
-    @property
-    def num_actions(self) -> int:
-        return self.env.num_actions
-
-    @property
     def noise(self) -> PyTree:
         return _with_seconds(self.env.noise, self.groups)
-
-    def observation(self, state: PyTree) -> PyTree:
-        return self.env.observation(state)
 
     def move(self, state: PyTree, action: Array, noise: PyTree) -> tuple[PyTree, Array]:
         step = functools.partial(self.env.move, state, action)

@@ -55,7 +55,8 @@ _WORK_FOR_A_ROW = 2**20  # transitions of the question that earn a check one mor
 _MOST_ROWS = 64
 _KEPT_SAMPLES = 128  # between two checks. Every second one is dropped beyond that
 _AGREEMENT = 1.5  # half-widths of a difference, which chance exceeds once in 300 times
-_FEWEST_HITS = 10  # of a window that only plain sampling can hit
+# A window that the search cannot aim at is reported unless the run can expect this many hits of it.
+_FEWEST_HITS = 10
 
 
 class _NarrowWindow(Exception):

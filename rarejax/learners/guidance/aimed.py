@@ -24,7 +24,7 @@ from rarejax.estimators.pure import fine_points_within_reach
 from rarejax.learners.arguments import under_any_policy
 from rarejax.learners.guidance.letters import is_listed, on_a_core
 from rarejax.markov import noise as noises
-from rarejax.markov.env import ACTION, ClosedLoop, Controlled
+from rarejax.markov.env import ACTION, ClosedLoop, Controlled, OnOtherNoise
 from rarejax.markov.model import strong
 from rarejax.markov.windows import WindowedEnv
 
@@ -52,27 +52,16 @@ _COINCIDES = (
 
 
 @struct
-class Aimed(Controlled):
+class Aimed(OnOtherNoise):
     """The same environment on other noise. `ways` has a unit vector of scores in each row."""
 
     env: Controlled
     ways: Any
 
     @property
-    def init(self) -> PyTree:
-        return self.env.init
-
-    @property
-    def num_actions(self) -> int:
-        return self.env.num_actions
-
-    @property
     def noise(self) -> PyTree:
         keys = [part for part in noises.flatten(self.env.noise)[0] if not part.entries]
         return noises.normal(sum(self.ways.shape)), keys
-
-    def observation(self, state: PyTree) -> PyTree:
-        return self.env.observation(state)
 
     def move(self, state: PyTree, action: Array, noise: PyTree) -> tuple[PyTree, Array]:
         return self.env.move(state, action, self._own(*noise))

@@ -30,7 +30,7 @@ _MOST_PATHS = 4096  # of all runs, which measure a value to a few percent even w
 _FEWEST = 30  # paths, and rare steps on them, below which a standard error means little
 _AFFORDABLE = 10**5  # the steps that the paths of a run may take, however short the training was
 _MATTERS = 0.05  # the share of the value above which a misfit is reported
-_CLEAR = 4.0  # and the standard errors that it must exceed
+_CLEAR = 4.0  # the standard errors that a misfit must exceed to be reported
 _UNTESTED = (
     "the value of the initial state could not be tested against paths from there, which would need "
     "more steps than the training took: raise steps or runs"
