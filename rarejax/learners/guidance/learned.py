@@ -29,6 +29,8 @@ from rarejax.learners.guidance.kinds import ONE_KIND, kinds_of_cost
 from rarejax.learners.guidance.scouts import Report
 from rarejax.learners.guidance.sensitivity import columns
 from rarejax.levels.learning.fit import STEEPER, Fit
+from rarejax.levels.learning.leaps import Leaps
+from rarejax.markov import noise as noises
 from rarejax.markov.env import ClosedLoop
 from rarejax.markov.model import Model, shaped, strong
 from rarejax.markov.problem import Problem
@@ -143,6 +145,8 @@ class Learned:
         self.branching, self.level_serves = False, level is not None
         self.pairs_needed = math.inf if kinds else 0.0
         self.doubts = [_NOT_LEARNED.format(size) for size in unmet]
+        self._climbing: list[np.ndarray] = []
+        """For each kind of cost, the numbers of states on the likely way to it."""
         earlier = old.guide.cost.kinds if old else ()
         cost = _Cost(tuple(self._learn(loop, kind, stream, earlier) for kind in kinds))
         count = sum(np.size(leaf) for leaf in jax.tree.leaves(loop.params))
@@ -150,8 +154,9 @@ class Learned:
         numbers = np.ones(columns(count), np.float32), np.float32(math.log(_TILT))
         self.guide: Guide = Guide(cost, np.float32(cost.height), focus, *numbers)
         if leaps.can_aim(loop):
-            numbers_of_states = np.vstack([*(kind.costly for kind in kinds), report.common])
-            states = rows.unflatten(numbers_of_states, shaped(loop.init))
+            numbers_of_states = np.vstack(self._climbing or [report.common])
+            mixed = np.random.default_rng(stream).permutation(numbers_of_states)
+            states = rows.unflatten(mixed, shaped(loop.init))
             self.guide = replace(self.guide, mirror=leaps.mirror(loop, cost, states))
 
     def paid_beyond(self, size: float) -> float:
@@ -168,7 +173,7 @@ class Learned:
         states = lambda numbers: rows.unflatten(numbers, shaped(loop.init))
         alike = [kind.level for kind in earlier if 1 / ONE_KIND < kind.size / size < ONE_KIND]
         for hint in alike[:1] or hints(report):
-            fit = self._fit(model, hint, stream)
+            fit = self._fit(model, hint, stream, noises.is_normal(loop.env.noise))
             common = rows.each(fit.level, (states(report.common), np.zeros(len(report.common))))
             kind = _Kind(size, fit.level, np.float32(min(np.median(common), 0)))
             low = (rows.each(_Cost((kind,)), states(report.costly)) < _RISEN) & report.uncommon
@@ -177,9 +182,10 @@ class Learned:
         else:
             self.doubts.append(_ROUTES if fit.goals.arrived else _NOT_LEARNED.format(size))
         self.branching |= bool(fit.guided.sampler.branches > 0 or fit.leaps.likely)
+        self._climbing.append(rows.flatten(fit.guided.chains()[0]))
         return kind
 
-    def _fit(self, model: _Paying, hint: Any, stream: Any) -> Fit:
+    def _fit(self, model: _Paying, hint: Any, stream: Any, has_normal_noise: bool) -> Fit:
         request, seat = read_request("ensemble", rtol=ROUGH, max_steps=_MOST_STEPS), Seat()
         problem = Problem(model, model.event, hint).traced()
         job = Job(as_key(stream), request.options.limit, Progress(False), seat)
@@ -187,6 +193,8 @@ class Learned:
         # The event |reward - usual| > bar has a margin for each sign. A fit toward one that is
         # impossible would be flat.
         fit = serve(leveling.learned(driver, from_the_level=True), seat)
+        # A fit looks for leaps only where all noise is normal, and the policy's draw is a uniform.
+        fit.leaps = Leaps(likely=has_normal_noise and fit.guided.sampler.branches > 0)
         serve(fit.until(0), seat)
         self.steps += driver.job.used
         return fit
