@@ -85,7 +85,11 @@ def test_a_sum_of_draws_gets_a_mirror_unless_one_draw_does_more(heavy, key):
 
 @pytest.mark.parametrize(
     "queues, capacity",
-    [pytest.param(12, 45, marks=pytest.mark.long), pytest.param(24, 70, marks=pytest.mark.slow)],
+    [
+        pytest.param(1, 100, marks=pytest.mark.slow),
+        pytest.param(12, 45, marks=pytest.mark.long),
+        pytest.param(24, 70, marks=pytest.mark.slow),
+    ],
 )
 def test_a_huge_cost_in_one_of_many_queues(queues, capacity, key, doubted):
     """A queue at load 1/2 has a mean of 1. The rare cost adds as much as all queues together."""
@@ -93,7 +97,8 @@ def test_a_huge_cost_in_one_of_many_queues(queues, capacity, key, doubted):
     chain = rj.Chain(jnp.zeros(queues, int), step, rj.noise.uniform(queues))
     cost = lambda x: x.sum() + queues * 2.0 ** (capacity + 1) * (x[-1] == capacity)
     options = {"key": key, "method": "mc", "rtol": 0.1, "max_steps": 1e8}
-    doubted(f"x[{queues - 1}] is unusual", chain, cost, **options)
+    cause = "misses a route" if queues == 1 else f"x[{queues - 1}] is unusual"
+    doubted(cause, chain, cost, **options)
 
 
 def test_a_conjunction_lacks_the_sum_of_what_its_parts_lack():
