@@ -37,7 +37,7 @@ _FLOAT32_ROUNDING = 2.0**-22  # what a number of the state may lose in a step, r
 _MOST_LOST = 1e-3  # and the most of a usual step that this may be
 _TIED = {np.dtype("float32"): 2.0**-19, np.dtype("float64"): ALONG_A_PATH}  # relative gaps
 _SHORT_WAY = 32  # equal steps, whose rounding stays within the gap of a tie
-_ROUNDING_OF_A_NEARBY_CUT = 2e-13  # two such cuts that are closer may be the same one
+_SAME_WIDTH = 16  # a window in a sum of draws may measure this much narrower than in one of them
 _FAR_STEPS = 512  # how far `far_states` goes from the start
 _FEWEST_TIES = 3  # at one comparison. Continuous numbers can meet once by chance
 
@@ -252,24 +252,26 @@ def _tie(reading: Reading) -> Finding | None:
     return Finding(Kind.TIE, rows.at(reading.state, step), {"sides": sides})
 
 
-def _narrowest_windows(all_cuts: list[windows.Cuts], least: float = 0.0) -> np.ndarray:
-    """By step, the width of the narrowest window above `least`, or infinity if none is narrow."""
-    narrowest = np.array(np.inf)
+def _widths(all_cuts: list[windows.Cuts], steps: int, count: int) -> np.ndarray:
+    """By step, those of the `count` narrowest windows in rising order, padded with infinity."""
+    found = [np.full((steps, count), np.inf)]
     for cuts in all_cuts:
         order = np.lexsort((cuts.place, cuts.uniform))
-        uniforms, places = (np.take_along_axis(x, order, axis=1) for x in cuts)
+        uniforms, places, rounding = (np.take_along_axis(x, order, axis=1) for x in cuts)
         widths = np.diff(places, axis=1)
-        is_narrow = (np.diff(uniforms, axis=1) == 0) & windows.is_narrow(places[:, :-1], widths)
-        widths = np.where(is_narrow & (widths > least), widths, np.inf)
-        narrowest = np.minimum(narrowest, widths.min(axis=1, initial=np.inf))
-    return narrowest
+        is_window = (np.diff(uniforms, axis=1) == 0) & (widths > rounding[:, 1:])
+        found.append(np.where(is_window & windows.is_narrow(places[:, :-1], widths), widths, np.inf))
+    return np.sort(np.hstack(found), axis=1)[:, :count]
 
 
 def _windows(reading: Reading) -> tuple[float, float]:
-    """The last two fields of `FinePoints`."""
-    placed = _narrowest_windows(reading.cuts)
-    nearby = _narrowest_windows(reading.nearby_cuts, _ROUNDING_OF_A_NEARBY_CUT)
-    return float(placed.min()), float(np.where(nearby < placed / 2, nearby, np.inf).min())
+    """The width of the narrowest window that can be placed, and of the narrowest that cannot.
+
+    The nearby cuts show both kinds. So a window is hidden if more of those are that narrow.
+    """
+    shape = reading.nearby_cuts[0].place.shape if reading.nearby_cuts else (1, 1)
+    placed, nearby = _widths(reading.cuts, *shape), _widths(reading.nearby_cuts, *shape)
+    return float(placed.min()), float(np.where(_SAME_WIDTH * nearby < placed, nearby, np.inf).min())
 
 
 def _starts(subject: Subject, visited: list[PyTree], count: int) -> PyTree:

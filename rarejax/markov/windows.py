@@ -40,8 +40,10 @@ _NEAR_AN_END = 10
 _FEW_ENTRIES = 4
 # So many draws of `jax.random` in a step are told apart.
 _HIDDEN_DRAWS = 64
-# `nearby_cuts` moves each draw by up to this much, which seldom takes a step into another branch.
-_NUDGE = 2.0**-6
+# `nearby_cuts` moves each draw by about this much, which is less than any branch that is not narrow.
+_NUDGE = 2.0**-12
+# A margin is taken to be this far off by rounding, in units of its draw.
+_ROUNDING_OF_A_MARGIN = 2.0**-48
 
 Step = Callable[[PyTree], Any]
 """Runs the user's functions in some state, on a value of the noise."""
@@ -59,6 +61,8 @@ class Cuts(NamedTuple):
 
     uniform: Any
     place: Any
+    rounding: Any
+    """How far off the place may be."""
 
 
 def is_narrow(start: Any, width: Any) -> Any:
@@ -73,23 +77,42 @@ def _margins(step: Step, noise: PyTree, notes: Notes) -> Array:
     return jnp.concatenate([jnp.zeros(0), *notes.margins])
 
 
-def _roots(margins_at: Callable[[Array], Array], base: Array, span: float) -> Cuts:
-    """The zeros of those margins that are linear in just one of some uniforms.
+def _marks(count: int) -> np.ndarray:
+    """A share of a trial's move for each uniform, so that a margin's change tells which it reads."""
+    return np.arange(1, count + 1) / (count + 1)
 
-    Two trials set the uniforms to `base` and to `base + span`. A third gives each its own share of
-    that span, so that a margin's value there tells which uniform it reads.
-    """
-    count = len(base)
-    marks = np.arange(1, count + 1) / (count + 1)
-    low, high, marked = jax.vmap(margins_at)(
-        base + span * np.stack([0 * marks, 0 * marks + 1, marks])
-    )
+
+def _roots(margins_at: Callable[[Array], Array], count: int) -> Cuts:
+    """The zeros of those margins that are linear in just one of some uniforms."""
+    trials = np.stack([np.zeros(count), np.ones(count), _marks(count)])
+    low, high, marked = jax.vmap(margins_at)(1 / 4 + trials / 2)
     number = (marked - low) / (high - low) * (count + 1) - 1
-    uniform = jnp.round(number)
-    place = base[jnp.clip(uniform.astype(int), 0, count - 1)] - span * low / (high - low)
+    uniform, place = jnp.round(number), 1 / 4 - low / (high - low) / 2
     is_linear = jnp.abs(number - uniform) < 1e-6
     is_cut = is_linear & (uniform >= 0) & (uniform < count) & (place > 0) & (place < 1)
-    return Cuts(jnp.where(is_cut, uniform, -1), jnp.where(is_cut, place, jnp.nan))
+    place = jnp.where(is_cut, place, jnp.nan)
+    return Cuts(jnp.where(is_cut, uniform, -1), place, jnp.zeros_like(place))
+
+
+def _nearby_roots(margins_at: Callable[[Array], Array], draws: Array) -> Cuts:
+    """The zeros of the margins that are linear near some draws, along a line through them.
+
+    A margin that reads several draws gets a fraction as its `uniform`, which is the same for all
+    that are parallel to it. Its place is measured from 1/2.
+    """
+    count = len(draws)
+    # The entries are uneven, so that the line crosses a difference of two draws too.
+    line = 1 + np.arange(count) * np.sqrt(2) % 1
+    shares = np.stack([*(np.full(count, share) for share in (0, 1 / 2, 1)), _marks(count)])
+    low, middle, high, marked = jax.vmap(margins_at)(draws + _NUDGE * line * shares)
+    is_linear = jnp.abs((middle - low) / (high - low) - 1 / 2) < 1e-8
+    uniform = jnp.round((marked - low) / (high - low) * (count + 1) - 1, 5)
+    index, nudges = jnp.clip(uniform.astype(int), 0, count - 1), -low / (high - low)
+    of_one_draw = draws[index] + nudges * _NUDGE * jnp.asarray(line)[index]
+    place = jnp.where(uniform == index, of_one_draw, 1 / 2 + nudges * _NUDGE)
+    is_cut = is_linear & (place > 0) & (place < 1)
+    rounding = _ROUNDING_OF_A_MARGIN * (1 + jnp.abs(nudges))
+    return Cuts(jnp.where(is_cut, uniform, -1), jnp.where(is_cut, place, jnp.nan), rounding)
 
 
 def _with_values(noise: PyTree, uniforms: Uniforms, values: Array) -> PyTree:
@@ -112,7 +135,7 @@ def cuts(step: Step, noise: PyTree, uniforms: Uniforms) -> Cuts:
         followed = jax.tree.leaves(trial)[uniforms.part]
         return _margins(step, trial, Notes([followed], lambda size: jnp.full(size, 1 / 2)))
 
-    return _roots(margins_at, jnp.full(len(uniforms.entries), 1 / 4), 1 / 2)
+    return _roots(margins_at, len(uniforms.entries))
 
 
 def nearby_cuts(step: Step, declared: PyTree, noise: PyTree, stand_in: Array) -> Cuts:
@@ -135,7 +158,7 @@ def nearby_cuts(step: Step, declared: PyTree, noise: PyTree, stand_in: Array) ->
         notes = Notes([trial[number] for number in numbers], next_values)
         return _margins(step, jax.tree.unflatten(structure, trial), notes)
 
-    return _roots(margins_at, jnp.concatenate(draws), _NUDGE)
+    return _nearby_roots(margins_at, jnp.concatenate(draws))
 
 
 def uniforms_of(declared: PyTree) -> list[Uniforms]:
@@ -181,7 +204,8 @@ def _given(step: Step, groups: tuple[Uniforms, ...], drawn: PyTree) -> PyTree:
     for uniforms, second in zip(groups, seconds, strict=True):
         plain = jax.tree.leaves(noise)[uniforms.part].ravel()[np.array(uniforms.entries)]
         values = _placed(cuts(step, noise, uniforms), plain, second)
-        # The search skips what leads to a value named FLAW, and so the comparisons made here.
+        # The comparisons made here are not the user's. The name FLAW marks rarejax's bookkeeping,
+        # which the search does not follow.
         noise = _with_values(noise, uniforms, checkpoint_name(values, FLAW))
     return noise
 

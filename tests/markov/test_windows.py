@@ -133,11 +133,43 @@ def chosen_by_another(p, x, u):
     return (u[1] > start) & (u[1] < start + 1e-9)
 
 
-@pytest.mark.parametrize("step", [reused, chosen_by_another])
+def moved_by_another(p, x, u):
+    start = 0.2 + 0.2 * u[0]
+    return (u[1] >= start) & (u[1] < start + 1e-9)
+
+
+def reused_in_a_seldom_branch(p, x, u):
+    alarm = (u[0] >= 0.3) & (u[0] < 0.31)
+    return alarm & (jnp.where(alarm, (u[0] - 0.3) / 0.01, u[0]) < 1e-7)
+
+
+def beside_one_that_can(p, x, u):
+    return chosen_by_another(p, x, u) | (u[2] >= 0.6) & (u[2] < 0.6 + 1e-9)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [reused, chosen_by_another, moved_by_another, reused_in_a_seldom_branch, beside_one_that_can],
+)
 def test_a_window_that_cannot_be_placed_is_still_seen(step):
     with in_64_bits():
-        points = serve(fine_points(Subject(rj.Chain(False, step, N.uniform(5))).traced(), [], 1))
-    assert points.hidden_window == pytest.approx(1e-9, rel=1e-3)
+        points = serve(fine_points(Subject(rj.Chain(False, step, N.uniform(5))).traced(), [], 4))
+    rel = 0.5 if step is moved_by_another else 1e-3  # which is measured along a slanted line
+    assert points.hidden_window == pytest.approx(1e-9, rel=rel)
+
+
+def test_a_window_near_the_resolution_of_a_key_is_seen():
+    step = lambda p, x, key: ((u := jax.random.uniform(key)) > p) & (u < p + 1e-13)
+    with in_64_bits():
+        points = serve(fine_points(Subject(rj.Chain(False, step, N.key(), 0.3)).traced(), [], 4))
+    assert points.hidden_window == pytest.approx(1e-13, rel=0.5)
+
+
+def test_a_window_that_another_of_few_uniforms_moves_is_not_hidden():
+    chain = rj.Chain(False, moved_by_another, N.uniform(2))
+    with in_64_bits():
+        points = serve(fine_points(Subject(chain).traced(), [], 4))
+    assert (points.window, points.hidden_window) == (pytest.approx(1e-9, rel=1e-3), np.inf)
 
 
 def test_one_edge_that_is_written_in_two_ways_is_no_window():
