@@ -260,7 +260,8 @@ def _widths(all_cuts: list[windows.Cuts], steps: int, count: int) -> np.ndarray:
         uniforms, places, rounding = (np.take_along_axis(x, order, axis=1) for x in cuts)
         widths = np.diff(places, axis=1)
         is_window = (np.diff(uniforms, axis=1) == 0) & (widths > rounding[:, 1:])
-        found.append(np.where(is_window & windows.is_narrow(places[:, :-1], widths), widths, np.inf))
+        is_window &= windows.is_narrow(places[:, :-1], widths)
+        found.append(np.where(is_window, widths, np.inf))
     return np.sort(np.hstack(found), axis=1)[:, :count]
 
 

@@ -191,7 +191,7 @@ class Inspector:
         )
 
     def _or_an_earlier_cost(self, missed: Finding | None, peak: float) -> Finding | None:
-        """A huge cost that one search has found stays missed until a run earns as much.
+        """A huge cost that one search has found stays missed until it is no longer huge to a run.
 
         A later search may fail to find it again. `peak` is the most that a step of the run earned.
         """

@@ -19,6 +19,8 @@ from rarejax.core.tracing import jaxprs
 from rarejax.engine.influence import sources
 
 _BINARY = {"lt", "le", "gt", "ge", "eq", "ne", "max", "min", "rem"}
+_OPPOSITE = {"lt": "ge", "le": "gt", "ne": "eq"}
+_REARRANGING = {"slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "stack"}
 
 
 class Comparison(NamedTuple):
@@ -35,12 +37,22 @@ class Comparison(NamedTuple):
         return self.left.astype(float) - self.right.astype(float)
 
 
+class _Distances(NamedTuple):
+    """How far the numbers in a condition have to move for it to hold, and for it to fail."""
+
+    to_true: Any
+    to_false: Any
+
+    def negated(self) -> "_Distances":
+        return _Distances(self.to_false, self.to_true)
+
+
 class _Value(NamedTuple):
     array: Any
     varies: bool
     """Whether it depends on the function's arguments."""
-    shortfall: Any = None
-    """For a condition: how far its numbers have to move for it to hold, or 0 if it does."""
+    distances: _Distances | None = None
+    """If it is a condition, or a number that is 0 unless some condition holds."""
 
 
 def _sides(name: str, arrays: Sequence[Any]) -> tuple[Any, Any] | None:
@@ -51,15 +63,44 @@ def _sides(name: str, arrays: Sequence[Any]) -> tuple[Any, Any] | None:
     return None
 
 
-def _shortfall(eqn: Any, values: Sequence[_Value]) -> Any:
-    """That of an operation's result, or None if it is not made of comparisons, `&` and `all`."""
-    name, parts = eqn.primitive.name, [x.shortfall for x in values if x.shortfall is not None]
-    if name in ("gt", "ge", "lt", "le", "eq") and jnp.result_type(values[0].array).kind in "if":
-        gap = Comparison(*jnp.broadcast_arrays(values[0].array, values[1].array)).margin
-        return jnp.abs(gap) if name == "eq" else jnp.maximum(gap if name[0] == "l" else -gap, 0)
-    if parts and name == "and":
-        return jnp.broadcast_to(sum(parts), eqn.outvars[0].aval.shape)
-    return parts[0].sum(eqn.params["axes"]) if parts and name == "reduce_and" else None
+def _of_a_comparison(name: str, left: Array, right: Array) -> _Distances:
+    if name in _OPPOSITE:
+        return _of_a_comparison(_OPPOSITE[name], left, right).negated()
+    gap, least_step = Comparison(left, right).margin, float(left.dtype.kind == "i")
+    if name == "eq":
+        return _Distances(jnp.abs(gap), least_step * (gap == 0))
+    gap -= least_step * (name == "gt")
+    return _Distances(jnp.maximum(-gap, 0), jnp.maximum(gap + least_step, 0))
+
+
+def _distances(eqn: Any, values: Sequence[_Value]) -> _Distances | None:
+    """Those of an operation's result, if it is a comparison or joins some."""
+    name, parts = eqn.primitive.name, [x.distances for x in values if x.distances]
+    if name in ("gt", "ge", "eq", *_OPPOSITE) and jnp.result_type(values[0].array).kind in "if":
+        return _of_a_comparison(name, *jnp.broadcast_arrays(values[0].array, values[1].array))
+    if not parts:
+        return None
+    if name in ("not", "convert_element_type"):
+        return parts[0].negated() if name == "not" else parts[0]
+    if name in _REARRANGING and len(parts) == len(values):
+        return _Distances._make(jaxprs.bind(eqn, list(x))[0] for x in zip(*parts, strict=True))
+    if name in ("and", "mul", "or"):
+        shape = eqn.outvars[0].aval.shape
+        stack = lambda *arrays: jnp.stack([jnp.broadcast_to(x, shape) for x in arrays])
+        joined, axes = jax.tree.map(stack, *parts), (0,)
+    elif name in ("reduce_and", "reduce_or"):
+        joined, axes = parts[0], eqn.params["axes"]
+    else:
+        return None
+    nearest = lambda distances: distances.min(axes, initial=jnp.inf)
+    if name.endswith("or"):
+        return _Distances(nearest(joined.to_true), joined.to_false.sum(axes))
+    return _Distances(joined.to_true.sum(axes), nearest(joined.to_false))
+
+
+def _is_conjunction(eqn: Any, values: Sequence[_Value]) -> bool:
+    name, conditions = eqn.primitive.name, sum(x.distances is not None for x in values)
+    return name == "reduce_and" or name in ("and", "mul") and conditions > 1
 
 
 def _run(
@@ -67,7 +108,7 @@ def _run(
 ) -> list[_Value]:
     """Evaluate a jaxpr, and add its comparisons to `found`. Those inside a loop stay hidden.
 
-    The shortfalls of its conjunctions go to `joint`, if that is given.
+    How far each of its conjunctions is from holding goes to `joint`, if that is given.
     """
     code, constants = jaxprs.Code.of(closed)
     known = dict(zip(code.inputs, [*(_Value(x, False) for x in constants), *inputs], strict=True))
@@ -86,10 +127,10 @@ def _run(
                     _run(branch, values[1:], found, joint)
             elif sides := _sides(name, arrays):
                 found.append(Comparison(*jnp.broadcast_arrays(*sides)))
-        shortfall = _shortfall(eqn, values) if varies and joint is not None else None
-        if joint is not None and shortfall is not None and name in ("and", "reduce_and"):
-            joint.append(shortfall)
-        results = [_Value(x, varies, shortfall) for x in jaxprs.bind(eqn, arrays)]
+        distances = _distances(eqn, values) if varies and joint is not None else None
+        if joint is not None and distances and _is_conjunction(eqn, values):
+            joint.append(distances.to_true)
+        results = [_Value(x, varies, distances) for x in jaxprs.bind(eqn, arrays)]
         known.update(zip(eqn.outvars, results, strict=True))
     return list(map(read, code.outputs))
 
@@ -109,7 +150,20 @@ def comparisons(function: Callable[..., PyTree], *args: PyTree) -> list[Comparis
 
 
 def conjunctions(function: Callable[..., PyTree], *args: PyTree) -> list[Array]:
-    """For each `&` and `all` of comparisons, the sum of what those lack to hold."""
+    """For each `&`, `all` and product of conditions, how far it is from holding.
+
+    For `(x >= 20) & (y < 3)` at x = 12 and y = 7, that is 8 + 5.
+    """
     joint: list[Array] = []
     _read(function, args, joint)
     return [x.ravel() for x in joint if x.size]
+
+
+def is_indicator(function: Callable[..., Array], *args: PyTree) -> bool:
+    """Whether the number that it gives is just a condition, as 0 or 1."""
+    jaxpr = jax.make_jaxpr(lambda *given: function(*given))(*args).jaxpr
+    result = jaxpr.outvars[0]
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.primitive.name in ("convert_element_type", "reshape") and eqn.outvars[0] is result:
+            result = eqn.invars[0]
+    return bool(result.aval.dtype == bool)

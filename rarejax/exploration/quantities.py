@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,26 +19,29 @@ from rarejax.markov import noise as noises
 from rarejax.markov.model import shaped
 from rarejax.markov.problem import Problem, StateFunction
 
-# Of a model with more comparisons than this, the search takes an even sample.
+# Of an event or a model with more comparisons than this, the search takes an even sample.
 _MOST_MARGINS = 128
-# Of the conjunctions in the event, it takes this many. The last ones include the earlier.
+# Of the conjunctions in the event, it takes the last so many. In `a & b & c` the last is the whole.
 _MOST_CONJUNCTIONS = 4
 
 
 class Quantities(NamedTuple):
     """Each field is a list of arrays of floats. Stacked in this order, they make one vector."""
 
-    height: list[Any]
+    height: Any
     """The level as one number, or 0 if there is none."""
-    mark: list[Any]
+    mark: Any
     """The quantity of a tail, or else the event's value."""
-    numbers: list[Any]
+    numbers: Any
     """Those of the state that influence the event. An integer is measured from its start."""
-    gaps: list[Any]
+    gaps: Any
     """Those between neighbouring numbers, which show a slip between two that move in step."""
-    derived: list[Any]
-    """The logarithm of the holding time, the event's conjunctions and the level's coordinates."""
-    margins: list[Any]
+    derived: Any
+    """The logarithm of the holding time, and the level's coordinates."""
+    conjunctions: Any
+    """How far those in the event are from holding."""
+    event_margins: Any
+    model_margins: Any
 
 
 HEIGHT, MARK, FIRST_NUMBER = range(3)  # rows of the stacked vector
@@ -57,12 +61,16 @@ def _by_leaf(problem: Problem, flags: np.ndarray) -> list[np.ndarray]:
     return [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
 
 
-def margins(problem: Problem, state: PyTree, noise: PyTree) -> list[Array]:
-    """Those of the event and of the model's rules, for a visible state and the user's noise."""
-    rules = lambda state, noise: (problem.event(state), problem.model.innermost.rules(state, noise))
-    found = [each.margin.ravel() for each in comparisons(rules, state, noise)]
+def _margins_of(function: Callable[..., PyTree], *args: PyTree) -> list[Array]:
+    found = [each.margin.ravel() for each in comparisons(function, *args)]
     stride = -(-sum(map(len, found)) // _MOST_MARGINS)
     return [jnp.concatenate(found)[::stride]] if stride > 1 else found
+
+
+def margins(problem: Problem, state: PyTree, noise: PyTree) -> list[Array]:
+    """Those of the event and of the model's rules, for a visible state and the user's noise."""
+    rules = problem.model.innermost.rules
+    return _margins_of(problem.event, state) + _margins_of(rules, state, noise)
 
 
 def gap_count(problem: Problem) -> int:
@@ -85,7 +93,6 @@ def quantities(problem: Problem, state: PyTree) -> tuple[Quantities, tuple[Array
     visible = jax.tree.unflatten(structure, without_idle)
 
     derived = [jnp.log(inner.odds(visible)[1])] if inner.sparse and inner.continuous else []
-    derived += conjunctions(problem.event, visible)[-_MOST_CONJUNCTIONS:]
     height, level = jnp.zeros(()), ()
     if problem.level is not None:
         coordinates = problem.coordinates(state)
@@ -94,11 +101,16 @@ def quantities(problem: Problem, state: PyTree) -> tuple[Quantities, tuple[Array
             coordinates = (coordinates - problem.coordinates(problem.start())).astype(float)
         height = coordinates.max() if problem.routed else coordinates.sum()
         derived += [coordinates] * (len(coordinates) > 1)
-    compared = margins(problem, visible, median_noise(inner.noise))
+    conditions = (
+        conjunctions(problem.event, visible)[-_MOST_CONJUNCTIONS:],
+        _margins_of(problem.event, visible),
+        _margins_of(inner.rules, visible, median_noise(inner.noise)),
+    )
     of_tail = problem.split and not problem.split.of_event
     mark = problem.split.mark(state) if problem.split and of_tail else problem.event(visible)
     gaps = [jnp.abs(jnp.diff(jnp.hstack(numbers)))] if gap_count(problem) else []
-    return Quantities([height], [jnp.asarray(mark, float)], numbers, gaps, derived, compared), level
+    marks = [jnp.asarray(mark, float)]
+    return Quantities([height], marks, numbers, gaps, derived, *conditions), level
 
 
 @struct
@@ -128,10 +140,11 @@ def quantity_count(problem: Problem) -> int:
     return sum(x.size for x in itertools.chain(*parts))
 
 
-def first_margin(problem: Problem) -> int:
-    """The row of `stacked` from which on all are margins."""
+def first_rows(problem: Problem) -> Quantities:
+    """In each field, the row of `stacked` at which it begins."""
     parts, _ = shapes_of(quantities, problem, shaped(problem.model.init))
-    return quantity_count(problem) - sum(x.size for x in parts.margins)
+    sizes = [sum(x.size for x in part) for part in parts]
+    return Quantities._make(itertools.accumulate(sizes[:-1], initial=0))
 
 
 def number_names(problem: Problem) -> list[str]:

@@ -19,12 +19,14 @@ from rarejax.engine.run import Run
 from rarejax.engine.segment import Record, merge
 from rarejax.exploration import slow_regions
 from rarejax.exploration.cells import BANDS
+from rarejax.exploration.comparisons import is_indicator
 from rarejax.exploration.leaps import find_mirrors, may_need_mirrors
 from rarejax.exploration.quantities import HEIGHT, MARK
 from rarejax.exploration.sampler import Reach, Search
 from rarejax.exploration.slow_regions import SlowRegion
 from rarejax.exploration.stages import Cloud, Resolution, Stages, fit_cells, new_sampler, started
 from rarejax.exploration.suspects import find_suspects
+from rarejax.markov.model import shaped
 from rarejax.markov.problem import Problem
 from rarejax.markov.questions.deadline import Deadline
 from rarejax.methods.options import LARGE, SMALL
@@ -39,14 +41,14 @@ _FAR_BELOW_ESTIMATE = 140.0
 # A pass takes at least the first number of steps. While it still finds more it may take the
 # second, or more after a long run.
 _LEAST_STEPS, _USUAL_STEPS = 256, 4096
-# Plain chains leave all the climbing to the search. It may then take this many steps, however many
-# quantities it has.
+# The more quantities there are, the fewer steps a pass may take. Plain chains leave all the
+# climbing to the search, so around them that limit does not fall below this.
 _STEPS_AROUND_PLAIN_CHAINS = 2048
 # A step of the search takes about as long as this many of a run's.
 _STEP_COST = 16
 # A cost is huge if it is this many times the largest that the run has seen.
 HUGE = 1000
-# The way to such a cost is followed along this many quantities.
+# The way to such a cost is followed along this many quantities at once.
 _MOST_FOLLOWED = 4
 
 
@@ -169,7 +171,9 @@ class Exploration:
         await self._wait_for_timers()
         await self._weigh_slow_regions(most)
         self.first_cloud = stages.cloud
-        await self._follow_a_huge_cost()
+        if self.kept.peak and not run.span and len(stages.rows_in_use) > _MOST_FOLLOWED:
+            await self._follow_unmet_conditions()
+            await self._follow_a_huge_cost()
         if isinstance(run.sampler, Search) and self.unsampled_share() < self.negligible:
             return  # such a run is itself a second pass
         settling = min(max(_LEAST_STEPS, run.span or self.kept.start), most / 2)
@@ -189,27 +193,41 @@ class Exploration:
         least = 0 if run.sampler.splits else _STEPS_AROUND_PLAIN_CHAINS
         return max(max(_USUAL_STEPS, paid_for) / self._width, 2 * run.span, least)
 
-    async def _follow_a_huge_cost(self) -> None:
-        """Give all particles to the few quantities that are most unusual where one is paid.
+    async def _follow(self, quantity_rows: np.ndarray, wanted: Callable[[], bool]) -> None:
+        """Give all particles to the first few of these quantities, in a pass of their own.
 
-        Spread over many quantities, they get there with far too little weight.
+        Spread over many quantities, they climb slowly and arrive with far too little weight.
         """
-        stages, in_use = self.stages, np.array(self.stages.rows_in_use)
+        resolution, bands = self.resolution, self.resolution.bands
+        resolution.rows = quantity_rows[:_MOST_FOLLOWED]
+        await self._pass(self.stages.run.length, _LEAST_STEPS, _USUAL_STEPS, wanted)
+        resolution.rows, resolution.bands = None, bands
+
+    async def _follow_unmet_conditions(self) -> None:
+        """A huge cost may lie behind one, if the first pass ended while it still got further."""
+        problem, stages = self.problem, self.stages
+        if self._has_met_a_huge_cost() or not stages.spreads():
+            return
+        unmet, state = stages.unmet_conditions(), problem.model.visible(shaped(problem.model.init))
+        if len(unmet) and not is_indicator(problem.event, state):
+            await self._follow(unmet, lambda: stages.spreads() and not self._has_met_a_huge_cost())
+
+    async def _follow_a_huge_cost(self) -> None:
+        """Measure its chance along the quantities that are most unusual where it is paid."""
+        stages = self.stages
         is_huge = lambda cloud: cloud.gain > HUGE * self.kept.peak
-        clouds = [cloud for cloud in stages.clouds if is_huge(cloud).any()]
-        if not (self.kept.peak and clouds) or self.run.span or len(in_use) <= _MOST_FOLLOWED:
+        if not (clouds := [cloud for cloud in stages.clouds if is_huge(cloud).any()]):
             return
         cloud, payers = clouds[-1], clouds[-1].only(is_huge(clouds[-1]))
+        in_use = np.array(stages.rows_in_use)
         heaviest = (payers.log_weights + np.log(payers.gain)).argmax()
         values, there = cloud.values[in_use], payers.parent_values[in_use, heaviest, None]
         log_tails = [
             np.logaddexp.reduce(np.where(beyond, cloud.log_weights, -np.inf), axis=1)
             for beyond in (values >= there, values <= there)
         ]
-        bands = self.resolution.bands
-        self.resolution.rows = in_use[np.argsort(np.minimum(*log_tails))[:_MOST_FOLLOWED]]
-        await self._pass(stages.run.length, 2 * _LEAST_STEPS, _USUAL_STEPS, self._rises)
-        self.resolution.rows, self.resolution.bands = None, bands
+        # Its weight fills in slowly and unevenly, so this takes all the steps that it may.
+        await self._follow(in_use[np.argsort(np.minimum(*log_tails))], lambda: True)
 
     async def _wait_for_timers(self) -> None:
         """Go on past the usual limit while weight that matters nears a comparison."""
@@ -234,9 +252,10 @@ class Exploration:
         self, begun: int, least: float, most: float, wanted: Callable[[], bool]
     ) -> None:
         """Double the steps since `begun` up to `least`, and then up to `most` while `wanted`."""
+        # Without heights the particles are to get further, so the bands reach well beyond them.
+        spare = 1 / 8 if self.resolution.heights else 1 / 2
         while (steps := self.stages.run.length - begun) < least or 2 * steps <= most and wanted():
-            first_steps, spare = (_LEAST_STEPS / 4, 1 / 8) if begun else (0, 1 / 2)
-            if not await self._stage(max(steps, first_steps), spare):
+            if not await self._stage(max(steps, _LEAST_STEPS / 4 if begun else 0), spare):
                 return
 
     async def _stage(self, steps: float, spare: float) -> bool:
@@ -285,8 +304,10 @@ class Exploration:
 
     def _finds_more(self) -> bool:
         """Whether the particles still get further, or have met a cost that dwarfs the run's."""
-        dwarfs = merge(self.stages.run.records).peak > HUGE * self.kept.peak > 0
-        return dwarfs or self.stages.spreads()
+        return self._has_met_a_huge_cost() or self.stages.spreads()
+
+    def _has_met_a_huge_cost(self) -> bool:
+        return bool(merge(self.stages.run.records).peak > HUGE * self.kept.peak > 0)
 
     def _rises(self) -> bool:
         """Whether the estimate is still growing fast, or the search is still on its way to one."""

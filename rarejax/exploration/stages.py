@@ -18,7 +18,7 @@ from rarejax.exploration.cells import BANDS, MOST_BANDS, NO_WEIGHT, Bands, Cells
 from rarejax.exploration.quantities import (
     FIRST_NUMBER,
     HEIGHT,
-    first_margin,
+    first_rows,
     gap_count,
     quantity_count,
 )
@@ -231,7 +231,7 @@ class Stages:
         return bool((further > np.ptp(before, axis=1) / 16).any())
 
     def _margins(self, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
-        first = first_margin(self.run.sampler.problem)
+        first = first_rows(self.run.sampler.problem).event_margins
         return cloud.values[first:].copy(), cloud.log_weights
 
     def nears_a_comparison(self, floor: float) -> bool:
@@ -266,6 +266,21 @@ class Stages:
             if nearest <= 0 or outer + (outer - inner) * nearest / (quarter or 1) > floor:
                 return True
         return False
+
+    def unmet_conditions(self) -> np.ndarray:
+        """The rows of the conjunctions and margins that move, but that no particle has flipped.
+
+        The event's come before the model's, and then those that have least of their way left.
+        """
+        firsts = first_rows(self.run.sampler.problem)
+        values = np.hstack([cloud.values for cloud in self.clouds])
+        low, high, row = values.min(axis=1), values.max(axis=1), np.arange(len(values))
+        # A margin of 0 may be a floor such as `x > 0`. In the event, it may be a cost to come.
+        in_event = (firsts.event_margins <= row) & (row < firsts.model_margins)
+        unmet = (low > 0) | (high < 0) | in_event & (low * high == 0)
+        found = np.flatnonzero(unmet & (high > low) & (row >= firsts.conjunctions))
+        way_left = np.minimum(np.abs(low), np.abs(high))[found] / (high - low)[found]
+        return found[np.lexsort((way_left, found >= firsts.model_margins))]
 
     def particles(self) -> tuple[PyTree, Cloud]:
         """The states at the last look, in the first axis, and all else that is known of them."""

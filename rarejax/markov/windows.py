@@ -40,7 +40,7 @@ _NEAR_AN_END = 10
 _FEW_ENTRIES = 4
 # So many draws of `jax.random` in a step are told apart.
 _HIDDEN_DRAWS = 64
-# `nearby_cuts` moves each draw by about this much, which is less than any branch that is not narrow.
+# `nearby_cuts` moves each draw by about this much, which keeps it in a branch that is not narrow.
 _NUDGE = 2.0**-12
 # A margin is taken to be this far off by rounding, in units of its draw.
 _ROUNDING_OF_A_MARGIN = 2.0**-48
@@ -78,7 +78,7 @@ def _margins(step: Step, noise: PyTree, notes: Notes) -> Array:
 
 
 def _marks(count: int) -> np.ndarray:
-    """A share of a trial's move for each uniform, so that a margin's change tells which it reads."""
+    """Each uniform's share of a trial's move, so that a margin's change tells which it reads."""
     return np.arange(1, count + 1) / (count + 1)
 
 

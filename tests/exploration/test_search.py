@@ -9,11 +9,11 @@ from rarejax.core.progress import Progress
 from rarejax.engine.job import Job
 from rarejax.engine.serving.server import Seat, serve
 from rarejax.exploration.cells import BANDS, Bands, Cells, assign_bins, log_weight_of, pack_keys
-from rarejax.exploration.comparisons import comparisons, conjunctions
+from rarejax.exploration.comparisons import comparisons, conjunctions, is_indicator
 from rarejax.exploration.leaps import find_mirrors
 from rarejax.exploration.quantities import number_names
 from rarejax.exploration.stages import Resolution, Stages, new_sampler
-from rarejax.markov.problem import pose
+from rarejax.markov.problem import pose, trace_number
 
 
 def job(key):
@@ -103,7 +103,38 @@ def test_a_huge_cost_in_one_of_many_queues(queues, capacity, key, doubted):
 
 def test_a_conjunction_lacks_the_sum_of_what_its_parts_lack():
     event = lambda x: 5.0 * ((x[0] >= 20) & (x[1] < 3)) + (x == 4).all()
-    assert [x.item() for x in conjunctions(event, jnp.array([12, 7]))] == [8 + 4, 8 + 3]
+    assert [x.item() for x in conjunctions(event, jnp.array([12, 7]))] == [8 + 5, 8 + 3]
+
+
+@pytest.mark.parametrize(
+    "event, distance",
+    [
+        (lambda x: (x[0] > 20) & (x[1] < 3), 1 + 1),
+        (lambda x: 1e9 * (x[0] >= 25) * (x[1] >= 9), 5 + 6),
+        (lambda x: jnp.all(jnp.array([x[0] >= 25, x[1] >= 9])), 5 + 6),
+        (lambda x: (x[0] >= 25) & ~(x[1] < 9), 5 + 6),
+        (lambda x: (x[0] >= 25) & ((x[1] >= 9) | (x[2] >= 9)), 5 + 6),
+        (lambda x: (x >= 25)[0] & (x[1:] >= 25).any(), 5 + 22),
+    ],
+)
+def test_a_conjunction_may_be_written_in_many_ways(event, distance):
+    assert conjunctions(event, jnp.array([20, 3, 0]))[-1].item() == distance
+
+
+def test_an_indicator_is_told_from_a_cost():
+    traced = lambda event: trace_number("event", event, np.int32(0))
+    assert is_indicator(traced(lambda x: (x > 3) | (x < 0)), np.int32(0))
+    assert not is_indicator(traced(lambda x: 1.0 * (x > 3) + 1e9 * (x > 30)), np.int32(0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("top", [30, 69])
+def test_a_huge_cost_where_each_step_moves_one_of_many_queues(top, key, doubted):
+    jumps = np.vstack([np.eye(24, dtype=int), -np.eye(24, dtype=int)])
+    rates = lambda p, x: jnp.append(jnp.ones(24), 2.0 * (x > 0))
+    queues = rj.JumpProcess(jnp.zeros(24, int), jumps, rates)
+    cost = lambda x: x.sum() + 24 * 2.0**top * (x[-1] >= top)
+    doubted("misses a route", queues, cost, key=key, method="mc", rtol=0.2)
 
 
 @pytest.mark.slow

@@ -34,7 +34,7 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
 
 @functools.cache
 def _operation() -> Any:
-    """Its `function` takes and gives flat lists of arrays, in dtypes that 32 bits have too."""
+    """The JAX primitive that calls a `function` of flat lists of arrays, with 32-bit dtypes."""
     from jax.extend.core import Primitive
     from jax.interpreters import mlir
 

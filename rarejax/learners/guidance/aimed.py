@@ -90,8 +90,8 @@ def aims(env: Controlled) -> int:
 
 
 def _with_windows(loop: ClosedLoop) -> tuple[ClosedLoop, list[str]]:
-    """A learner runs in 64 bits if its environment has a narrow window."""
-    if not is_64_bits():
+    """The loop with a draw of its own for each narrow window, and a warning if one gets none."""
+    if not is_64_bits():  # which a learner takes whenever there is such a window
         return loop, []
     points = serve(fine_points_within_reach(under_any_policy(loop.env)))
     if points.window < np.inf:

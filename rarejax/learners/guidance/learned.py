@@ -193,7 +193,8 @@ class Learned:
         # The event |reward - usual| > bar has a margin for each sign. A fit toward one that is
         # impossible would be flat.
         fit = serve(leveling.learned(driver, from_the_level=True), seat)
-        # A fit looks for leaps only where all noise is normal, and the policy's draw is a uniform.
+        # A fit decides on branching by itself only if all noise is normal. Here the uniform that
+        # draws the action prevents that, so the pilot's choice is passed on.
         fit.leaps = Leaps(likely=has_normal_noise and fit.guided.sampler.branches > 0)
         serve(fit.until(0), seat)
         self.steps += driver.job.used
