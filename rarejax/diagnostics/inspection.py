@@ -108,10 +108,13 @@ class Inspector:
         self._listed = True
         return self._listing
 
-    async def inspect(self, run: Run, verdict: Verdict, growth: float) -> Report:
+    async def inspect(
+        self, run: Run, verdict: Verdict, growth: float, missed_before: float = 0.0
+    ) -> Report:
         """Look for a reason to doubt a run or, if it is doubted already, for the cause.
 
-        `growth` is the factor by which the run is going to grow in any case.
+        `growth` is the factor by which the run is going to grow in any case. `missed_before` is
+        the share of the answer that an earlier search saw the same run miss.
         """
         if finding := await hidden_draws.check(run, verdict, self.tolerance):
             return Report(finding)
@@ -125,7 +128,7 @@ class Inspector:
                 lasting = await unfilled(longest // fills + 1)
                 return Report(finding, 0 if lasting else run.length + 1)
         if not (listing and listing.solved):
-            return await self._search(run, verdict, growth)
+            return await self._search(run, verdict, growth, missed_before)
         if verdict.has(Kind.NOT_STATIONARY):  # so it is off for a reason that is known
             return Report()
         errors = np.array([max(verdict.stderr, verdict.half_width / 2)])
@@ -143,7 +146,9 @@ class Inspector:
         exploration = Exploration(problem, run, merge(verdict.kept), self.job, self._negligible)
         return exploration if await exploration.search(growth) else None
 
-    async def _search(self, run: Run, verdict: Verdict, growth: float) -> Report:
+    async def _search(
+        self, run: Run, verdict: Verdict, growth: float, missed_before: float
+    ) -> Report:
         """A search that saw the event serves until the run is far longer than was foreseen."""
         exploration = self._exploration
         known = exploration and exploration.run is run
@@ -161,6 +166,8 @@ class Inspector:
         if not exploration:
             return Report(None if verdict.findings else Finding(Kind.NO_BUDGET))
         share, point = routes.missed_share(exploration)
+        # A share is noisy. If only the last counted, a run would be searched until it got lucky.
+        share = max(share, (share + missed_before) / 2)
         too_much = share > self.tolerance / 2  # less is allowed for in the interval
         missed = routes.missed_route(exploration, share, point) if too_much else None
         missed = self._or_an_earlier_cost(missed, merge(verdict.kept).peak)

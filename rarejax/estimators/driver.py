@@ -57,6 +57,8 @@ class Attempt:
         self.history: list[Checkpoint] = []
         self.unsampled = 0.0
         """The share of the answer that the last search saw the run hardly sample."""
+        self.missed_before = 0.0
+        """The share that it was seen to miss, when it was given more steps as the cure."""
         self.next_look = 0.0
         """The run's work at which it is inspected, even if it is not done."""
 
@@ -319,7 +321,10 @@ class Driver:
         longest = (run.length + run.affordable(self.job.left)) / run.length
         growth = 1 if done else min(max(attempt.shortfall, 4), longest)
         with self.job.with_reserve():
-            report = attempt.report = await self.inspector.inspect(run, attempt.verdict, growth)
+            report = await self.inspector.inspect(
+                run, attempt.verdict, growth, attempt.missed_before
+            )
+        attempt.report = report
         attempt.next_look, attempt.unsampled = 8 * run.cost(run.length), report.unsampled
         if not report.finding:
             narrow = attempt.shortfall <= 1 or self.enough(attempt)
@@ -333,6 +338,7 @@ class Driver:
             if self.may_switch and exploration:
                 ahead = routes.search_work(exploration, attempt.options.tolerance)
                 longer = missed.facts["share"] < 1 / 4 and 4 * work < min(ahead, self.job.left)
+                attempt.missed_before = missed.facts["share"] * longer
             if self.may_switch and not (longer and exploration):
                 return True
             if longer:

@@ -279,12 +279,16 @@ class Exploration:
 
         A route that is slow to fill shows best in the last stage, and one that is seldom hit in the
         whole search. In many dimensions the search reads low, so the run's value counts if larger.
+        What the run does sample, it knows better than the search, so no more than that is added.
         """
         search, shares = self.stages.run, np.zeros(self.stages.run.populations)
+        sampled = self._log_gain_of_the_run()
         for sums in self.stages.last_stage, merge(search.records):
             with np.errstate(all="ignore"):
                 logs = np.log(np.maximum(sums.sums.unsampled_gain, 0) / sums.steps)
-                whole = np.maximum(log_gains(search, sums), self._log_gain_of_the_run())
+                whole = np.maximum(log_gains(search, sums), sampled)
+                if math.isfinite(sampled):
+                    whole = np.minimum(whole, np.logaddexp(sampled, logs))
                 shares = np.fmax(shares, np.exp(logs - whole))
         # A share that only one population has seen is mostly luck, unless it is near 1 or above.
         # The eighth power keeps those, and takes a share of a half to under 0.4%.
