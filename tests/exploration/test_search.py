@@ -134,7 +134,7 @@ def test_a_huge_cost_where_each_step_moves_one_of_many_queues(top, key, doubted)
     rates = lambda p, x: jnp.append(jnp.ones(24), 2.0 * (x > 0))
     queues = rj.JumpProcess(jnp.zeros(24, int), jumps, rates)
     cost = lambda x: x.sum() + 24 * 2.0**top * (x[-1] >= top)
-    doubted("misses a route", queues, cost, key=key, method="mc", rtol=0.2)
+    doubted("misses a route", queues, cost, key=key, method="mc", rtol=0.2, max_steps=2e8)
 
 
 @pytest.mark.slow
