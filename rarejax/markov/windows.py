@@ -42,7 +42,8 @@ _FEW_ENTRIES = 4
 _HIDDEN_DRAWS = 64
 # `nearby_cuts` moves each draw by about this much, which keeps it in a branch that is not narrow.
 _NUDGE = 2.0**-12
-# A margin is taken to be this far off by rounding, in units of its draw.
+# A margin is taken to be this far off by rounding, in units of its draw. Without that allowance,
+# one edge that is written in two ways would count as a window.
 _ROUNDING_OF_A_MARGIN = 2.0**-48
 
 Step = Callable[[PyTree], Any]

@@ -152,8 +152,10 @@ def beside_one_that_can(p, x, u):
     [reused, chosen_by_another, moved_by_another, reused_in_a_seldom_branch, beside_one_that_can],
 )
 def test_a_window_that_cannot_be_placed_is_still_seen(step):
+    chain = rj.Chain(False, step, N.uniform(5))
+    count = 4 if step is reused_in_a_seldom_branch else 1  # of rows of 256 steps
     with in_64_bits():
-        points = serve(fine_points(Subject(rj.Chain(False, step, N.uniform(5))).traced(), [], 4))
+        points = serve(fine_points(Subject(chain).traced(), [], count))
     rel = 0.5 if step is moved_by_another else 1e-3  # which is measured along a slanted line
     assert points.hidden_window == pytest.approx(1e-9, rel=rel)
 

@@ -181,7 +181,7 @@ class Learned:
                 break
         else:
             self.doubts.append(_ROUTES if fit.goals.arrived else _NOT_LEARNED.format(size))
-        self.branching |= bool(fit.guided.sampler.branches > 0 or fit.leaps.likely)
+        self.branching |= bool(fit.guided.sampler.branches > 0)
         self._climbing.append(rows.flatten(fit.guided.chains()[0]))
         return kind
 
