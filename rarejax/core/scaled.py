@@ -28,6 +28,15 @@ def normalise(mantissa: Array, exponent: Array) -> tuple[Array, Array]:
     return jnp.where(some, fraction, 0), jnp.where(some, exponent + (raw >> 23) - 127, EMPTY)
 
 
+def _near_one(values: Array, exponents: Any) -> tuple[Array, Array]:
+    """The same numbers with their size in the exponent, so that a sum can tell which are small.
+
+    A cost of 1e45 with a weight of 1e-45 is not. Signs, infinities and NaN stay in the values.
+    """
+    values, twos = jnp.frexp(values)
+    return values, jnp.where(values != 0, exponents + twos, EMPTY).astype(np.int32)
+
+
 class Sum(NamedTuple):
     """A compensated running sum worth `(high + low) * 2**exponent`. It does not drift."""
 
@@ -43,14 +52,13 @@ class Sum(NamedTuple):
     def add(self, values: Array, exponents: Any = 0) -> "Sum":
         """Add all of `values * 2**exponents`."""
         if jnp.ndim(exponents):
-            exponents = jnp.where(values != 0, exponents, EMPTY)
+            values, exponents = _near_one(values, exponents)
             top = exponents.max()
             return self.add(values * power_of_two(exponents - top), top)
-        term = values.sum()
-        own = jnp.where(term != 0, exponents, EMPTY).astype(np.int32)
-        top = jnp.maximum(self.exponent, own)
+        term, exponent = _near_one(values.sum(), exponents)
+        top = jnp.maximum(self.exponent, exponent)
         shrink = power_of_two(self.exponent - top)
-        old, term = self.high * shrink, term * power_of_two(own - top) + self.low * shrink
+        old, term = self.high * shrink, term * power_of_two(exponent - top) + self.low * shrink
         high = old + term
         return Sum(high, term - (high - old), top)
 

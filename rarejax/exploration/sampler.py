@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rarejax.core.precision import is_64_bits
 from rarejax.core.pytree import PyTree, struct, where
 from rarejax.core.scaled import EMPTY, Scaled, Sum, normalise
 from rarejax.engine import lockstep, prefix, resampling
@@ -189,10 +190,16 @@ class Search(Ensemble):
     def _branch(
         self, states: PyTree, young: resampling.Offspring, notes: PyTree, stream: Array
     ) -> tuple[Particles, Array]:
-        """Far out, a model may overflow or have invalid rates, which does its user no harm."""
+        """Far out, a model may overflow or have invalid rates, which does its user no harm.
+
+        A cost that overflows 32 bits may matter however rare it is. It is left to stop the search,
+        so that the question is asked again in 64.
+        """
         notes = notes._replace(log_weight=Scaled(young.mantissa, young.exponent).log())
         new, holding = super()._branch(states, young, notes, stream)
-        invalid = ~jnp.isfinite(new.gain + holding)
+        invalid = ~jnp.isfinite(holding) | jnp.isnan(new.gain)
+        if is_64_bits():
+            invalid |= jnp.isinf(new.gain)
         for leaf in jax.tree.leaves(new.states):
             if leaf.dtype.kind == "f":
                 invalid |= jnp.isnan(leaf).reshape(-1, len(holding)).any(axis=0)

@@ -86,15 +86,22 @@ def _reach(run: Run, kept: Record, growth: float, mirrors: np.ndarray | None) ->
     )
 
 
-def _blank(problem: Problem, run: Run, job: Job, mirrors: np.ndarray | None) -> tuple[Search, int]:
+def _affords_large_populations(job: Job) -> bool:
+    return job.limit > _STEP_COST * _USUAL_STEPS * LARGE
+
+
+def _blank(
+    problem: Problem, run: Run, job: Job, mirrors: np.ndarray | None, large: bool = False
+) -> tuple[Search, int]:
     """The search's sampler, and its count of populations.
 
     An event that plain chains have seen is searched by one population, and a rare one by two.
+    Their size is small where that will do, unless `large` is set.
     """
     rare = run.sampler.splits or run.records and not any(x.gain.any() for x in run.records)
     # With several numbers, a small population's bands get too wide for it to climb them.
     several_numbers = influential_numbers(problem).sum() > 1
-    large = (rare or several_numbers) and job.limit > _STEP_COST * _USUAL_STEPS * LARGE
+    large = (large or rare or several_numbers) and _affords_large_populations(job)
     sampler = new_sampler(problem, LARGE if large else SMALL, mirrors)
     return replaced(sampler, bins=getattr(run.sampler, "bins", None)), 2 if rare else 1
 
@@ -124,6 +131,8 @@ class Exploration:
     stages: Stages
     first_cloud: Cloud
     """The particles at the end of the first pass."""
+    _most_steps: float
+    """Those that a pass may take."""
 
     def __init__(
         self, problem: Problem, run: Run, kept: Record, job: Job, negligible: float
@@ -147,31 +156,54 @@ class Exploration:
 
         The run is taken to sample what it will when it has grown by the factor `growth`.
         """
-        if begun := await self._begin(growth):
-            await self._make_passes()
-        return begun
+        if not await self._first_pass(growth):
+            return False
+        if self._needs_more_particles() and not await self._first_pass(growth, large=True):
+            return False
+        await self._later_passes()
+        return True
 
-    async def _begin(self, growth: float) -> bool:
-        """Start from the run's own particles."""
+    async def _first_pass(self, growth: float, large: bool = False) -> bool:
+        """Start from the run's own particles. False if the budget is too small."""
         run, problem, job = self.run, self.problem, self.job
         states, log_weights = rows.stack([problem.start()]), np.zeros(1)
         if not run.span:
             lanes, log_weights = run.sample()
             states = rows.lanes_first(lanes)
         mirrors = await find_mirrors(problem, problem.model.visible(run.typical(SMALL)), job)
-        sampler, populations = _blank(problem, run, job, mirrors)
+        sampler, populations = _blank(problem, run, job, mirrors, large)
         sampler = started(sampler, states, log_weights)
         sampler = replaced(sampler, reach=_reach(run, self.kept, growth, mirrors))
         self.stages = Stages(sampler, populations, job, self.resolution)
-        return await self.stages.begin() and await self._stage(0, spare=1)
+        if not (await self.stages.begin() and await self._stage(0, spare=1)):
+            return False
+        self._most_steps = self._usual_limit()
+        await self._pass(0, _LEAST_STEPS, self._most_steps, self._finds_more)
+        return True
 
-    async def _make_passes(self) -> None:
-        stages, run, most = self.stages, self.run, self._usual_limit()
-        await self._pass(0, _LEAST_STEPS, most, self._finds_more)
+    def _needs_more_particles(self) -> bool:
+        """Whether a small population has met a huge cost, or has stopped short of a possible one.
+
+        Its bands are several states wide far out, where it reads weights 1,000 times too low.
+        """
+        search, job = self.stages.run, self.job
+        if search.sampler.particles == LARGE or not _affords_large_populations(job):
+            return False
+        if job.left < search.cost(_USUAL_STEPS) * LARGE / SMALL or not self._looks_for_costs:
+            return False
+        return self._has_met_a_huge_cost() or bool(len(self._unmet_conditions_of_a_cost()))
+
+    @property
+    def _looks_for_costs(self) -> bool:
+        """Whether the run has earned something in a step, which another cost may dwarf."""
+        return bool(self.kept.peak) and not self.run.span
+
+    async def _later_passes(self) -> None:
+        stages, run, most = self.stages, self.run, self._most_steps
         await self._wait_for_timers()
         await self._weigh_slow_regions(most)
         self.first_cloud = stages.cloud
-        if self.kept.peak and not run.span and len(stages.rows_in_use) > _MOST_FOLLOWED:
+        if self._looks_for_costs and len(stages.rows_in_use) > _MOST_FOLLOWED:
             await self._follow_unmet_conditions()
             await self._follow_a_huge_cost()
         if isinstance(run.sampler, Search) and self.unsampled_share() < self.negligible:
@@ -205,12 +237,16 @@ class Exploration:
 
     async def _follow_unmet_conditions(self) -> None:
         """A huge cost may lie behind one, if the first pass ended while it still got further."""
-        problem, stages = self.problem, self.stages
-        if self._has_met_a_huge_cost() or not stages.spreads():
-            return
-        unmet, state = stages.unmet_conditions(), problem.model.visible(shaped(problem.model.init))
-        if len(unmet) and not is_indicator(problem.event, state):
-            await self._follow(unmet, lambda: stages.spreads() and not self._has_met_a_huge_cost())
+        wanted = lambda: self.stages.spreads() and not self._has_met_a_huge_cost()
+        if wanted() and len(unmet := self._unmet_conditions_of_a_cost()):
+            await self._follow(unmet, wanted)
+
+    def _unmet_conditions_of_a_cost(self) -> np.ndarray:
+        """Their rows. There are none for an event that is 0 or 1, which cannot be huge."""
+        model, unmet = self.problem.model, self.stages.unmet_conditions()
+        if len(unmet) and is_indicator(self.problem.event, model.visible(shaped(model.init))):
+            return unmet[:0]
+        return unmet
 
     async def _follow_a_huge_cost(self) -> None:
         """Measure its chance along the quantities that are most unusual where it is paid."""
