@@ -4,7 +4,7 @@ The model takes a few steps in the arithmetic of the run, from states that the r
 Every second step has a draw from a far end of the noise. Each of these steps is then repeated in 64
 bits, from the same state with the same draws, and the two `Reading`s must agree.
 
-The steps in 64 bits also show a narrow window in a uniform, which 32 bits lose: see `windows.py`.
+The steps in 64 bits also show a narrow window in a uniform, which 32 bits lose: see `pieces.py`.
 """
 
 import functools
@@ -22,6 +22,7 @@ from rarejax.core.pytree import PyTree, where
 from rarejax.core.tracing.rounding import ALONG_A_PATH
 from rarejax.core.tracing.traced import replayed_by
 from rarejax.core.tracing.watcher import Notes, Watcher
+from rarejax.diagnostics import pieces
 from rarejax.engine.branching import Row
 from rarejax.engine.serving.kernels import Call
 from rarejax.engine.serving.packing import pack, pack_rows
@@ -37,8 +38,8 @@ _FLOAT32_ROUNDING = 2.0**-22  # what a number of the state may lose in a step, r
 _MOST_LOST = 1e-3  # and the most of a usual step that this may be
 _TIED = {np.dtype("float32"): 2.0**-19, np.dtype("float64"): ALONG_A_PATH}  # relative gaps
 _SHORT_WAY = 32  # equal steps, whose rounding stays within the gap of a tie
-# Two widths within this factor may be of one window, measured along one draw and along several.
-_SAME_WIDTH = 16
+_NUDGE = 2.0**-12  # few draws lie this near to a cut, unless their branch is seldom taken
+_NESTED_BRANCHES = 3  # how deep seldom branches are entered, one inside another
 _FAR_STEPS = 512  # how far `far_states` goes from the start
 _FEWEST_TIES = 3  # at one comparison. Continuous numbers can meet once by chance
 
@@ -101,6 +102,8 @@ class _Draws(NamedTuple):
     tails: Any
     """Twice the distance of each from the nearer end."""
     far: Any
+    nudge: Any
+    """How far a uniform may be moved without leaving its branch of the step."""
 
 
 def _noise(declared: PyTree, draws: _Draws) -> tuple[PyTree, list[Any]]:
@@ -134,19 +137,19 @@ def _read(subject: Subject, state: PyTree, draws: _Draws) -> Reading:
     weights = holding, subject.model.outcome_weights(state)
     sides = jnp.concatenate([jnp.zeros((2, 0)), *notes.sides], axis=1)
     numbers = _vector(weights), _vector(values), _vector(notes.thresholds)
-    cuts, nearby_cuts = _cuts(subject.model, state, noise, draws.uniforms[-1])
+    cuts, nearby_cuts = _cuts(subject.model, state, noise, draws)
     return Reading(state, moved, *numbers, sides, cuts, nearby_cuts)
 
 
 def _cuts(
-    model: Model, state: PyTree, noise: PyTree, stand_in: Array
+    model: Model, state: PyTree, noise: PyTree, draws: _Draws
 ) -> tuple[list[windows.Cuts], ...]:
     groups = windows.uniforms_of(model.noise)
     has_uniforms = groups or noises.has_key(model.noise)
     if not (is_64_bits() and has_uniforms) or model.knows_its_jumps or model.enumerable:
         return [], []
     step = functools.partial(model.transition, state)
-    nearby = windows.nearby_cuts(step, model.noise, noise, stand_in)
+    nearby = windows.nearby_cuts(step, model.noise, noise, draws.uniforms[-1], draws.nudge)
     if nearby.place.size < 2:
         return [], []
     return [windows.cuts(step, noise, group) for group in groups], [nearby]
@@ -172,7 +175,7 @@ def _draws(count: int, entries: int) -> _Draws:
     ends = np.where(generator.random(shape) < 0.5, distances, 1 - distances)
     picked = generator.integers(max(entries, 1), size=shape)[..., None] == np.arange(entries)
     uniforms[..., :-1] = np.where(picked & far[..., None], ends[..., None], uniforms[..., :-1])
-    return _Draws(uniforms, 2 * np.minimum(uniforms, 1 - uniforms), far)
+    return _Draws(uniforms, 2 * np.minimum(uniforms, 1 - uniforms), far, np.full(shape, _NUDGE))
 
 
 async def _readings(subject: Subject, states: PyTree, draws: _Draws) -> Reading:
@@ -253,29 +256,6 @@ def _tie(reading: Reading) -> Finding | None:
     return Finding(Kind.TIE, rows.at(reading.state, step), {"sides": sides})
 
 
-def _widths(all_cuts: list[windows.Cuts], steps: int, count: int) -> np.ndarray:
-    """By step, those of the `count` narrowest windows in rising order, padded with infinity."""
-    found = [np.full((steps, count), np.inf)]
-    for cuts in all_cuts:
-        order = np.lexsort((cuts.place, cuts.uniform))
-        uniforms, places, rounding = (np.take_along_axis(x, order, axis=1) for x in cuts)
-        widths = np.diff(places, axis=1)
-        is_window = (np.diff(uniforms, axis=1) == 0) & (widths > rounding[:, 1:])
-        is_window &= windows.is_narrow(places[:, :-1], widths)
-        found.append(np.where(is_window, widths, np.inf))
-    return np.sort(np.hstack(found), axis=1)[:, :count]
-
-
-def _windows(reading: Reading) -> tuple[float, float]:
-    """The width of the narrowest window that can be placed, and of the narrowest that cannot.
-
-    The nearby cuts show both kinds. So a window is hidden if more of those are that narrow.
-    """
-    shape = reading.nearby_cuts[0].place.shape if reading.nearby_cuts else (1, 1)
-    placed, nearby = _widths(reading.cuts, *shape), _widths(reading.nearby_cuts, *shape)
-    return float(placed.min()), float(np.where(_SAME_WIDTH * nearby < placed, nearby, np.inf).min())
-
-
 def _starts(subject: Subject, visited: list[PyTree], count: int) -> PyTree:
     """By row and lane, the initial state and some of those visited."""
     like = shaped(subject.model.init)
@@ -302,16 +282,39 @@ async def far_states(subject: Subject, count: int) -> list[PyTree]:
     return passed
 
 
-async def _walked(subject: Subject, visited: list[PyTree], count: int) -> tuple[Reading, _Draws]:
-    draws = _draws(count, noises.entries(subject.model.noise))
-    return await _readings(subject, _starts(subject, visited, count), draws), draws
+async def _windows(
+    wide: Subject, states: PyTree, draws: _Draws, reading: Reading
+) -> tuple[float, float]:
+    """The width of the narrowest window that can be placed, and of the narrowest that cannot.
+
+    `reading` is that of these states and draws. Random draws miss a branch that is seldom taken,
+    so those of the steps that leave the state where it is are then moved into such branches.
+    """
+    if not reading.nearby_cuts:
+        return np.inf, np.inf
+    generator, entries = np.random.default_rng(0), windows.entries_read(wide.model.noise)
+    found = [pieces.narrowest_windows(reading.cuts, *reading.nearby_cuts)]
+    for _ in range(_NESTED_BRANCHES):
+        piece = pieces.pick_seldom([*reading.cuts, *reading.nearby_cuts], entries, generator)
+        if not (moves := np.flatnonzero(draws.far.ravel() & (piece.width > 0))).size:
+            break
+        uniforms, nudge = draws.uniforms.copy(), draws.nudge.copy()
+        inside = piece.start + piece.width * generator.uniform(1 / 16, 3 / 4, nudge.size)
+        uniforms.reshape(nudge.size, -1)[moves, piece.entry[moves]] = inside[moves]
+        nudge.flat[moves] = np.minimum(nudge.flat[moves], piece.width[moves] / 16)
+        draws = draws._replace(uniforms=uniforms, nudge=nudge)
+        reading = await _readings(wide, states, draws)
+        found.append(pieces.narrowest_windows(reading.cuts, *reading.nearby_cuts))
+    return min(placed for placed, _ in found), min(hidden for _, hidden in found)
 
 
 async def fine_points(wide: Subject, visited: list[PyTree], count: int) -> FinePoints:
     """Those near these states, which are in the first axis. `count` times `_LANES` are tried."""
-    reading = (await _walked(wide, visited, count))[0]
+    start = _starts(wide, visited, count), _draws(count, noises.entries(wide.model.noise))
+    reading = await _readings(wide, *start)
     with np.errstate(all="ignore"):
-        return FinePoints(_tie(reading), *_windows(reading))
+        tie = _tie(reading)
+    return FinePoints(tie, *await _windows(wide, *start, reading))
 
 
 async def gives_the_same(
@@ -324,15 +327,18 @@ async def gives_the_same(
     """
     as_lanes = lambda x: x.reshape(count, _STEPS * _LANES, *x.shape[1:])
     as_one_step = lambda x: x.reshape(count, 1, _STEPS * _LANES, *x.shape[3:])
+    draws = _draws(count, noises.entries(narrow.model.noise))
     for _ in range(rounds):
-        reading, draws = await _walked(narrow, visited, count)
+        reading = await _readings(narrow, _starts(narrow, visited, count), draws)
         again = jax.tree.map(as_lanes, widen(reading.state)), jax.tree.map(as_one_step, draws)
         repeated = await awaited_in_64_bits(_readings(wide, *again))
         with np.errstate(all="ignore"):
             extreme = any(is_extreme(rows.flatten(x)).any() for x in [reading.state, *visited])
             if extreme or _tie(reading) or _drifts(reading, repeated):
                 return False
-            if min(_windows(repeated)) < np.inf or not _agree(reading, repeated):
+            if not _agree(reading, repeated):
                 return False
+        if min(await awaited_in_64_bits(_windows(wide, *again, repeated))) < np.inf:
+            return False
         visited = [reading.state]
     return True

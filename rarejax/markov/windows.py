@@ -40,8 +40,6 @@ _NEAR_AN_END = 10
 _FEW_ENTRIES = 4
 # So many draws of `jax.random` in a step are told apart.
 _HIDDEN_DRAWS = 64
-# `nearby_cuts` moves each draw by about this much, which keeps it in a branch that is not narrow.
-_NUDGE = 2.0**-12
 # A margin is taken to be this far off by rounding, in units of its draw. Without that allowance,
 # one edge that is written in two ways would count as a window.
 _ROUNDING_OF_A_MARGIN = 2.0**-48
@@ -95,7 +93,7 @@ def _roots(margins_at: Callable[[Array], Array], count: int) -> Cuts:
     return Cuts(jnp.where(is_cut, uniform, -1), place, jnp.zeros_like(place))
 
 
-def _nearby_roots(margins_at: Callable[[Array], Array], draws: Array) -> Cuts:
+def _nearby_roots(margins_at: Callable[[Array], Array], draws: Array, nudge: Array) -> Cuts:
     """The zeros of the margins that are linear near some draws, along a line through them.
 
     A margin that reads several draws gets a fraction as its `uniform`, which is the same for all
@@ -105,12 +103,13 @@ def _nearby_roots(margins_at: Callable[[Array], Array], draws: Array) -> Cuts:
     # The entries are uneven, so that the line crosses a difference of two draws too.
     line = 1 + np.arange(count) * np.sqrt(2) % 1
     shares = np.stack([*(np.full(count, share) for share in (0, 1 / 2, 1)), _marks(count)])
-    low, middle, high, marked = jax.vmap(margins_at)(draws + _NUDGE * line * shares)
+    low, middle, high, marked = jax.vmap(margins_at)(draws + nudge * line * shares)
     is_linear = jnp.abs((middle - low) / (high - low) - 1 / 2) < 1e-8
     uniform = jnp.round((marked - low) / (high - low) * (count + 1) - 1, 5)
-    index, nudges = jnp.clip(uniform.astype(int), 0, count - 1), -low / (high - low)
-    of_one_draw = draws[index] + nudges * _NUDGE * jnp.asarray(line)[index]
-    place = jnp.where(uniform == index, of_one_draw, 1 / 2 + nudges * _NUDGE)
+    index, nudges = jnp.clip(jnp.round(uniform).astype(int), 0, count - 1), -low / (high - low)
+    uniform = jnp.where(jnp.abs(uniform - index) < 1e-6, index, uniform)  # XLA divides inexactly
+    of_one_draw = draws[index] + nudges * nudge * jnp.asarray(line)[index]
+    place = jnp.where(uniform == index, of_one_draw, 1 / 2 + nudges * nudge)
     is_cut = is_linear & (place > 0) & (place < 1)
     rounding = _ROUNDING_OF_A_MARGIN * (1 + jnp.abs(nudges))
     return Cuts(jnp.where(is_cut, uniform, -1), jnp.where(is_cut, place, jnp.nan), rounding)
@@ -139,11 +138,12 @@ def cuts(step: Step, noise: PyTree, uniforms: Uniforms) -> Cuts:
     return _roots(margins_at, len(uniforms.entries))
 
 
-def nearby_cuts(step: Step, declared: PyTree, noise: PyTree, stand_in: Array) -> Cuts:
+def nearby_cuts(step: Step, declared: PyTree, noise: PyTree, stand_in: Array, nudge: Array) -> Cuts:
     """Where the step cuts any uniform, in the branch that this value of the noise takes.
 
     They show windows that `cuts` misses, such as one in a uniform that is rescaled and used again,
-    or in one that is drawn from a key. `stand_in` takes the place of such a draw.
+    or in one that is drawn from a key. `stand_in` takes the place of such a draw. Each draw is
+    raised by up to twice `nudge`, which must be too little to leave the branch.
     """
     parts, structure = jax.tree.flatten(noise)
     numbers = sorted({group.part for group in uniforms_of(declared)})
@@ -159,7 +159,17 @@ def nearby_cuts(step: Step, declared: PyTree, noise: PyTree, stand_in: Array) ->
         notes = Notes([trial[number] for number in numbers], next_values)
         return _margins(step, jax.tree.unflatten(structure, trial), notes)
 
-    return _nearby_roots(margins_at, jnp.concatenate(draws))
+    return _nearby_roots(margins_at, jnp.concatenate(draws), nudge)
+
+
+def entries_read(declared: PyTree) -> list[np.ndarray]:
+    """Where the uniforms of each group lie among all entries of the noise.
+
+    One more array follows for `nearby_cuts`. It gives -1 for the draws that `stand_in` replaces.
+    """
+    firsts = np.cumsum([0, *(part.entries for part in noises.flatten(declared)[0])])
+    by_group = [firsts[group.part] + np.array(group.entries) for group in uniforms_of(declared)]
+    return [*by_group, np.concatenate([*by_group, np.full(_HIDDEN_DRAWS, -1)])]
 
 
 def uniforms_of(declared: PyTree) -> list[Uniforms]:

@@ -61,4 +61,14 @@ def test_a_float32_sum_counts_past_two_to_the_24():
     total = jax.lax.fori_loop(
         0, 1000, lambda _, s: s.add(jnp.ones(1)), Sum.zero().add(jnp.array(2.0**25))
     )
-    assert float(total.high) + float(total.low) == 2**25 + 1000
+    assert np.ldexp(float(total.high) + float(total.low), int(total.exponent)) == 2**25 + 1000
+
+
+@pytest.mark.parametrize("twos, wide", [(127, False), (900, True)])
+def test_a_huge_value_with_a_tiny_weight_counts_in_a_sum(twos, wide):
+    with jax.enable_x64(wide):
+        values, exponents = jnp.array([3.0, -(2.0**twos)]), jnp.array([0, -twos - 2], np.int32)
+        at_once = Sum.zero().add(values, exponents)
+        in_turn = Sum.zero().add(values[0], exponents[0]).add(values[1], exponents[1])
+    for total in at_once, in_turn:
+        assert np.ldexp(float(total.high), int(total.exponent)) == 3 - 1 / 4

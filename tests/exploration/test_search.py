@@ -86,7 +86,8 @@ def test_a_sum_of_draws_gets_a_mirror_unless_one_draw_does_more(heavy, key):
 @pytest.mark.parametrize(
     "queues, capacity",
     [
-        pytest.param(1, 100, marks=pytest.mark.slow),
+        pytest.param(1, 120, marks=pytest.mark.slow),
+        pytest.param(1, 190, marks=pytest.mark.slow),  # whose cost overflows float32
         pytest.param(12, 45, marks=pytest.mark.long),
         pytest.param(24, 70, marks=pytest.mark.slow),
     ],

@@ -139,8 +139,20 @@ def moved_by_another(p, x, u):
 
 
 def reused_in_a_seldom_branch(p, x, u):
-    alarm = (u[0] >= 0.3) & (u[0] < 0.31)
-    return alarm & (jnp.where(alarm, (u[0] - 0.3) / 0.01, u[0]) < 1e-7)
+    alarm = (u[0] >= 0.3) & (u[0] < 0.3015)
+    return alarm & (jnp.where(alarm, (u[0] - 0.3) / 0.0015, u[0]) < 1e-9 / 0.0015)
+
+
+def reused_at_a_rare_end(p, x, u):
+    again = jnp.where(u[3] > 1 - 1e-4, (1 - u[3]) / 1e-4, 0)
+    return (again > 0.5) & (again < 0.5 + 1e-5)
+
+
+def reused_twice(p, x, u):
+    for start in 0.3, 0.6:
+        inside = (u >= start) & (u < start + 0.02)
+        u = jnp.where(inside, (u - start) / 0.02, 0)
+    return (u[1] > 0.5) & (u[1] < 0.5 + 1e-9 / 0.02**2)
 
 
 def beside_one_that_can(p, x, u):
@@ -149,15 +161,29 @@ def beside_one_that_can(p, x, u):
 
 @pytest.mark.parametrize(
     "step",
-    [reused, chosen_by_another, moved_by_another, reused_in_a_seldom_branch, beside_one_that_can],
+    [
+        reused,
+        chosen_by_another,
+        moved_by_another,
+        reused_in_a_seldom_branch,
+        reused_at_a_rare_end,
+        reused_twice,
+        beside_one_that_can,
+    ],
 )
 def test_a_window_that_cannot_be_placed_is_still_seen(step):
     chain = rj.Chain(False, step, N.uniform(5))
-    count = 4 if step is reused_in_a_seldom_branch else 1  # of rows of 256 steps
     with in_64_bits():
-        points = serve(fine_points(Subject(chain).traced(), [], count))
+        points = serve(fine_points(Subject(chain).traced(), [], 1))
     rel = 0.5 if step is moved_by_another else 1e-3  # which is measured along a slanted line
     assert points.hidden_window == pytest.approx(1e-9, rel=rel)
+
+
+def test_a_seldom_branch_of_a_draw_from_a_key_is_entered():
+    step = lambda p, x, key: reused_in_a_seldom_branch(p, x, jax.random.uniform(key, (2,)))
+    with in_64_bits():
+        points = serve(fine_points(Subject(rj.Chain(False, step, N.key())).traced(), [], 1))
+    assert points.hidden_window == pytest.approx(1e-9, rel=1e-3)
 
 
 def test_a_window_near_the_resolution_of_a_key_is_seen():
