@@ -4,6 +4,7 @@ Children come back in one row of lanes: every particle's first child, then every
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from rarejax.core.pytree import PyTree, where
 from rarejax.core.stream import UniformBlock, below_one
 from rarejax.core.tracing.integers import is_integer
 from rarejax.engine import lockstep
+from rarejax.engine.joint_draws import RareRanges, with_joint_child
 from rarejax.markov import noise as noises
 from rarejax.markov.model import Model, successor_count
 
@@ -165,37 +167,89 @@ def two_draws(
     `one` is `loops.length(1)`. Such a loop keeps XLA from fusing the generator into each use.
     """
     half = lockstep.lane_count(states)
-    stream, extra = UniformBlock.draw(stream, 2, 2 * half)
-    stream, blocks = noises.draw(model.noise, stream, 1, 2 * half)
-
-    def draw(index: Array, _: Any) -> Any:
-        root, pick = extra.read(index, 2 * half), extra.read(index + 1, 2 * half)
-        return stretch(model, blocks, index, root, pick)
-
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, np.int32(0), None))
-    rows, share = lax.fori_loop(0, one, draw, empty)
-    twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), states)
+    rows, share, stream = _stretched_rows(model, half, stream, one)
     declared = noises.both_ends(model.noise) if both_ends else model.noise
     noise = noises.read(declared, rows, 0, 2 * half)
-    once = lambda change, value: lax.fori_loop(0, one, lambda _, old: change(old), value)
     # A vector is 0 at every entry that is not normal, such as the uniform that draws an action.
     if np.ndim(mirror) == 1 or np.ndim(mirror) and noises.is_normal(declared):
         for each in jnp.atleast_2d(mirror):
-            noise = once(functools.partial(_reflected, mirror=each), noise)
+            noise = _once(one, functools.partial(_reflected, mirror=each), noise)
     elif np.ndim(mirror):
-        blank = jnp.zeros((mirror.shape[1], 2 * half))
-        scores = once(lambda _: _normal_scores(rows).reshape(blank.shape), blank)
-        for each in mirror:
-            scores = once(functools.partial(_reflected, mirror=each), scores)
-        read = lambda _: noises.read(declared, with_scores(declared, rows, scores), 0, 2 * half)
-        noise = once(read, jax.tree.map(jnp.zeros_like, noise))
-    step = lambda _, carry: lockstep.over_lanes(model.transition)(carry[0], noise)
-    children, holding = lax.fori_loop(0, one, step, (twice, jnp.zeros(2 * half)))
-    shares, ordinary = jnp.concatenate([share, 1 - share]), jnp.tile(holding[half:], 2)
+        noise = _from_scores(declared, rows, _scores_of(declared, rows, 2 * half, one), mirror, one)
+    return *_children(model, states, noise, [share, 1 - share], one), stream
+
+
+def three_draws(
+    model: Model, states: PyTree, stream: Array, one: Array, mirror: Any, ranges: RareRanges
+) -> tuple[PyTree, Array, Array, Array]:
+    """As `two_draws` with both ends, after a child in which three or more draws are rare at once.
+
+    See `joint_draws.py`. `mirror` is a matrix or None.
+    """
+    size, declared = lockstep.lane_count(states), noises.both_ends(model.noise)
+    rows, share, stream = _stretched_rows(model, size, stream, one)
+    scores = _scores_of(declared, rows, 2 * size, one)
+    stream, block = UniformBlock.draw(stream, 1, (2 * len(scores) + 1) * size)
+
+    def add_child(index: Array, _: Any) -> tuple[Array, list[Array]]:
+        uniforms = block.read(index, (2 * len(scores) + 1) * size).reshape(-1, size)
+        return with_joint_child(ranges, scores, share, uniforms)
+
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(add_child, np.int32(0), None))
+    all_scores, shares = lax.fori_loop(0, one, add_child, empty)
+    stream, keys = noises.draw(model.noise, stream, 1, 3 * size)
+    noise = _from_scores(declared, keys, all_scores, () if mirror is None else mirror, one)
+    return *_children(model, states, noise, shares, one), stream
+
+
+def _once(one: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
+    return lax.fori_loop(0, one, lambda _, old: change(old), value)
+
+
+def _stretched_rows(
+    model: Model, size: int, stream: Array, one: Array
+) -> tuple[list[Any], Array, Array]:
+    """The results of `stretch` for so many particles, and the advanced stream."""
+    stream, extra = UniformBlock.draw(stream, 2, 2 * size)
+    stream, blocks = noises.draw(model.noise, stream, 1, 2 * size)
+
+    def draw(index: Array, _: Any) -> Any:
+        root, pick = extra.read(index, 2 * size), extra.read(index + 1, 2 * size)
+        return stretch(model, blocks, index, root, pick)
+
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, np.int32(0), None))
+    return *lax.fori_loop(0, one, draw, empty), stream
+
+
+def _scores_of(declared: PyTree, rows: list[Any], lanes: int, one: Array) -> Array:
+    """The normal scores of some rows, by entry and lane."""
+    blank = jnp.zeros((noises.entries(declared), lanes))
+    return _once(one, lambda _: _normal_scores(rows).reshape(blank.shape), blank)
+
+
+def _from_scores(
+    declared: PyTree, blocks: list[Any], scores: Array, mirrors: Any, one: Array
+) -> PyTree:
+    """The noise that some scores give once they are reflected. Any keys come from `blocks`."""
+    for mirror in mirrors:
+        scores = _once(one, functools.partial(_reflected, mirror=mirror), scores)
+    read = lambda _: noises.read(declared, with_scores(declared, blocks, scores), 0, len(scores.T))
+    return _once(one, read, jax.tree.map(jnp.zeros_like, jax.eval_shape(read, None)))
+
+
+def _children(
+    model: Model, states: PyTree, noise: PyTree, shares: list[Array], one: Array
+) -> tuple[PyTree, Array, Array]:
+    """The children, their shares and their holding times. The last child is the ordinary one."""
+    count, size = len(shares), lockstep.lane_count(states)
+    parents = jax.tree.map(lambda x: jnp.concatenate([x] * count, axis=-1), states)
+    step = lambda carry: lockstep.over_lanes(model.transition)(carry[0], noise)
+    children, holding = _once(one, step, (parents, jnp.zeros(count * size)))
+    all_shares, ordinary = jnp.concatenate(shares), jnp.tile(holding[-size:], count)
     # A heavy tail overflows any dtype in the end. So far out, it is stopped just short of that.
-    absurd = jnp.isnan(holding) & (shares < _ABSURD)
+    absurd = jnp.isnan(holding) & (all_shares < _ABSURD)
     children = where(absurd, jax.tree.map(_within_dtype, children), children)
-    return children, shares, jnp.where(absurd, ordinary, holding), stream
+    return children, all_shares, jnp.where(absurd, ordinary, holding)
 
 
 def _reflected(noise: PyTree, mirror: Array) -> PyTree:

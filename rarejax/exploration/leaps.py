@@ -7,22 +7,14 @@ The directions are the gradients of the margins with respect to the noise's norm
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from rarejax.core import rows
 from rarejax.core.pytree import PyTree
-from rarejax.engine.branching import with_scores
 from rarejax.engine.job import Job
-from rarejax.engine.serving.kernels import apply
-from rarejax.exploration.quantities import margins, median_noise
+from rarejax.exploration.trial_steps import POINTS, has_many_draws, trial_work, try_steps
 from rarejax.markov import noise as noises
 from rarejax.markov.problem import Problem
 
-# Gradients are taken at this many random draws, since a `max` has another on each side.
-_POINTS = 16
 # The length of a trial leap in standard deviations, which has a chance of 1e-9.
 _TRIAL_LEAP = 6.0
 
@@ -34,47 +26,17 @@ def mirror_toward(way: np.ndarray) -> np.ndarray:
     return (normal * np.sqrt(2 / (normal @ normal))).astype(np.float32)
 
 
-def _margins_of_steps(problem: Problem, row: tuple[PyTree, Array]) -> Array:
-    """By lane, those inside a step and those after it, from states and their scores by entry."""
-    (states, scores), model = row, problem.model.innermost
-    declared, lanes = noises.both_ends(model.noise), scores.shape[1]
-    keys = [np.zeros((lanes, 2), np.uint32)] * len(noises.flatten(declared)[0])
-
-    def one(state: PyTree, noise: PyTree) -> Array:
-        moved = model.transition(state, noise)[0]
-        level = [] if problem.level is None else [jnp.ravel(problem.level(moved)).astype(float)]
-        after = margins(problem, moved, median_noise(model.noise))
-        return jnp.concatenate([jnp.zeros(1), *level, *margins(problem, state, noise), *after])
-
-    noise = noises.read(declared, with_scores(declared, keys, scores), 0, lanes)
-    return jax.vmap(one, (0, -1))(states, noise)
-
-
-def may_need_mirrors(problem: Problem) -> bool:
-    """Whether a step has more draws than an unlikely child can send far out together."""
-    model = problem.model.innermost
-    return noises.entries(model.noise) > 2 and not model.knows_its_jumps
-
-
 async def find_mirrors(problem: Problem, states: PyTree, job: Job) -> np.ndarray | None:
     """A matrix for `two_draws`, or None if single draws will do. `states` are visible ones."""
-    model = problem.model.innermost
-    entries = noises.entries(model.noise)
-    work = _POINTS * (entries + 1)
-    if not may_need_mirrors(problem) or job.left < 8 * work:
+    entries = noises.entries(problem.model.innermost.noise)
+    if not has_many_draws(problem) or job.left < 8 * trial_work(problem):
         return None
-    states = rows.at(states, np.repeat(np.arange(_POINTS) % rows.count(states), entries + 1))
-    points = job.generator().standard_normal((_POINTS, 1, entries))
+    points = job.generator().standard_normal((POINTS, entries))
 
     async def change(shifts: Any) -> np.ndarray:
         """Of each margin, by point, shift and margin. There is a shift for each entry."""
-        shifts = np.broadcast_to(shifts, (_POINTS, entries, entries))
-        scores = points + np.concatenate([np.zeros_like(points), shifts], axis=1)
-        row = states, scores.reshape(work, entries).T.astype(np.float32)
-        found = (await apply(_margins_of_steps, problem, row, work)).reshape(
-            _POINTS, entries + 1, -1
-        )
-        job.spend(work)
+        trial = await try_steps(problem, states, points, shifts, job)
+        found = np.concatenate([trial.level, trial.margins], axis=-1)
         with np.errstate(all="ignore"):
             return np.nan_to_num(found[:, 1:].astype(float) - found[:, :1], posinf=0, neginf=0)
 

@@ -1,7 +1,8 @@
 """One population of the search: a weighted ensemble on the bins of `cells.py`.
 
-Every particle has a usual child and an unlikely one at each step. Each also keeps the share of its
-weight that has come by a way which the run under inspection would not have sampled.
+Every particle has a usual child and an unlikely one at each step, and a joint one if several draws
+have rare ranges. Each also keeps the share of its weight that has come by a way which the run under
+inspection would not have sampled.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +16,8 @@ from rarejax.core.precision import is_64_bits
 from rarejax.core.pytree import PyTree, struct, where
 from rarejax.core.scaled import EMPTY, Scaled, Sum, normalise
 from rarejax.engine import lockstep, prefix, resampling
-from rarejax.engine.branching import two_draws
+from rarejax.engine.branching import three_draws, two_draws
+from rarejax.engine.joint_draws import RareRanges
 from rarejax.engine.lockstep import take
 from rarejax.engine.segment import Segment, Tally
 from rarejax.exploration import cells as binning
@@ -36,12 +38,14 @@ class Notes(NamedTuple):
 
 
 class Reach(NamedTuple):
-    """What the run under inspection samples. The first three bounds are logarithms."""
+    """What the run under inspection samples. The first four bounds are logarithms."""
 
     in_a_bin: Any = np.float32(-np.inf)
     """The least weight, over that of the heaviest particle in the same bin of that run."""
     in_a_step: Any = np.float32(-np.inf)
     """The least share of a parent's weight."""
+    in_a_joint_step: Any = np.float32(-np.inf)
+    """The same for a step in which several draws are rare at once."""
     in_all: Any = np.float32(-np.inf)
     """The least weight."""
     by_height: Any = np.False_
@@ -91,6 +95,8 @@ class Search(Ensemble):
     """`bins` are those of the run under inspection, or None. `levels` hold a particle's own bin."""
 
     cells: Cells = None  # type: ignore[assignment]
+    rare_ranges: RareRanges | None = None
+    """If given, each particle has a joint child before its other two."""
     reach: Reach = Reach()
     first_log_weights: Any = None
     """Those of the problem's `starts`, which are in falling order of weight."""
@@ -178,6 +184,8 @@ class Search(Ensemble):
 
     def _draws(self, model: Model, states: PyTree, stream: Array) -> tuple[PyTree, ...]:
         """Where a key hides all the noise, a particle has just one child."""
+        if ranges := self.rare_ranges:
+            return three_draws(model, states, stream, self.resample_every, self.mirror, ranges)
         if self.branches == 2:
             return two_draws(model, states, stream, self.resample_every, self.mirror, True)
         step = lambda carry, given, _: lockstep.over_lanes(model.transition)(carry[0], given)
@@ -235,6 +243,9 @@ class Search(Ensemble):
         shares += added - _mean_by_bin(added, log_ratios, bins, count)
         log_shares = Scaled(new.mantissa, new.exponent).log() - new.notes.log_weight
         beyond = (log_shares < self.reach.in_a_step) | (log_weights < self.reach.in_all)
+        if self.rare_ranges:
+            is_joint_child = jnp.arange(len(shares)) < self.particles
+            beyond |= is_joint_child & (log_shares < self.reach.in_a_joint_step)
         return jnp.where(beyond, 1, shares).astype(np.float32)
 
 

@@ -15,17 +15,20 @@ from rarejax.core import rows
 from rarejax.core.pytree import replaced
 from rarejax.engine.influence import influential_numbers
 from rarejax.engine.job import Job
+from rarejax.engine.joint_draws import RareRanges
 from rarejax.engine.run import Run
 from rarejax.engine.segment import Record, merge
 from rarejax.exploration import slow_regions
 from rarejax.exploration.cells import BANDS
 from rarejax.exploration.comparisons import is_indicator
-from rarejax.exploration.leaps import find_mirrors, may_need_mirrors
+from rarejax.exploration.leaps import find_mirrors
 from rarejax.exploration.quantities import HEIGHT, MARK
+from rarejax.exploration.rare_ranges import find_rare_ranges
 from rarejax.exploration.sampler import Reach, Search
 from rarejax.exploration.slow_regions import SlowRegion
 from rarejax.exploration.stages import Cloud, Resolution, Stages, fit_cells, new_sampler, started
 from rarejax.exploration.suspects import find_suspects
+from rarejax.exploration.trial_steps import has_many_draws
 from rarejax.markov.model import shaped
 from rarejax.markov.problem import Problem
 from rarejax.markov.questions.deadline import Deadline
@@ -82,7 +85,9 @@ def _reach(run: Run, kept: Record, growth: float, mirrors: np.ndarray | None) ->
     least = np.float32(math.log(_VISITS / visits_to_a_bin))
     takes_the_same_leaps = sampler.branches and (mirrors is None or sampler.mirror is not None)
     return reach._replace(
-        in_a_bin=least, in_a_step=reach.in_a_step if takes_the_same_leaps else least
+        in_a_bin=least,
+        in_a_step=reach.in_a_step if takes_the_same_leaps else least,
+        in_a_joint_step=reach.in_a_joint_step if getattr(sampler, "lists", False) else least,
     )
 
 
@@ -91,7 +96,12 @@ def _affords_large_populations(job: Job) -> bool:
 
 
 def _blank(
-    problem: Problem, run: Run, job: Job, mirrors: np.ndarray | None, large: bool = False
+    problem: Problem,
+    run: Run,
+    job: Job,
+    mirrors: np.ndarray | None = None,
+    ranges: RareRanges | None = None,
+    large: bool = False,
 ) -> tuple[Search, int]:
     """The search's sampler, and its count of populations.
 
@@ -102,15 +112,15 @@ def _blank(
     # With several numbers, a small population's bands get too wide for it to climb them.
     several_numbers = influential_numbers(problem).sum() > 1
     large = (large or rare or several_numbers) and _affords_large_populations(job)
-    sampler = new_sampler(problem, LARGE if large else SMALL, mirrors)
+    sampler = new_sampler(problem, LARGE if large else SMALL, mirrors, ranges)
     return replaced(sampler, bins=getattr(run.sampler, "bins", None)), 2 if rare else 1
 
 
 async def compile_search(problem: Problem, run: Run) -> None:
-    """Compile the search ahead of time, unless that depends on mirrors not yet found."""
-    if not may_need_mirrors(problem):
+    """Compile the search ahead of time, unless that depends on trial steps not yet taken."""
+    if not has_many_draws(problem):
         idle = Job(np.zeros(2, np.uint32), run.job.limit, run.job.progress, run.job.seat)
-        await Run(*_blank(_killed(problem), run, idle, None), idle).compile()
+        await Run(*_blank(_killed(problem), run, idle), idle).compile()
 
 
 def _killed(problem: Problem) -> Problem:
@@ -170,8 +180,10 @@ class Exploration:
         if not run.span:
             lanes, log_weights = run.sample()
             states = rows.lanes_first(lanes)
-        mirrors = await find_mirrors(problem, problem.model.visible(run.typical(SMALL)), job)
-        sampler, populations = _blank(problem, run, job, mirrors, large)
+        typical = problem.model.visible(run.typical(SMALL))
+        mirrors = await find_mirrors(problem, typical, job)
+        ranges = await find_rare_ranges(problem, typical, job)
+        sampler, populations = _blank(problem, run, job, mirrors, ranges, large)
         sampler = started(sampler, states, log_weights)
         sampler = replaced(sampler, reach=_reach(run, self.kept, growth, mirrors))
         self.stages = Stages(sampler, populations, job, self.resolution)
@@ -385,5 +397,7 @@ class Exploration:
         searched = self.stages.run.sampler
         resolution = dataclasses.replace(self.resolution, deepest=self.resolution.floor)
         cells = fit_cells(problem, self.stages.cloud, resolution, spare=1 / 16)
-        sampler = new_sampler(problem, particles or searched.particles, searched.mirror)
+        sampler = new_sampler(
+            problem, particles or searched.particles, searched.mirror, searched.rare_ranges
+        )
         return replaced(sampler, bins=searched.bins, cells=cells, faults_above=cells.deepest)

@@ -1,0 +1,122 @@
+"""A child for the steps in which three or more draws are rare at once, as in an event tree.
+
+Some entries of the noise have rare ranges at their ends, such as `u < 1e-3`. Say there are m such
+entries. The joint child picks a number k from 3 to m, then k of those entries, and draws each from
+one of its rare ranges. It draws the other entries from outside theirs.
+
+It stands for the draws at which its likelihood ratio is small, which are called joint here, and
+takes that ratio as its share of the weight. The two children of `two_draws` stand for all the rest.
+So each draw is counted once, whether or not the ranges are those that matter to the model.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln, ndtri
+
+from rarejax.core.stream import below_one
+
+FEWEST_AT_ONCE = 3
+SIGNS = np.array([-1, -1, 1, 1])
+"""That of the normal scores in each of an entry's ranges. There are two at either end."""
+_LARGEST_SHARE = 1 / 32  # which also bounds the chance of all joint draws together
+
+
+class RareRanges(NamedTuple):
+    """By entry and range, the chances of a draw beyond its two edges. If equal, it is empty.
+
+    The ranges at one end of an entry join up with that end.
+    """
+
+    beyond_far_edge: Any
+    beyond_near_edge: Any
+
+    @property
+    def chances(self) -> Array:
+        return jnp.asarray(self.beyond_near_edge - self.beyond_far_edge)
+
+    @property
+    def counts(self) -> Array:
+        """How many ranges each entry has."""
+        return (self.chances > 0).sum(axis=1)
+
+
+def _how_many(candidates: Array, uniform: Array) -> Array:
+    """From 3 to the number of candidates, with the chances of `_log_chance_of_a_set`."""
+    drawn = 2 + jnp.floor(1 / (1 - uniform * (1 - 1 / (candidates - 1))))
+    return jnp.minimum(drawn, candidates)
+
+
+def _log_chance_of_a_set(candidates: Array, size: Array) -> Array:
+    """Sizes have chances in proportion to 1 / ((k - 1)(k - 2)), and sets of one size are alike."""
+    log_sets = gammaln(candidates + 1.0) - gammaln(size + 1.0) - gammaln(candidates - size + 1.0)
+    return -jnp.log((size - 1) * (size - 2) * (1 - 1 / (candidates - 1))) - log_sets
+
+
+def _chosen(ranges: RareRanges, size: Array, uniforms: Array) -> Array:
+    """By entry and lane, flags for a set of that size, by Knuth's selection sampling."""
+
+    def visit(wanted: Array, entry: tuple[Array, ...]) -> tuple[Array, Array]:
+        is_candidate, candidates_left, uniform = entry
+        taken = is_candidate & (jnp.floor(uniform * candidates_left) < wanted)
+        return wanted - taken, taken
+
+    is_candidate = ranges.counts > 0
+    return lax.scan(visit, size, (is_candidate, jnp.cumsum(is_candidate[::-1])[::-1], uniforms))[1]
+
+
+def _joint_scores(ranges: RareRanges, uniforms: Array) -> Array:
+    """The joint child's normal scores, from two uniforms for each entry and one more."""
+    chances, counts = ranges.chances, ranges.counts
+    for_choice, for_place = jnp.split(uniforms[1:], 2)
+    is_rare = _chosen(ranges, _how_many((counts > 0).sum(), uniforms[0]), for_choice)
+    below, above = (chances[:, sign == SIGNS].sum(axis=1, keepdims=True) for sign in (-1, 1))
+    tails, signs = below_one(below + for_place * (1 - below - above)), -jnp.ones_like(for_place)
+    within, picked = jnp.modf(for_place * counts[:, None])
+    ranks = jnp.cumsum(chances > 0, axis=1) - 1
+    for column, sign in enumerate(SIGNS.tolist()):
+        chance, near = chances[:, column, None], ranges.beyond_near_edge[:, column, None]
+        is_picked = is_rare & (chance > 0) & (picked == ranks[:, column, None])
+        tails = jnp.where(is_picked, near - within * chance, tails)
+        signs = jnp.where(is_picked, sign, signs)
+    return -signs * ndtri(tails)
+
+
+def _log_ratios(ranges: RareRanges, scores: Array) -> Array:
+    """The joint child's likelihood ratio at the scores of each lane. Infinite if it never goes."""
+    chances, counts = ranges.chances, ranges.counts
+    logs = jnp.broadcast_to(jnp.log1p(-chances.sum(axis=1, keepdims=True)), scores.shape)
+    far_edges, near_edges = (-ndtri(jnp.asarray(tails)) for tails in ranges)
+    is_rare = jnp.zeros(scores.shape, bool)
+    for column, sign in enumerate(SIGNS.tolist()):
+        outward = sign * scores
+        inside = (near_edges[:, column, None] <= outward) & (outward < far_edges[:, column, None])
+        logs = jnp.where(inside, jnp.log(chances[:, column] * counts)[:, None], logs)
+        is_rare |= inside
+    size = is_rare.sum(axis=0)
+    log_ratios = logs.sum(axis=0) - _log_chance_of_a_set((counts > 0).sum(), size)
+    return jnp.where(size >= FEWEST_AT_ONCE, log_ratios, jnp.inf)
+
+
+def with_joint_child(
+    ranges: RareRanges, scores: Array, unlikely_share: Array, uniforms: Array
+) -> tuple[Array, list[Array]]:
+    """The scores by entry and lane, and the shares, of the joint, unlikely and usual children.
+
+    `scores` and `unlikely_share` are those of the last two, as they would be without the first.
+    """
+    joint = _joint_scores(ranges, uniforms).astype(scores.dtype)
+    log_ratios = _log_ratios(ranges, jnp.concatenate([joint, scores], axis=1)).reshape(3, -1)
+    is_joint, (unlikely, usual) = log_ratios < np.log(_LARGEST_SHARE), jnp.split(scores, 2, axis=1)
+    # A usual child must not have a joint draw, so it takes a neighbour's in its place. All of the
+    # four that it can get are joint with a chance under 1e-6.
+    rejected = is_joint[2]
+    for shift in 1, 2:
+        usual = jnp.where(rejected, jnp.roll(usual, shift, axis=1), usual)
+        rejected &= jnp.roll(rejected, shift)
+    joint_share = jnp.where(is_joint[0], jnp.exp(log_ratios[0]), 0).astype(unlikely_share.dtype)
+    unlikely_share = jnp.where(is_joint[1], 0, unlikely_share)
+    shares = [joint_share, unlikely_share, 1 - joint_share - unlikely_share]
+    return jnp.concatenate([joint, unlikely, usual], axis=1), shares
