@@ -28,10 +28,11 @@ def normalise(mantissa: Array, exponent: Array) -> tuple[Array, Array]:
     return jnp.where(some, fraction, 0), jnp.where(some, exponent + (raw >> 23) - 127, EMPTY)
 
 
-def _near_one(values: Array, exponents: Any) -> tuple[Array, Array]:
-    """The same numbers with their size in the exponent, so that a sum can tell which are small.
+def near_one(values: Array, exponents: Any) -> tuple[Array, Array]:
+    """The numbers `values * 2**exponents` again, with values of a size between 1/2 and 1, or 0.
 
-    A cost of 1e45 with a weight of 1e-45 is not. Signs, infinities and NaN stay in the values.
+    Terms can then be compared by their exponents alone, and a cost of 1e45 with a weight of 1e-45
+    is not dropped as small. Signs, infinities and NaN stay in the values.
     """
     values, twos = jnp.frexp(values)
     return values, jnp.where(values != 0, exponents + twos, EMPTY).astype(np.int32)
@@ -52,10 +53,10 @@ class Sum(NamedTuple):
     def add(self, values: Array, exponents: Any = 0) -> "Sum":
         """Add all of `values * 2**exponents`."""
         if jnp.ndim(exponents):
-            values, exponents = _near_one(values, exponents)
+            values, exponents = near_one(values, exponents)
             top = exponents.max()
             return self.add(values * power_of_two(exponents - top), top)
-        term, exponent = _near_one(values.sum(), exponents)
+        term, exponent = near_one(values.sum(), exponents)
         top = jnp.maximum(self.exponent, exponent)
         shrink = power_of_two(self.exponent - top)
         old, term = self.high * shrink, term * power_of_two(exponent - top) + self.low * shrink

@@ -40,6 +40,8 @@ _TIED = {np.dtype("float32"): 2.0**-19, np.dtype("float64"): ALONG_A_PATH}  # re
 _SHORT_WAY = 32  # equal steps, whose rounding stays within the gap of a tie
 _NUDGE = 2.0**-12  # few draws lie this near to a cut, unless their branch is seldom taken
 _NESTED_BRANCHES = 3  # how deep seldom branches are entered, one inside another
+_FOUND_BY_CHANCE = 1e-4  # the narrowest window that the search comes upon without aiming at it
+_FEWEST_RECURRENCES = 8  # of a narrower one. Two cuts that move with the state may meet by chance
 _FAR_STEPS = 512  # how far `far_states` goes from the start
 _FEWEST_TIES = 3  # at one comparison. Continuous numbers can meet once by chance
 
@@ -93,6 +95,16 @@ class FinePoints(NamedTuple):
     """The width of the narrowest window in a declared uniform, or infinity if none is narrow."""
     hidden_window: float
     """The same among the windows that cannot be given a draw of their own."""
+    recurs: bool
+    """Whether many steps have a hidden window that is too narrow for the search to come upon."""
+
+    @property
+    def hits_in_a_step(self) -> float:
+        """How often a run can count on sampling the hidden window, where that window matters.
+
+        One that recurs may matter only in a rare state, or after another rare draw.
+        """
+        return 0.0 if self.recurs else self.hidden_window
 
 
 class _Draws(NamedTuple):
@@ -102,8 +114,9 @@ class _Draws(NamedTuple):
     tails: Any
     """Twice the distance of each from the nearer end."""
     far: Any
-    nudge: Any
-    """How far a uniform may be moved without leaving its branch of the step."""
+    """Whether one draw is from a far end. The state that such a step leads to is thrown away."""
+    nudges: Any
+    """How far each uniform may be moved without leaving its branch of the step."""
 
 
 def _noise(declared: PyTree, draws: _Draws) -> tuple[PyTree, list[Any]]:
@@ -149,7 +162,7 @@ def _cuts(
     if not (is_64_bits() and has_uniforms) or model.knows_its_jumps or model.enumerable:
         return [], []
     step = functools.partial(model.transition, state)
-    nearby = windows.nearby_cuts(step, model.noise, noise, draws.uniforms[-1], draws.nudge)
+    nearby = windows.nearby_cuts(step, model.noise, noise, draws.uniforms[-1], draws.nudges)
     if nearby.place.size < 2:
         return [], []
     return [windows.cuts(step, noise, group) for group in groups], [nearby]
@@ -175,7 +188,9 @@ def _draws(count: int, entries: int) -> _Draws:
     ends = np.where(generator.random(shape) < 0.5, distances, 1 - distances)
     picked = generator.integers(max(entries, 1), size=shape)[..., None] == np.arange(entries)
     uniforms[..., :-1] = np.where(picked & far[..., None], ends[..., None], uniforms[..., :-1])
-    return _Draws(uniforms, 2 * np.minimum(uniforms, 1 - uniforms), far, np.full(shape, _NUDGE))
+    return _Draws(
+        uniforms, 2 * np.minimum(uniforms, 1 - uniforms), far, np.full(uniforms.shape, _NUDGE)
+    )
 
 
 async def _readings(subject: Subject, states: PyTree, draws: _Draws) -> Reading:
@@ -282,30 +297,29 @@ async def far_states(subject: Subject, count: int) -> list[PyTree]:
     return passed
 
 
-async def _windows(
-    wide: Subject, states: PyTree, draws: _Draws, reading: Reading
-) -> tuple[float, float]:
-    """The width of the narrowest window that can be placed, and of the narrowest that cannot.
+async def _windows(wide: Subject, states: PyTree, draws: _Draws, reading: Reading) -> np.ndarray:
+    """The `pieces.narrowest_windows` of each step. `reading` is that of these states and draws.
 
-    `reading` is that of these states and draws. Random draws miss a branch that is seldom taken,
-    so those of the steps that leave the state where it is are then moved into such branches.
+    Random draws miss a branch that is seldom taken, so the far steps are taken again with a draw
+    inside such a branch. No later step depends on them.
     """
     if not reading.nearby_cuts:
-        return np.inf, np.inf
+        return np.full((2, 1), np.inf)
     generator, entries = np.random.default_rng(0), windows.entries_read(wide.model.noise)
-    found = [pieces.narrowest_windows(reading.cuts, *reading.nearby_cuts)]
+    widths = pieces.narrowest_windows(reading.cuts, *reading.nearby_cuts)
     for _ in range(_NESTED_BRANCHES):
         piece = pieces.pick_seldom([*reading.cuts, *reading.nearby_cuts], entries, generator)
-        if not (moves := np.flatnonzero(draws.far.ravel() & (piece.width > 0))).size:
+        if not (steps := np.flatnonzero(draws.far.ravel() & (piece.width > 0))).size:
             break
-        uniforms, nudge = draws.uniforms.copy(), draws.nudge.copy()
-        inside = piece.start + piece.width * generator.uniform(1 / 16, 3 / 4, nudge.size)
-        uniforms.reshape(nudge.size, -1)[moves, piece.entry[moves]] = inside[moves]
-        nudge.flat[moves] = np.minimum(nudge.flat[moves], piece.width[moves] / 16)
-        draws = draws._replace(uniforms=uniforms, nudge=nudge)
+        uniforms, nudges = draws.uniforms.copy(), draws.nudges.copy()
+        entry, start, width = (x[steps] for x in piece)
+        moved = *np.unravel_index(steps, draws.far.shape), entry
+        uniforms[moved] = start + width * generator.uniform(1 / 16, 3 / 4, len(steps))
+        nudges[moved] = np.minimum(nudges[moved], width / windows.NUDGES_IN_A_BRANCH)
+        draws = draws._replace(uniforms=uniforms, nudges=nudges)
         reading = await _readings(wide, states, draws)
-        found.append(pieces.narrowest_windows(reading.cuts, *reading.nearby_cuts))
-    return min(placed for placed, _ in found), min(hidden for _, hidden in found)
+        widths = np.minimum(widths, pieces.narrowest_windows(reading.cuts, *reading.nearby_cuts))
+    return widths
 
 
 async def fine_points(wide: Subject, visited: list[PyTree], count: int) -> FinePoints:
@@ -314,7 +328,9 @@ async def fine_points(wide: Subject, visited: list[PyTree], count: int) -> FineP
     reading = await _readings(wide, *start)
     with np.errstate(all="ignore"):
         tie = _tie(reading)
-    return FinePoints(tie, *await _windows(wide, *start, reading))
+    placed, hidden = await _windows(wide, *start, reading)
+    recurs = (hidden < _FOUND_BY_CHANCE).sum() >= _FEWEST_RECURRENCES
+    return FinePoints(tie, float(placed.min()), float(hidden.min()), bool(recurs))
 
 
 async def gives_the_same(
@@ -338,7 +354,7 @@ async def gives_the_same(
                 return False
             if not _agree(reading, repeated):
                 return False
-        if min(await awaited_in_64_bits(_windows(wide, *again, repeated))) < np.inf:
+        if (await awaited_in_64_bits(_windows(wide, *again, repeated))).min() < np.inf:
             return False
         visited = [reading.state]
     return True

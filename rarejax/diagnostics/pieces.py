@@ -44,18 +44,19 @@ def _window_widths(all_cuts: list[Cuts], steps: int, count: int) -> np.ndarray:
     return np.sort(np.hstack(found), axis=1)[:, :count]
 
 
-def narrowest_windows(cuts: list[Cuts], nearby_cuts: Cuts) -> tuple[float, float]:
-    """The width of the narrowest window that can be placed, and of the narrowest that cannot.
+def narrowest_windows(cuts: list[Cuts], nearby_cuts: Cuts) -> np.ndarray:
+    """In two rows, the width of each step's narrowest placed window and narrowest hidden one.
 
-    The nearby cuts show both kinds. So a window is hidden if more of those are that narrow.
+    `cuts` show the windows that can be placed, and `nearby_cuts` show all. So the k-th narrowest of
+    all is hidden if it is far narrower than the k-th narrowest that can be placed.
     """
     shape = nearby_cuts.place.shape
     placed, nearby = _window_widths(cuts, *shape), _window_widths([nearby_cuts], *shape)
-    return float(placed.min()), float(np.where(_SAME_WIDTH * nearby < placed, nearby, np.inf).min())
+    return np.stack([placed, np.where(_SAME_WIDTH * nearby < placed, nearby, np.inf)]).min(axis=2)
 
 
 def _seldom_pieces(cuts: Cuts, entries: np.ndarray) -> Piece:
-    """A column for the piece to the left of each cut, and one for that above each last cut."""
+    """Two columns for each cut: the piece that ends there, and any that goes on from there to 1."""
     uniforms, places, _ = _in_order(cuts)
     is_first = np.diff(uniforms, axis=1, prepend=-2) != 0
     is_last = np.diff(uniforms, axis=1, append=-2) != 0

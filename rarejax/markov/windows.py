@@ -40,6 +40,10 @@ _NEAR_AN_END = 10
 _FEW_ENTRIES = 4
 # So many draws of `jax.random` in a step are told apart.
 _HIDDEN_DRAWS = 64
+# Over a smaller nudge than this, a logarithm looks linear. A cut then counts only in its branch.
+_SHOWS_A_CURVE = 1e-6
+NUDGES_IN_A_BRANCH = 16
+"""A draw that has been put in a narrow branch is nudged by its width over this."""
 # A margin is taken to be this far off by rounding, in units of its draw. Without that allowance,
 # one edge that is written in two ways would count as a window.
 _ROUNDING_OF_A_MARGIN = 2.0**-48
@@ -93,7 +97,7 @@ def _roots(margins_at: Callable[[Array], Array], count: int) -> Cuts:
     return Cuts(jnp.where(is_cut, uniform, -1), place, jnp.zeros_like(place))
 
 
-def _nearby_roots(margins_at: Callable[[Array], Array], draws: Array, nudge: Array) -> Cuts:
+def _nearby_roots(margins_at: Callable[[Array], Array], draws: Array, nudges: Array) -> Cuts:
     """The zeros of the margins that are linear near some draws, along a line through them.
 
     A margin that reads several draws gets a fraction as its `uniform`, which is the same for all
@@ -101,17 +105,18 @@ def _nearby_roots(margins_at: Callable[[Array], Array], draws: Array, nudge: Arr
     """
     count = len(draws)
     # The entries are uneven, so that the line crosses a difference of two draws too.
-    line = 1 + np.arange(count) * np.sqrt(2) % 1
+    move = nudges * (1 + np.arange(count) * np.sqrt(2) % 1)
     shares = np.stack([*(np.full(count, share) for share in (0, 1 / 2, 1)), _marks(count)])
-    low, middle, high, marked = jax.vmap(margins_at)(draws + nudge * line * shares)
+    low, middle, high, marked = jax.vmap(margins_at)(draws + move * shares)
     is_linear = jnp.abs((middle - low) / (high - low) - 1 / 2) < 1e-8
     uniform = jnp.round((marked - low) / (high - low) * (count + 1) - 1, 5)
-    index, nudges = jnp.clip(jnp.round(uniform).astype(int), 0, count - 1), -low / (high - low)
+    index, moves = jnp.clip(jnp.round(uniform).astype(int), 0, count - 1), -low / (high - low)
     uniform = jnp.where(jnp.abs(uniform - index) < 1e-6, index, uniform)  # XLA divides inexactly
-    of_one_draw = draws[index] + nudges * nudge * jnp.asarray(line)[index]
-    place = jnp.where(uniform == index, of_one_draw, 1 / 2 + nudges * nudge)
+    of_one_draw = draws[index] + moves * move[index]
+    place = jnp.where(uniform == index, of_one_draw, 1 / 2 + moves * nudges.max())
+    is_linear &= (nudges[index] > _SHOWS_A_CURVE) | (jnp.abs(moves) < NUDGES_IN_A_BRANCH)
     is_cut = is_linear & (place > 0) & (place < 1)
-    rounding = _ROUNDING_OF_A_MARGIN * (1 + jnp.abs(nudges))
+    rounding = _ROUNDING_OF_A_MARGIN * (1 + jnp.abs(moves))
     return Cuts(jnp.where(is_cut, uniform, -1), jnp.where(is_cut, place, jnp.nan), rounding)
 
 
@@ -138,12 +143,16 @@ def cuts(step: Step, noise: PyTree, uniforms: Uniforms) -> Cuts:
     return _roots(margins_at, len(uniforms.entries))
 
 
-def nearby_cuts(step: Step, declared: PyTree, noise: PyTree, stand_in: Array, nudge: Array) -> Cuts:
+def nearby_cuts(
+    step: Step, declared: PyTree, noise: PyTree, stand_in: Array, nudges: Array
+) -> Cuts:
     """Where the step cuts any uniform, in the branch that this value of the noise takes.
 
     They show windows that `cuts` misses, such as one in a uniform that is rescaled and used again,
-    or in one that is drawn from a key. `stand_in` takes the place of such a draw. Each draw is
-    raised by up to twice `nudge`, which must be too little to leave the branch.
+    or in one that is drawn from a key. `stand_in` takes the place of such a draw.
+
+    `nudges` has a number for each entry of the noise, and a last one for `stand_in`. A draw is
+    raised by up to twice as much, which must be too little to leave the branch.
     """
     parts, structure = jax.tree.flatten(noise)
     numbers = sorted({group.part for group in uniforms_of(declared)})
@@ -159,13 +168,15 @@ def nearby_cuts(step: Step, declared: PyTree, noise: PyTree, stand_in: Array, nu
         notes = Notes([trial[number] for number in numbers], next_values)
         return _margins(step, jax.tree.unflatten(structure, trial), notes)
 
-    return _nearby_roots(margins_at, jnp.concatenate(draws), nudge)
+    values = jnp.concatenate(draws)
+    return _nearby_roots(margins_at, values, nudges[entries_read(declared)[-1][: len(values)]])
 
 
 def entries_read(declared: PyTree) -> list[np.ndarray]:
-    """Where the uniforms of each group lie among all entries of the noise.
+    """For the result of `cuts` on each group, and then of `nearby_cuts`, a table of entries.
 
-    One more array follows for `nearby_cuts`. It gives -1 for the draws that `stand_in` replaces.
+    Indexed by a cut's `uniform`, it gives that draw's place among all entries of the noise. Draws
+    from a key get -1, since what stands in for them is kept after the last entry.
     """
     firsts = np.cumsum([0, *(part.entries for part in noises.flatten(declared)[0])])
     by_group = [firsts[group.part] + np.array(group.entries) for group in uniforms_of(declared)]

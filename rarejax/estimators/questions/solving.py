@@ -24,7 +24,7 @@ from rarejax.core.pytree import PyTree, replaced
 from rarejax.core.result import Estimate
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.tracing.traced import with_ties_equal
-from rarejax.diagnostics.arithmetic import Subject, fine_points, gives_the_same
+from rarejax.diagnostics.arithmetic import FinePoints, Subject, fine_points, gives_the_same
 from rarejax.diagnostics.products import cannot_differ
 from rarejax.engine.job import HOST_ONLY, Job
 from rarejax.engine.serving.server import Seat, serve
@@ -130,7 +130,7 @@ class _Solver:
         self._next_check = 0.0
         self._doubt: Finding | None = None
         self._has_windows = False
-        self._hidden_window = math.inf
+        self._fine_points: list[FinePoints] = []
 
     async def answer(self) -> Estimate:
         """Run to the end."""
@@ -205,7 +205,7 @@ class _Solver:
             if points.window < math.inf and not self._has_windows:
                 raise _NarrowWindow
             self._doubt = self._doubt or points.tie
-            self._hidden_window = min(self._hidden_window, points.hidden_window)
+            self._fine_points.append(points)
         elif not await gives_the_same(Subject.of(self._forms.narrow), wide, visited, count):
             if not self._request.precision:
                 raise TooFewBits
@@ -213,8 +213,9 @@ class _Solver:
         self._visited = []
 
     def _stamped(self, result: Estimate) -> Estimate:
-        if self._hidden_window < _FEWEST_HITS / max(self._job.used, 1):
-            unseen = Finding(Kind.HIDDEN_DRAWS, facts={"window": self._hidden_window})
+        hits = lambda points: points.hits_in_a_step * max(self._job.used, 1)
+        if widths := [x.hidden_window for x in self._fine_points if hits(x) < _FEWEST_HITS]:
+            unseen = Finding(Kind.HIDDEN_DRAWS, facts={"window": min(widths)})
             result = with_findings(result, [unseen, *result.diagnostics.findings])
         if self._doubt:
             result = with_findings(result, [self._doubt, *result.diagnostics.findings])

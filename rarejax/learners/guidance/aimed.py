@@ -97,7 +97,7 @@ def _with_windows(loop: ClosedLoop) -> tuple[ClosedLoop, list[str]]:
     if points.window < np.inf:
         loop = ClosedLoop(WindowedEnv.of(loop.env), loop.policy, loop.params)
     hidden = Finding(Kind.HIDDEN_DRAWS, facts={"window": points.hidden_window})
-    return loop, [warning(hidden)] if points.hidden_window < _SEEN_ANYWAY else []
+    return loop, [warning(hidden)] if points.hits_in_a_step < _SEEN_ANYWAY else []
 
 
 def aimed(loop: ClosedLoop) -> tuple[ClosedLoop, list[str]]:

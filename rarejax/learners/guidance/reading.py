@@ -109,11 +109,18 @@ class Reading(Law):
                 visits += np.abs(gap)
                 gap = self._step(self._forth, gap)
             over = (length * uses @ np.abs(gap) <= CUT * (uses @ visits)).all()
+            # What is left of the gap may be tiny, and yet on its way to a cost that is far off.
+            over = over and (self._costs_to_come @ np.abs(gap) <= CUT * (uses[1] @ visits)).all()
             if over or length >= max(2 * self.settle, _SWINGS):
                 span = _enough(np.array(gains).T, over)
             if span or length > self._horizon or self.products > 2 * MOST_PRODUCTS:
                 break
         return _Aftermath(np.abs(first[:, 0]) + visits.max(axis=1)[sources] * self._chances, span)
+
+    @functools.cached_property
+    def _costs_to_come(self) -> np.ndarray:
+        """From each cell, until the chain has forgotten that start."""
+        return self._sum_over(self.settle, self._by_cell(self._chances * self._excess))
 
     @property
     def span(self) -> int | None:
@@ -139,7 +146,10 @@ class Reading(Law):
 
     def _ahead(self, values: np.ndarray) -> np.ndarray:
         """The sum of a value of the cells over the steps to come."""
-        total, steps = values, max(self.settle, (self.span or 0) // 2)
+        return self._sum_over(max(self.settle, (self.span or 0) // 2), values)
+
+    def _sum_over(self, steps: int, values: np.ndarray) -> np.ndarray:
+        total = values
         for _ in range(min(steps, MOST_PRODUCTS // max(self._back.nnz, 1))):
             total = values + self._step(self._back, total)
         return total

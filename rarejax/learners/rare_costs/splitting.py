@@ -16,7 +16,7 @@ from jax import Array, lax
 from rarejax.core import rows
 from rarejax.core import stream as streams
 from rarejax.core.pytree import PyTree, struct
-from rarejax.core.scaled import EMPTY, Scaled, normalise, power_of_two
+from rarejax.core.scaled import EMPTY, Scaled, near_one, normalise, power_of_two
 from rarejax.engine import lockstep, prefix, resampling
 from rarejax.engine.branching import two_draws
 from rarejax.engine.lockstep import over_lanes, take
@@ -175,7 +175,8 @@ class Splitter:
 def _credited(sums: Scaled, origins: Array, gains: Array, weights: Scaled) -> Scaled:
     """Add each pair's weighted gain to the sum of its start."""
     earns = (gains != 0) & (weights.mantissa > 0)
-    top = jnp.maximum(sums.exponent, jnp.where(earns, weights.exponent, EMPTY).max())
-    own = jnp.where(earns, gains * weights.mantissa * power_of_two(weights.exponent - top), 0)
+    terms, exponents = near_one(jnp.where(earns, gains * weights.mantissa, 0), weights.exponent)
+    top = jnp.maximum(sums.exponent, exponents.max())
+    terms *= power_of_two(exponents - top)
     kept = sums.mantissa * power_of_two(sums.exponent - top)
-    return Scaled(prefix.scatter("add", kept, origins, own), top)
+    return Scaled(prefix.scatter("add", kept, origins, terms), top)
