@@ -142,7 +142,7 @@ class Exploration:
     first_cloud: Cloud
     """The particles at the end of the first pass."""
     _most_steps: float
-    """Those that a pass may take."""
+    """The most steps of an ordinary pass."""
 
     def __init__(
         self, problem: Problem, run: Run, kept: Record, job: Job, negligible: float
@@ -196,7 +196,8 @@ class Exploration:
     def _needs_more_particles(self) -> bool:
         """Whether a small population has met a huge cost, or has stopped short of a possible one.
 
-        Its bands are several states wide far out, where it reads weights 1,000 times too low.
+        Far from the usual states, a small population's bands are several states wide. The weights
+        that it finds there can be 1,000 times too low.
         """
         search, job = self.stages.run, self.job
         if search.sampler.particles == LARGE or not _affords_large_populations(job):
@@ -254,7 +255,7 @@ class Exploration:
             await self._follow(unmet, wanted)
 
     def _unmet_conditions_of_a_cost(self) -> np.ndarray:
-        """Their rows. There are none for an event that is 0 or 1, which cannot be huge."""
+        """`Stages.unmet_conditions`, or none if the event is 0 or 1 and so cannot be huge."""
         model, unmet = self.problem.model, self.stages.unmet_conditions()
         if len(unmet) and is_indicator(self.problem.event, model.visible(shaped(model.init))):
             return unmet[:0]

@@ -200,6 +200,23 @@ def test_a_window_that_another_of_few_uniforms_moves_is_not_hidden():
     assert (points.window, points.hidden_window) == (pytest.approx(1e-9, rel=1e-3), np.inf)
 
 
+def test_a_window_that_may_matter_only_after_a_rare_draw_is_never_taken_as_sampled():
+    def step(p, x, u):
+        edges = jnp.where(u[1] < 1e-4, jnp.array([0.6, 0.6 + 2e-5]), 0.9)
+        return (u[2] >= edges).sum() == 1
+
+    with in_64_bits():
+        points = serve(fine_points(Subject(rj.Chain(False, step, N.uniform(5))).traced(), [], 1))
+    assert points.hidden_window == pytest.approx(2e-5) and points.hits_in_a_step == 0
+
+
+def test_an_edge_of_a_logarithm_beside_a_seldom_branch_is_no_window():
+    step = lambda p, x, u: 1 * (u[0] < 2e-7) + (-jnp.log(u[1]) < 0.5) + (u[1] > np.exp(-0.5))
+    with in_64_bits():
+        points = serve(fine_points(Subject(rj.Chain(0, step, N.uniform(2))).traced(), [], 4))
+    assert points.window == points.hidden_window == np.inf
+
+
 def test_one_edge_that_is_written_in_two_ways_is_no_window():
     step = lambda p, x, u: (u < p) + 2 * (7 * u + 3 >= 7 * p + 3)
     with in_64_bits():

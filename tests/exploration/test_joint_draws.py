@@ -1,0 +1,94 @@
+"""Routes on which three or more draws are rare in the same step."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import rarejax as rj
+from rarejax.engine import loops
+from rarejax.engine.branching import three_draws
+from rarejax.engine.serving.server import serve
+from rarejax.exploration.rare_ranges import find_rare_ranges
+from tests.exploration.test_search import job, pose
+
+N = rj.noise
+
+
+def barriers(u):
+    return (u[0] < 1e-3) & (u[1] > 1 - 1e-3) & (u[2] < 1e-5)
+
+
+def asked_in_turn(u):
+    """A later draw has a threshold only once the one before it has been rare."""
+    second = u[1] < jnp.where(u[0] < 1e-3, 1e-3, 0)
+    return u[2] < jnp.where(second, 1e-5, 0)
+
+
+def two_severities(u):
+    return (u[:3] < 0.05).all() & (u[0] < 1e-6)
+
+
+FAILURES = {
+    "barriers": (barriers, N.uniform(4), 1e-11),
+    "asked in turn": (asked_in_turn, N.uniform(4), 1e-11),
+    "two severities": (two_severities, N.uniform(4), 0.05**2 * 1e-6),
+    "6 of 12": (
+        lambda b: b.sum() >= 6,
+        N.bernoulli(np.full(12, 0.01)),
+        stats.binom.sf(5, 12, 0.01),
+    ),
+    "3 of 12, seen often": (
+        lambda u: (u < 0.02).sum() >= 3,
+        N.uniform(12),
+        stats.binom.sf(2, 12, 0.02),
+    ),
+    "12 of 16": (lambda u: (u < 0.1).sum() >= 12, N.uniform(16), stats.binom.sf(11, 16, 0.1)),
+    "gusts": (lambda z: (abs(z) > 3.5).all(), N.normal(3), (2 * stats.norm.sf(3.5)) ** 3),
+}
+
+
+def ranges_of(fails, noise, key):
+    problem = pose(rj.Chain(False, lambda p, x, u: fails(u), noise), lambda x: x).traced()
+    return problem.model, serve(find_rare_ranges(problem, np.zeros(1, bool), job(key)))
+
+
+@pytest.mark.parametrize("name", FAILURES)
+def test_the_three_children_give_the_chance_of_a_failure(name, key):
+    fails, noise, truth = FAILURES[name]
+    model, ranges = ranges_of(fails, noise, key)
+    size = 2**16
+    step = jax.jit(lambda *args: three_draws(model, jnp.zeros(size, bool), *args, None, ranges))
+    failed, shares, _, _ = step(job(key).streams(1)[0], loops.length(1))
+    failed, shares = (np.asarray(x, float).reshape(3, size) for x in (failed, shares))
+    assert shares.min() >= 0 and shares.sum(axis=0) == pytest.approx(1, abs=1e-6)
+    estimates = (failed * shares).sum(axis=0)
+    assert abs(estimates.mean() - truth) < 4 * stats.sem(estimates) < 0.3 * truth
+
+
+def test_two_rare_draws_need_no_joint_child(key):
+    assert ranges_of(lambda u: (u[:2] < 1e-3).all() & (u[2] < 0.3), N.uniform(3), key)[1] is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["barriers", "6 of 12", "gusts"])
+def test_a_costly_failure_beside_a_queue(name, key):
+    """The queue has a mean of 1, and the failure adds as much."""
+    fails, noise, chance = FAILURES[name]
+
+    def step(p, x, draws):
+        return jnp.maximum(x[0] + jnp.where(draws[0] < 1 / 3, 1, -1), 0), fails(draws[1])
+
+    chain = rj.Chain((0, False), step, (N.uniform(), noise))
+    found = rj.estimate(chain, lambda x: x[0] + x[1] / chance, key=key, rtol=0.1)
+    assert found.converged and found.value == pytest.approx(2, rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_second_way_to_fail_within_a_time(key):
+    step = lambda p, x, u: (u[3] < 1e-11) | barriers(u)
+    found = rj.hitting_probability(
+        rj.Chain(False, step, N.uniform(4)), lambda x: x, within=50, key=key, rtol=0.1
+    )
+    assert found.converged and found.value == pytest.approx(50 * 2e-11, rel=0.15)
