@@ -218,7 +218,8 @@ def _stretched_rows(
         return stretch(model, blocks, index, root, pick)
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, np.int32(0), None))
-    return *lax.fori_loop(0, one, draw, empty), stream
+    rows, share = lax.fori_loop(0, one, draw, empty)
+    return rows, share, stream
 
 
 def _scores_of(declared: PyTree, rows: list[Any], lanes: int, one: Array) -> Array:

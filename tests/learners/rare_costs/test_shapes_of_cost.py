@@ -153,3 +153,23 @@ def test_rare_costs_of_several_sizes_beside_a_holding_cost(name, key):
 
     env = rj.Env((jnp.zeros(6, int), 0), step, N.uniform(6), 2)
     check(L.fvrl_gradient(env, coin, 0.0, key=key, runs=32), -(mean_penalty + 0.01) / 4, 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("capacity", [35, 60])
+def test_a_cost_that_is_many_steps_from_the_decision(capacity, key):
+    """Admission to an empty queue at load 0.2. The larger penalty overflows float32."""
+    penalty = 0.2**-capacity
+
+    def step(p, x, admit, u):
+        change = jnp.where(u < 1 / 6, jnp.where(x == 0, admit, 1), -1)
+        return jnp.clip(x + change, 0, capacity), -x - p * (x == capacity)
+
+    def reward(theta):
+        law = np.append(1, 0.2 ** np.arange(1, capacity + 1) / (1 + np.exp(-theta)))
+        return -(law @ np.arange(capacity + 1) + penalty * law[-1]) / law.sum()
+
+    env = rj.Env(0, step, rj.noise.uniform(), 2, params=penalty)
+    policy = lambda theta, _: jax.nn.softmax(jnp.stack([0 * theta, theta]))
+    found = rj.learners.fvrl_gradient(env, policy, 0.0, key=key, runs=64)
+    assert abs(found.value - (reward(1e-5) - reward(-1e-5)) / 2e-5) < 4 * found.stderr < 0.12
