@@ -175,20 +175,20 @@ def two_draws(
         for each in jnp.atleast_2d(mirror):
             noise = _once(one, functools.partial(_reflected, mirror=each), noise)
     elif np.ndim(mirror):
-        noise = _from_scores(declared, rows, _scores_of(declared, rows, 2 * half, one), mirror, one)
+        noise = _from_scores(declared, rows, _scores_of(declared, rows, 2 * half, mirror, one), one)
     return *_children(model, states, noise, [share, 1 - share], one), stream
 
 
 def three_draws(
     model: Model, states: PyTree, stream: Array, one: Array, mirror: Any, ranges: RareRanges
 ) -> tuple[PyTree, Array, Array, Array]:
-    """As `two_draws` with both ends, after a child in which three or more draws are rare at once.
+    """As `two_draws` with both ends, with the joint child of `joint_draws.py` in the first lanes.
 
-    See `joint_draws.py`. `mirror` is a matrix or None.
+    `mirror` is a matrix or None. It reflects the other two children alone.
     """
     size, declared = lockstep.lane_count(states), noises.both_ends(model.noise)
     rows, share, stream = _stretched_rows(model, size, stream, one)
-    scores = _scores_of(declared, rows, 2 * size, one)
+    scores = _scores_of(declared, rows, 2 * size, () if mirror is None else mirror, one)
     stream, block = UniformBlock.draw(stream, 1, (2 * len(scores) + 1) * size)
 
     def add_child(index: Array, _: Any) -> tuple[Array, list[Array]]:
@@ -198,7 +198,7 @@ def three_draws(
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(add_child, np.int32(0), None))
     all_scores, shares = lax.fori_loop(0, one, add_child, empty)
     stream, keys = noises.draw(model.noise, stream, 1, 3 * size)
-    noise = _from_scores(declared, keys, all_scores, () if mirror is None else mirror, one)
+    noise = _from_scores(declared, keys, all_scores, one)
     return *_children(model, states, noise, shares, one), stream
 
 
@@ -222,18 +222,17 @@ def _stretched_rows(
     return rows, share, stream
 
 
-def _scores_of(declared: PyTree, rows: list[Any], lanes: int, one: Array) -> Array:
-    """The normal scores of some rows, by entry and lane."""
+def _scores_of(declared: PyTree, rows: list[Any], lanes: int, mirrors: Any, one: Array) -> Array:
+    """The normal scores of some rows, by entry and lane, reflected in each mirror in turn."""
     blank = jnp.zeros((noises.entries(declared), lanes))
-    return _once(one, lambda _: _normal_scores(rows).reshape(blank.shape), blank)
-
-
-def _from_scores(
-    declared: PyTree, blocks: list[Any], scores: Array, mirrors: Any, one: Array
-) -> PyTree:
-    """The noise that some scores give once they are reflected. Any keys come from `blocks`."""
+    scores = _once(one, lambda _: _normal_scores(rows).reshape(blank.shape), blank)
     for mirror in mirrors:
         scores = _once(one, functools.partial(_reflected, mirror=mirror), scores)
+    return scores
+
+
+def _from_scores(declared: PyTree, blocks: list[Any], scores: Array, one: Array) -> PyTree:
+    """The noise that some normal scores give. Any keys come from `blocks`."""
     read = lambda _: noises.read(declared, with_scores(declared, blocks, scores), 0, len(scores.T))
     return _once(one, read, jax.tree.map(jnp.zeros_like, jax.eval_shape(read, None)))
 

@@ -4,9 +4,10 @@ Some entries of the noise have rare ranges at their ends, such as `u < 1e-3`. Sa
 entries. The joint child picks a number k from 3 to m, then k of those entries, and draws each from
 one of its rare ranges. It draws the other entries from outside theirs.
 
-It stands for the draws at which its likelihood ratio is small, which are called joint here, and
-takes that ratio as its share of the weight. The two children of `two_draws` stand for all the rest.
-So each draw is counted once, whether or not the ranges are those that matter to the model.
+Its likelihood ratio is the model's density of the noise over the child's. A value of the noise is
+called joint if that ratio is below 1/32 there. The child stands for the joint values, with that
+ratio as its share of the weight, and the two children of `two_draws` stand for all others. So
+each value is counted once, whether or not the ranges are those that matter to the model.
 """
 
 from typing import Any, NamedTuple
@@ -19,17 +20,18 @@ from jax.scipy.special import gammaln, ndtri
 from rarejax.core.stream import below_one
 
 FEWEST_AT_ONCE = 3
-SIGNS = np.array([-1, -1, 1, 1])
-"""That of the normal scores in each of an entry's ranges. There are two at either end."""
-_LARGEST_SHARE = 1 / 32  # which also bounds the chance of all joint draws together
+_LARGEST_SHARE = 1 / 32  # which also bounds the chance of all joint values together
 
 
 class RareRanges(NamedTuple):
-    """By entry and range, the chances of a draw beyond its two edges. If equal, it is empty.
+    """Intervals of normal scores, by entry and range. One whose edges are equal is empty.
 
-    The ranges at one end of an entry join up with that end.
+    An edge is given as the chance of a score beyond it. The ranges at one end of an entry leave no
+    gap, and the outermost goes on to infinity.
     """
 
+    signs: Any
+    """-1 for a range at the lower end, and 1 for one at the upper."""
     beyond_far_edge: Any
     beyond_near_edge: Any
 
@@ -72,15 +74,15 @@ def _joint_scores(ranges: RareRanges, uniforms: Array) -> Array:
     chances, counts = ranges.chances, ranges.counts
     for_choice, for_place = jnp.split(uniforms[1:], 2)
     is_rare = _chosen(ranges, _how_many((counts > 0).sum(), uniforms[0]), for_choice)
-    below, above = (chances[:, sign == SIGNS].sum(axis=1, keepdims=True) for sign in (-1, 1))
+    below, above = ((chances * (ranges.signs == x)).sum(axis=1, keepdims=True) for x in (-1, 1))
     tails, signs = below_one(below + for_place * (1 - below - above)), -jnp.ones_like(for_place)
     within, picked = jnp.modf(for_place * counts[:, None])
     ranks = jnp.cumsum(chances > 0, axis=1) - 1
-    for column, sign in enumerate(SIGNS.tolist()):
+    for column in range(chances.shape[1]):
         chance, near = chances[:, column, None], ranges.beyond_near_edge[:, column, None]
         is_picked = is_rare & (chance > 0) & (picked == ranks[:, column, None])
         tails = jnp.where(is_picked, near - within * chance, tails)
-        signs = jnp.where(is_picked, sign, signs)
+        signs = jnp.where(is_picked, ranges.signs[:, column, None], signs)
     return -signs * ndtri(tails)
 
 
@@ -88,10 +90,10 @@ def _log_ratios(ranges: RareRanges, scores: Array) -> Array:
     """The joint child's likelihood ratio at the scores of each lane. Infinite if it never goes."""
     chances, counts = ranges.chances, ranges.counts
     logs = jnp.broadcast_to(jnp.log1p(-chances.sum(axis=1, keepdims=True)), scores.shape)
-    far_edges, near_edges = (-ndtri(jnp.asarray(tails)) for tails in ranges)
+    far_edges, near_edges = -ndtri(ranges.beyond_far_edge), -ndtri(ranges.beyond_near_edge)
     is_rare = jnp.zeros(scores.shape, bool)
-    for column, sign in enumerate(SIGNS.tolist()):
-        outward = sign * scores
+    for column in range(chances.shape[1]):
+        outward = ranges.signs[:, column, None] * scores
         inside = (near_edges[:, column, None] <= outward) & (outward < far_edges[:, column, None])
         logs = jnp.where(inside, jnp.log(chances[:, column] * counts)[:, None], logs)
         is_rare |= inside
@@ -110,8 +112,8 @@ def with_joint_child(
     joint = _joint_scores(ranges, uniforms).astype(scores.dtype)
     log_ratios = _log_ratios(ranges, jnp.concatenate([joint, scores], axis=1)).reshape(3, -1)
     is_joint, (unlikely, usual) = log_ratios < np.log(_LARGEST_SHARE), jnp.split(scores, 2, axis=1)
-    # A usual child must not have a joint draw, so it takes a neighbour's in its place. All of the
-    # four that it can get are joint with a chance under 1e-6.
+    # A usual child must not have a joint value, so it takes one from the three lanes before it. The
+    # second shift brings the better of two. All four are joint with a chance under 1e-6.
     rejected = is_joint[2]
     for shift in 1, 2:
         usual = jnp.where(rejected, jnp.roll(usual, shift, axis=1), usual)

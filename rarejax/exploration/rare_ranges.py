@@ -2,7 +2,12 @@
 
 One draw at a time is moved toward an end of its range, until a comparison flips or the draw gives
 another outcome. The draws are taken as normal scores, so a depth is in standard deviations.
+
+A draw may matter only once others are rare, as in `lifetimes.max() < 1e-3`. So this is repeated
+from values of the noise that have just enough draws far out for one more to decide.
 """
+
+import itertools
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -10,71 +15,128 @@ from scipy.special import ndtr, ndtri
 from rarejax.core.pytree import PyTree
 from rarejax.engine.job import Job
 from rarejax.engine.joint_draws import FEWEST_AT_ONCE, RareRanges
-from rarejax.exploration.trial_steps import POINTS, has_many_draws, trial_work, try_steps
+from rarejax.exploration.trial_steps import POINTS, Trial, has_many_draws, trial_work, try_steps
 from rarejax.markov import noise as noises
 from rarejax.markov.problem import Problem
 
 _SHALLOWEST = -ndtri(1 / 8)  # a range that is likelier than this is not rare
 _DEEPEST = -ndtri(1e-14)  # which is what a uniform resolves
 _BISECTIONS = 10  # which give the chance of a range to 5%
-# A draw may matter only once others are rare, so the later rounds begin with those that are known.
-_ROUNDS = 3
-_MOST_TRIALS = _ROUNDS * (1 + 2 * (2 + _BISECTIONS))
-# Thresholds whose chances lie within this factor share a range.
-_ALIKE = 4
+_MOST_TRIALS = 128  # calls of `try_steps`, rounded up
+_ALIKE = 2  # thresholds whose chances lie within this factor share a range
+_MOST_RANGES = 4  # at one end of one draw. That factor is raised until there are no more
+_ENDS = (-1, 1)
 
 
-async def _thresholds(
-    problem: Problem, states: PyTree, points: np.ndarray, job: Job, generator: np.random.Generator
-) -> np.ndarray:
-    """By end, point and entry, the depth just short of one of its flips, or NaN if it has none."""
+def _signs(trial: Trial) -> np.ndarray:
+    """How each comparison comes out, by point and shift. The unshifted step comes first."""
+    return np.sign(np.nan_to_num(trial.margins))
 
-    async def sides(scores: np.ndarray | float) -> np.ndarray:
-        """By point and entry, how all comparisons come out once that entry has this score."""
-        shifts = (scores - points)[..., None] * np.eye(points.shape[1])
-        trial = await try_steps(problem, states, points, shifts, job)
+
+class _Prober:
+    """Tries steps from some visible states. Arrays of scores are by point and entry."""
+
+    def __init__(self, problem: Problem, states: PyTree, job: Job) -> None:
+        self._problem, self._states, self._job = problem, states, job
+        self._generator = np.random.default_rng(0)
+        self._shape = POINTS, noises.entries(problem.model.innermost.noise)
+        self.usual_points = self._generator.standard_normal(self._shape)
+
+    async def _try(self, points: np.ndarray, shifts: np.ndarray) -> Trial:
+        return await try_steps(self._problem, self._states, points, shifts, self._job)
+
+    async def _results(self, points: np.ndarray, scores: np.ndarray | float) -> np.ndarray:
+        """By point and entry, the `_signs` and the entry's outcome, once it alone has its score."""
+        trial = await self._try(points, (scores - points)[..., None] * np.eye(points.shape[1]))
         outcomes = np.diagonal(trial.outcomes[:, 1:], axis1=1, axis2=2)[..., None]
-        return np.concatenate([np.sign(np.nan_to_num(trial.margins[:, 1:])), outcomes], axis=-1)
+        return np.concatenate([_signs(trial)[:, 1:], outcomes], axis=-1)
 
-    at_the_median, found = await sides(0.0), np.full((2, *points.shape), np.nan)
-    for end, sign in enumerate((-1, 1)):
-        usual = await sides(sign * _SHALLOWEST)
-        flips = (usual == at_the_median) & (usual != await sides(sign * _DEEPEST))
-        if not flips.any():
-            continue
-        watched = (flips * generator.random(flips.shape, np.float32)).argmax(axis=-1)[..., None]
-        short, beyond = np.full(points.shape, _SHALLOWEST), np.full(points.shape, _DEEPEST)
-        for _ in range(_BISECTIONS):
-            middle = (short + beyond) / 2
-            flipped = np.take_along_axis(usual != await sides(sign * middle), watched, -1)[..., 0]
-            short, beyond = np.where(flipped, short, middle), np.where(flipped, middle, beyond)
-        found[end] = np.where(flips.any(axis=-1), short, np.nan)
-    return found
+    def _any_of(self, flags: np.ndarray) -> np.ndarray:
+        """The place of a random one of those that are set in the last axis, which is kept."""
+        return (flags * self._generator.random(flags.shape, np.float32)).argmax(-1, keepdims=True)
+
+    async def thresholds(self, points: np.ndarray, start: np.ndarray | float) -> np.ndarray:
+        """By end, point and entry, the depth just short of a change beyond `start`, or NaN."""
+        at_the_median, found = await self._results(points, 0.0), np.full((2, *points.shape), np.nan)
+        for end, sign in enumerate(_ENDS):
+            short, beyond = np.full(points.shape, start), np.full(points.shape, _DEEPEST)
+            # What changes on the way to the rare part, such as a random integer, is not watched.
+            is_steady = at_the_median == await self._results(points, sign * _SHALLOWEST)
+            before = await self._results(points, sign * short)
+            changes = is_steady & (before != await self._results(points, sign * beyond))
+            if not changes.any():
+                continue
+            watched = self._any_of(changes)
+            for _ in range(_BISECTIONS):
+                middle = (short + beyond) / 2
+                differs = before != await self._results(points, sign * middle)
+                changed = np.take_along_axis(differs, watched, -1)[..., 0]
+                short, beyond = np.where(changed, short, middle), np.where(changed, middle, beyond)
+            found[end] = np.where(changes.any(axis=-1), short, np.nan)
+        return found
+
+    async def brinks(self, depths: np.ndarray) -> np.ndarray | None:
+        """Points at which one more draw flips a comparison that none flips alone, or None.
+
+        The draws are sent far out one after another in a random order, until such a comparison
+        flips. A draw goes to the end at which `depths` has its thresholds, if that is just one.
+        """
+        points, generator = self.usual_points, self._generator
+        ends = generator.choice(_ENDS, self._shape)
+        ends[::3], ends[1::3] = _ENDS
+        at_the_lower, at_the_upper = np.isfinite(depths).any(axis=1)
+        ends = np.where(at_the_lower == at_the_upper, ends, np.where(at_the_lower, -1, 1))
+        shifts, turns = ends * _DEEPEST - points, generator.random(self._shape).argsort(axis=1)
+
+        async def flips(is_sent: np.ndarray) -> np.ndarray:
+            signs = _signs(await self._try(points, shifts[:, None] * is_sent))
+            return signs[:, 1:] != signs[:, :1]
+
+        alone = (await flips(np.eye(points.shape[1]))).any(axis=1, keepdims=True)
+        together = await flips(turns[:, None] <= np.arange(points.shape[1])[:, None]) & ~alone
+        if not together.any():
+            return None
+        watched = self._any_of(together.any(axis=1))
+        last_turn = np.take_along_axis(together, watched[:, None], -1).argmax(axis=1)
+        # With the last draw sent, each that was sent decides. Without it, each of the others may.
+        return points + shifts * (turns < last_turn + generator.integers(2, size=(POINTS, 1)))
+
+
+def _edges(depths: np.ndarray, alike: float = _ALIKE) -> list[float]:
+    """From the thresholds at one end of one draw, the chances beyond its edges in rising order."""
+    edges: list[float] = []
+    for tail in ndtr(-np.unique(depths[np.isfinite(depths)])):
+        if not edges or alike * tail < edges[-1]:
+            edges.append(tail)
+    return [0.0, *edges[::-1]] if len(edges) <= _MOST_RANGES else _edges(depths, alike**2)
+
+
+def _ranges_of_one_draw(depths: np.ndarray) -> list[tuple[float, ...]]:
+    """The fields of `RareRanges` for each, from thresholds by end and point."""
+    ends = zip(_ENDS, map(_edges, depths), strict=True)
+    return [(sign, *pair) for sign, edges in ends for pair in itertools.pairwise(edges)]
 
 
 def _ranges(depths: np.ndarray) -> RareRanges:
-    """At each end of each entry, one range for its deepest threshold and one for all the others."""
-    tails = np.nan_to_num(ndtr(-depths))
-    least = np.where(tails > 0, tails, np.inf).min(axis=1, keepdims=True)
-    inner, outer = np.where(tails <= _ALIKE * least, tails, 0).max(axis=1), tails.max(axis=1)
-    by_range = lambda *edges: np.stack(edges, axis=1).reshape(4, -1).T.astype(np.float32)
-    return RareRanges(by_range(0 * inner, inner), by_range(inner, outer))
+    """From thresholds by end, point and entry."""
+    by_entry = list(map(_ranges_of_one_draw, np.moveaxis(depths, -1, 0)))
+    table = np.zeros((len(by_entry), max(map(len, by_entry)), 3), np.float32)
+    for row, found in zip(table, by_entry, strict=True):
+        row[: len(found)] = np.reshape(found, (-1, 3))
+    return RareRanges._make(np.moveaxis(table, -1, 0).copy())
 
 
 async def find_rare_ranges(problem: Problem, states: PyTree, job: Job) -> RareRanges | None:
     """None if too few draws have one. `states` are visible ones."""
     if not has_many_draws(problem) or job.left < 2 * _MOST_TRIALS * trial_work(problem):
         return None
-    generator, entries = np.random.default_rng(0), noises.entries(problem.model.innermost.noise)
-    points = generator.standard_normal((POINTS, entries))
-    depths, known = np.zeros((2, 0, entries)), 0
-    for _ in range(_ROUNDS):
-        found = await _thresholds(problem, states, points, job, generator)
-        depths = np.concatenate([depths, found], axis=1)
-        before, known = known, np.isfinite(depths).any(axis=(0, 1)).sum()
-        if known in (before, entries):
-            break
-        for sign, at_this_end in zip((-1, 1), found, strict=True):
-            is_moved = np.isfinite(at_this_end) & (generator.random(points.shape) < 3 / 4)
-            points = np.where(is_moved, sign * (at_this_end + 1 / 4), points)
-    return _ranges(depths) if known >= FEWEST_AT_ONCE else None
+    prober = _Prober(problem, states, job)
+    depths = await prober.thresholds(prober.usual_points, _SHALLOWEST)
+    if np.isfinite(depths).any():  # The first change of an outcome hides the later ones.
+        starts = np.geomspace(_SHALLOWEST, _DEEPEST, POINTS + 2)[1:-1, None]
+        depths = np.hstack([depths, await prober.thresholds(prober.usual_points, starts)])
+    for _ in range(2):
+        if (points := await prober.brinks(depths)) is not None:
+            depths = np.hstack([depths, await prober.thresholds(points, _SHALLOWEST)])
+    has_a_range = np.isfinite(depths).any(axis=(0, 1))
+    return _ranges(depths) if has_a_range.sum() >= FEWEST_AT_ONCE else None

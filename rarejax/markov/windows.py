@@ -40,7 +40,8 @@ _NEAR_AN_END = 10
 _FEW_ENTRIES = 4
 # So many draws of `jax.random` in a step are told apart.
 _HIDDEN_DRAWS = 64
-# Over a smaller nudge than this, a logarithm looks linear. A cut then counts only in its branch.
+# Over a smaller nudge than this, even a logarithm looks linear, so a zero that is extrapolated from
+# it is trusted only within the narrow branch that the draw lies in.
 _SHOWS_A_CURVE = 1e-6
 NUDGES_IN_A_BRANCH = 16
 """A draw that has been put in a narrow branch is nudged by its width over this."""

@@ -10,6 +10,7 @@ import rarejax as rj
 from rarejax.engine import loops
 from rarejax.engine.branching import three_draws
 from rarejax.engine.serving.server import serve
+from rarejax.exploration.leaps import mirror_toward
 from rarejax.exploration.rare_ranges import find_rare_ranges
 from tests.exploration.test_search import job, pose
 
@@ -22,18 +23,32 @@ def barriers(u):
 
 def asked_in_turn(u):
     """A later draw has a threshold only once the one before it has been rare."""
-    second = u[1] < jnp.where(u[0] < 1e-3, 1e-3, 0)
-    return u[2] < jnp.where(second, 1e-5, 0)
+    failed = True
+    for draw in u:
+        failed = draw < jnp.where(failed, 1e-3, 0)
+    return failed
 
 
-def two_severities(u):
-    return (u[:3] < 0.05).all() & (u[0] < 1e-6)
+def grades(u):
+    return ((u[:, None] < jnp.array([5e-2, 1e-4, 1e-7])).sum(axis=1) >= 2).all()
+
+
+def table(outcomes):
+    return jnp.array([False, False, True, True])[outcomes].all()
 
 
 FAILURES = {
     "barriers": (barriers, N.uniform(4), 1e-11),
-    "asked in turn": (asked_in_turn, N.uniform(4), 1e-11),
-    "two severities": (two_severities, N.uniform(4), 0.05**2 * 1e-6),
+    "asked in turn": (asked_in_turn, N.uniform(5), 1e-15),
+    "grades": (grades, N.uniform(3), 1e-12),
+    "table": (table, N.categorical([0.95, 0.0499, 1e-4 - 1e-7, 1e-7], 3), 1e-12),
+    "the longest life": (lambda e: e.max() < 1e-3, N.exponential(4), np.expm1(-1e-3) ** 4),
+    "the fourth life of 9": (
+        lambda e: jnp.sort(e)[3] < 1e-3,
+        N.exponential(9),
+        stats.binom.sf(3, 9, -np.expm1(-1e-3)),
+    ),
+    "10 of 12": (lambda b: b.sum() >= 10, N.bernoulli(0.05, 12), stats.binom.sf(9, 12, 0.05)),
     "6 of 12": (
         lambda b: b.sum() >= 6,
         N.bernoulli(np.full(12, 0.01)),
@@ -59,7 +74,9 @@ def test_the_three_children_give_the_chance_of_a_failure(name, key):
     fails, noise, truth = FAILURES[name]
     model, ranges = ranges_of(fails, noise, key)
     size = 2**16
-    step = jax.jit(lambda *args: three_draws(model, jnp.zeros(size, bool), *args, None, ranges))
+    count = len(ranges.signs)
+    mirror = mirror_toward(np.ones(count) / np.sqrt(count))[None] if "of 12" in name else None
+    step = jax.jit(lambda *args: three_draws(model, jnp.zeros(size, bool), *args, mirror, ranges))
     failed, shares, _, _ = step(job(key).streams(1)[0], loops.length(1))
     failed, shares = (np.asarray(x, float).reshape(3, size) for x in (failed, shares))
     assert shares.min() >= 0 and shares.sum(axis=0) == pytest.approx(1, abs=1e-6)
