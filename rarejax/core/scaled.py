@@ -50,13 +50,17 @@ class Sum(NamedTuple):
         """The empty sum."""
         return Sum(jnp.zeros(()), jnp.zeros(()), jnp.asarray(EMPTY))
 
-    def add(self, values: Array, exponents: Any = 0) -> "Sum":
-        """Add all of `values * 2**exponents`."""
-        if jnp.ndim(exponents):
+    def add(self, values: Array, exponents: Any = None) -> "Sum":
+        """Add all of `values * 2**exponents`. With none, the sum keeps the values' own scale."""
+        if exponents is not None and jnp.ndim(exponents):
             values, exponents = near_one(values, exponents)
             top = exponents.max()
             return self.add(values * power_of_two(exponents - top), top)
-        term, exponent = near_one(values.sum(), exponents)
+        term = values.sum()
+        if exponents is None:
+            exponent = jnp.where(term != 0, np.int32(0), EMPTY)
+        else:
+            term, exponent = near_one(term, exponents)
         top = jnp.maximum(self.exponent, exponent)
         shrink = power_of_two(self.exponent - top)
         old, term = self.high * shrink, term * power_of_two(exponent - top) + self.low * shrink

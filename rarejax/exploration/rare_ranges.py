@@ -8,9 +8,10 @@ from values of the noise that have just enough draws far out for one more to dec
 """
 
 import itertools
+import math
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from rarejax.core.pytree import PyTree
 from rarejax.engine.job import Job
@@ -19,8 +20,8 @@ from rarejax.exploration.trial_steps import POINTS, Trial, has_many_draws, trial
 from rarejax.markov import noise as noises
 from rarejax.markov.problem import Problem
 
-_SHALLOWEST = -ndtri(1 / 8)  # a range that is likelier than this is not rare
-_DEEPEST = -ndtri(1e-14)  # which is what a uniform resolves
+_SHALLOWEST = -NormalDist().inv_cdf(1 / 8)  # a range that is likelier than this is not rare
+_DEEPEST = -NormalDist().inv_cdf(1e-14)  # which is what a uniform resolves
 _BISECTIONS = 10  # which give the chance of a range to 5%
 _MOST_TRIALS = 128  # calls of `try_steps`, rounded up
 _ALIKE = 2  # thresholds whose chances lie within this factor share a range
@@ -105,7 +106,8 @@ class _Prober:
 def _edges(depths: np.ndarray, alike: float = _ALIKE) -> list[float]:
     """From the thresholds at one end of one draw, the chances beyond its edges in rising order."""
     edges: list[float] = []
-    for tail in ndtr(-np.unique(depths[np.isfinite(depths)])):
+    for depth in np.unique(depths[np.isfinite(depths)]):
+        tail = math.erfc(depth / math.sqrt(2)) / 2
         if not edges or alike * tail < edges[-1]:
             edges.append(tail)
     return [0.0, *edges[::-1]] if len(edges) <= _MOST_RANGES else _edges(depths, alike**2)
