@@ -62,6 +62,7 @@ FAILURES = {
     "12 of 16": (lambda u: (u < 0.1).sum() >= 12, N.uniform(16), stats.binom.sf(11, 16, 0.1)),
     "gusts": (lambda z: (abs(z) > 3.5).all(), N.normal(3), (2 * stats.norm.sf(3.5)) ** 3),
 }
+QUICK = "barriers", "10 of 12"
 
 
 def ranges_of(fails, noise, key):
@@ -69,7 +70,9 @@ def ranges_of(fails, noise, key):
     return problem.model, serve(find_rare_ranges(problem, np.zeros(1, bool), job(key)))
 
 
-@pytest.mark.parametrize("name", FAILURES)
+@pytest.mark.parametrize(
+    "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.long) for x in FAILURES]
+)
 def test_the_three_children_give_the_chance_of_a_failure(name, key):
     fails, noise, truth = FAILURES[name]
     model, ranges = ranges_of(fails, noise, key)
