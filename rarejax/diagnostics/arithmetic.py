@@ -38,10 +38,15 @@ _FLOAT32_ROUNDING = 2.0**-22  # what a number of the state may lose in a step, r
 _MOST_LOST = 1e-3  # and the most of a usual step that this may be
 _TIED = {np.dtype("float32"): 2.0**-19, np.dtype("float64"): ALONG_A_PATH}  # relative gaps
 _SHORT_WAY = 32  # equal steps, whose rounding stays within the gap of a tie
-_NUDGE = 2.0**-12  # few draws lie this near to a cut, unless their branch is seldom taken
-_NESTED_BRANCHES = 3  # how deep seldom branches are entered, one inside another
-_FOUND_BY_CHANCE = 1e-4  # the narrowest window that the search comes upon without aiming at it
-_FEWEST_RECURRENCES = 8  # of a narrower one. Two cuts that move with the state may meet by chance
+# A uniform is moved by this much to find the cuts near it. That seldom takes it across one.
+_NUDGE = 2.0**-12
+# Seldom branches of a step are entered to this depth, one inside another.
+_NESTED_BRANCHES = 3
+# The search comes upon a window of this width by chance, without aiming at it.
+_FOUND_BY_CHANCE = 1e-4
+# A narrower window recurs if this many steps show it. In fewer, it may be just two cuts that move
+# with the state and happen to lie close.
+_FEWEST_RECURRENCES = 8
 _FAR_STEPS = 512  # how far `far_states` goes from the start
 _FEWEST_TIES = 3  # at one comparison. Continuous numbers can meet once by chance
 

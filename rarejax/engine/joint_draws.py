@@ -20,7 +20,10 @@ from jax.scipy.special import gammaln, ndtri
 from rarejax.core.stream import below_one
 
 FEWEST_AT_ONCE = 3
-_LARGEST_SHARE = 1 / 32  # which also bounds the chance of all joint values together
+"""The unlikely child of `two_draws` already makes one or two draws rare."""
+# The most weight that the joint child takes. The unlikely child takes up to 0.89, so the usual
+# child's share stays positive. It also bounds the chance of all joint values together.
+_LARGEST_SHARE = 1 / 32
 
 
 class RareRanges(NamedTuple):

@@ -22,10 +22,15 @@ from rarejax.markov.problem import Problem
 
 _SHALLOWEST = -NormalDist().inv_cdf(1 / 8)  # a range that is likelier than this is not rare
 _DEEPEST = -NormalDist().inv_cdf(1e-14)  # which is what a uniform resolves
-_BISECTIONS = 10  # which give the chance of a range to 5%
-_MOST_TRIALS = 128  # calls of `try_steps`, rounded up
-_ALIKE = 2  # thresholds whose chances lie within this factor share a range
-_MOST_RANGES = 4  # at one end of one draw. That factor is raised until there are no more
+# This many bisections give the chance of a range to 5%.
+_BISECTIONS = 10
+# A bound on the calls of `try_steps` that are made here, for checking that the budget has room.
+_MOST_TRIALS = 128
+# Thresholds whose chances lie within this factor share a range.
+_ALIKE = 2
+# The most ranges at one end of a draw, since each makes the others less often picked. Where there
+# would be more, thresholds that lie further apart are merged too.
+_MOST_RANGES = 4
 _ENDS = (-1, 1)
 
 
