@@ -94,3 +94,8 @@ def lanes_last(batch: PyTree) -> PyTree:
 def lanes_first(lanes: PyTree) -> PyTree:
     """The inverse of `lanes_last`."""
     return jax.tree.map(lambda columns: np.moveaxis(columns, -1, 0), lanes)
+
+
+def any_of(flags: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """The place of a random one of the flags that are set in the last axis, which is kept."""
+    return (flags * generator.random(flags.shape, np.float32)).argmax(-1, keepdims=True)

@@ -8,5 +8,6 @@ Read `interval.py` first, which weighs up a run's records with the test in `stat
 run did not go: by the search in `exploration/`, which `routes.py` reads, or by `listing.py` if the
 states are so few that all can be visited. `attempts.py` asks whether the attempts of a hitting
 question end, and `hidden_draws.py` whether a key's rarest draws matter. `arithmetic.py` compares 32
-bits with 64, unless `products.py` can tell that they agree.
+bits with 64, unless `products.py` can tell that they agree, and `pieces.py` looks for windows in a
+uniform. Both read the trial steps of `readings.py`.
 """

@@ -18,9 +18,11 @@ from rarejax.engine.serving.cores import compiling, meanwhile
 from rarejax.engine.serving.hardware import accelerated
 from rarejax.engine.serving.server import serve
 from rarejax.exploration.charts import Wide
+from rarejax.exploration.huge_costs import HUGE
+from rarejax.exploration.preparation import compile_search
 from rarejax.exploration.quantities import name_of
 from rarejax.exploration.sampler import Search
-from rarejax.exploration.search import HUGE, Exploration, compile_search
+from rarejax.exploration.search import Exploration
 from rarejax.exploration.slow_regions import SlowRegion
 from rarejax.markov import noise
 from rarejax.markov.problem import Problem

@@ -1,21 +1,58 @@
-"""Read the pieces into which some steps cut their uniforms. Every array has a row for each step.
+"""Find the windows among the pieces into which some steps cut their uniforms.
 
-A narrow piece is a window, which `markov/windows.py` gives a draw of its own if it can place it. A
-piece that is seldom drawn may lead to a branch of the step that makes further cuts.
+A window is a piece in the middle of a uniform that is seldom drawn. `markov/windows.py` gives it a
+draw of its own if it can place it. That takes 64 bits, so it is done only for a window that chance
+would not find: one that is very narrow, or that acts together with a rare value of another draw.
+
+Every array has a row for each step.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from rarejax.markov.windows import Cuts, is_narrow
+from rarejax.core import rows
+from rarejax.core.pytree import PyTree
+from rarejax.diagnostics.readings import Draws, Reading, Subject, take_steps
+from rarejax.markov.windows import NUDGES_IN_A_BRANCH, Cuts, entries_read, is_window
 
+# A window is very narrow below this width, which a thousand particles hit once in a step. A draw
+# is rare if it lies this near to an end of its range.
+_NARROW = 1e-3
+# The search comes upon a window of this width by chance, without aiming at it.
+_FOUND_BY_CHANCE = 1e-4
+# A narrower window recurs if this many steps show it. In fewer, it may be just two cuts that move
+# with the state and happen to lie close.
+_FEWEST_RECURRENCES = 8
+# A run has sampled a window if it can expect this many hits of it.
+_FEWEST_HITS = 10
 # Two widths within this factor may be of one window, measured along one draw and along several.
 _SAME_WIDTH = 16
 # A few hundred random steps may miss a piece that is narrower than this.
 _SELDOM = 1 / 16
 # In a piece that is narrower than this, rounding hides whether a comparison is linear.
 _TOO_NARROW_TO_ENTER = 1e-7
+# Seldom branches of a step are entered to this depth, one inside another.
+_NESTED_BRANCHES = 3
+
+
+class Windows(NamedTuple):
+    """Those that some steps show. A width is infinite if there is no such window."""
+
+    placed: float = np.inf
+    """The width of the narrowest window that needs a draw of its own, and can be given one."""
+    hidden: float = np.inf
+    """The width of the narrowest window that cannot."""
+    recurs: bool = False
+    """Whether many steps have a hidden window that is too narrow for the search to come upon."""
+
+    def may_be_missed_in(self, transitions: float) -> bool:
+        """Whether a run of so many may lack the outcome of a hidden window.
+
+        One that recurs may matter only in a rare state or after another rare draw, so no count of
+        transitions is enough for it.
+        """
+        return self.recurs or self.hidden * max(transitions, 1) < _FEWEST_HITS
 
 
 class Piece(NamedTuple):
@@ -34,22 +71,23 @@ def _in_order(cuts: Cuts) -> Cuts:
 
 
 def _window_widths(all_cuts: list[Cuts], steps: int, count: int) -> np.ndarray:
-    """Those of the `count` narrowest windows in rising order, padded with infinity."""
+    """Those of the `count` narrowest very narrow windows in rising order, padded with infinity."""
     found = [np.full((steps, count), np.inf)]
     for uniforms, places, rounding in map(_in_order, all_cuts):
         widths = np.diff(places, axis=1)
-        is_window = (np.diff(uniforms, axis=1) == 0) & (widths > rounding[:, 1:])
-        is_window &= is_narrow(places[:, :-1], widths)
-        found.append(np.where(is_window, widths, np.inf))
+        is_piece = (np.diff(uniforms, axis=1) == 0) & (widths > rounding[:, 1:])
+        is_narrow = is_piece & is_window(places[:, :-1], widths) & (widths < _NARROW)
+        found.append(np.where(is_narrow, widths, np.inf))
     return np.sort(np.hstack(found), axis=1)[:, :count]
 
 
-def narrowest_windows(cuts: list[Cuts], nearby_cuts: Cuts) -> np.ndarray:
+def _narrowest_windows(reading: Reading) -> np.ndarray:
     """In two rows, the width of each step's narrowest placed window and narrowest hidden one.
 
     `cuts` show the windows that can be placed, and `nearby_cuts` show all. So the k-th narrowest of
     all is hidden if it is far narrower than the k-th narrowest that can be placed.
     """
+    cuts, (nearby_cuts,) = reading.cuts, reading.nearby_cuts
     shape = nearby_cuts.place.shape
     placed, nearby = _window_widths(cuts, *shape), _window_widths([nearby_cuts], *shape)
     return np.stack([placed, np.where(_SAME_WIDTH * nearby < placed, nearby, np.inf)]).min(axis=2)
@@ -70,11 +108,74 @@ def _seldom_pieces(cuts: Cuts, entries: np.ndarray) -> Piece:
     return Piece(entries[index], starts, np.where(is_seldom, widths, 0))
 
 
-def pick_seldom(
-    all_cuts: list[Cuts], entries: list[np.ndarray], generator: np.random.Generator
-) -> Piece:
-    """One of each step's seldom pieces, all with the same chance. See `windows.entries_read`."""
-    found = [_seldom_pieces(*pair) for pair in zip(all_cuts, entries, strict=True)]
-    pieces = Piece._make(map(np.hstack, zip(*found, strict=True)))
-    picked = np.where(pieces.width > 0, generator.random(pieces.width.shape), -1).argmax(axis=1)
-    return Piece._make(x[np.arange(len(picked)), picked] for x in pieces)
+def _all_seldom_pieces(all_cuts: list[Cuts], entries: list[np.ndarray]) -> Piece:
+    """Side by side. `entries` are from `entries_read`, and any beyond the cuts are left out."""
+    found = [_seldom_pieces(*pair) for pair in zip(all_cuts, entries, strict=False)]
+    return Piece._make(map(np.hstack, zip(*found, strict=True)))
+
+
+def _one_of(pieces: Piece, draws: Draws, generator: np.random.Generator) -> Piece:
+    """A random piece for each far step. The other steps get none, since later ones follow them."""
+    picked = rows.any_of(pieces.width > 0, generator)
+    piece = Piece._make(np.take_along_axis(x, picked, axis=1)[:, 0] for x in pieces)
+    return piece._replace(width=piece.width * draws.far.ravel())
+
+
+def _moved_into(piece: Piece, draws: Draws, generator: np.random.Generator) -> Draws:
+    """The same draws, with one inside the piece of each step that has one."""
+    steps = np.flatnonzero(piece.width)
+    uniforms, nudges = draws.uniforms.copy(), draws.nudges.copy()
+    entry, start, width = (x[steps] for x in piece)
+    moved = *np.unravel_index(steps, draws.far.shape), entry
+    uniforms[moved] = start + width * generator.uniform(1 / 16, 3 / 4, len(steps))
+    nudges[moved] = np.minimum(nudges[moved], width / NUDGES_IN_A_BRANCH)
+    return draws._replace(uniforms=uniforms, nudges=nudges)
+
+
+async def _narrowest_with_a_rare_draw(
+    wide: Subject, states: PyTree, draws: Draws, reading: Reading
+) -> float:
+    """The width of the narrowest window that can be placed, and acts together with a rare draw.
+
+    It does so if a step with both gives some number that neither gives alone.
+    """
+    if not reading.cuts or draws.uniforms.shape[-1] <= 2:  # one entry, and the stand-in for a key
+        return np.inf
+    generator = np.random.default_rng(0)
+    pieces = _all_seldom_pieces(reading.cuts, entries_read(wide.model.noise))
+    widths = np.where(is_window(pieces.start, pieces.width), pieces.width, 0)
+    if not widths.any():
+        return np.inf
+    window = _one_of(pieces._replace(width=widths), draws, generator)
+    both = _moved_into(window, draws, generator)
+    is_far = both.far[..., None]
+    usual = np.where(is_far, both.uniforms.clip(_NARROW, 1 - _NARROW), both.uniforms)
+    window_alone = both._replace(uniforms=usual, tails=2 * np.minimum(usual, 1 - usual))
+    results = lambda x: np.nan_to_num(np.hstack([rows.flatten(x.moved), x.values]))
+    with_both = results(await take_steps(wide, states, both))
+    is_new = with_both != results(await take_steps(wide, states, window_alone))
+    is_new &= with_both != results(reading)
+    return float(window.width[is_new.any(axis=1) & (window.width > 0)].min(initial=np.inf))
+
+
+async def find_windows(wide: Subject, states: PyTree, draws: Draws, reading: Reading) -> Windows:
+    """`reading` is that of these states and draws, in 64 bits.
+
+    Random draws miss a branch that is seldom taken, so the far steps are taken again with a draw
+    inside such a branch.
+    """
+    if not reading.nearby_cuts:
+        return Windows()
+    with_a_rare_draw = await _narrowest_with_a_rare_draw(wide, states, draws, reading)
+    generator, entries = np.random.default_rng(0), entries_read(wide.model.noise)
+    widths = _narrowest_windows(reading)
+    for _ in range(_NESTED_BRANCHES):
+        pieces = _all_seldom_pieces([*reading.cuts, *reading.nearby_cuts], entries)
+        if not (piece := _one_of(pieces, draws, generator)).width.any():
+            break
+        draws = _moved_into(piece, draws, generator)
+        reading = await take_steps(wide, states, draws)
+        widths = np.minimum(widths, _narrowest_windows(reading))
+    placed, hidden = widths
+    recurs = (hidden < _FOUND_BY_CHANCE).sum() >= _FEWEST_RECURRENCES
+    return Windows(float(min(placed.min(), with_a_rare_draw)), float(hidden.min()), bool(recurs))

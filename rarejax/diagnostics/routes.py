@@ -10,7 +10,8 @@ from rarejax.engine.influence import influential_values
 from rarejax.engine.segment import merge
 from rarejax.engine.serving.kernels import each
 from rarejax.exploration.quantities import FIRST_NUMBER, MARK, EventSides, number_names
-from rarejax.exploration.search import Exploration, log_gain, log_gains
+from rarejax.exploration.search import Exploration
+from rarejax.exploration.shares import log_gain, log_gains
 from rarejax.exploration.slow_regions import SlowRegion
 from rarejax.methods.options import ENOUGH
 

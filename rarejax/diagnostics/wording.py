@@ -94,8 +94,8 @@ def _text(finding: Finding, facts: Any) -> str:
         case Kind.COMPARISON_AHEAD:
             return (
                 f"after {facts['steps']} steps the search was still nearing a comparison in the "
-                "model, such as the end of a timer, and what follows it may change the answer. "
-                "Raise max_steps, or use longer steps"
+                "model, such as the end of a timer, or a huge cost. What follows may change the "
+                "answer. Raise max_steps, or use longer steps"
             )
         case Kind.CONTRADICTED:
             return (
@@ -162,8 +162,8 @@ def _text(finding: Finding, facts: Any) -> str:
         case Kind.HIDDEN_DRAWS if "window" in facts:
             return (
                 f"a step has an outcome of chance {facts['window']:.2g}, which the search cannot "
-                "aim at and the run has hardly sampled. Draw it from rj.noise.categorical, or as "
-                "u < p from an rj.noise.uniform of its own"
+                "aim at, so the answer may lack what follows from it. Draw it from "
+                "rj.noise.categorical, or as u < p from an rj.noise.uniform of its own"
             )
         case Kind.HIDDEN_DRAWS:
             return "the answer rests on draws of chance 1e-7 or less. " * facts["rests"] + (

@@ -188,18 +188,33 @@ def three_draws(
     """
     size, declared = lockstep.lane_count(states), noises.both_ends(model.noise)
     rows, share, stream = _stretched_rows(model, size, stream, one)
-    scores = _scores_of(declared, rows, 2 * size, () if mirror is None else mirror, one)
+    mirrors = () if mirror is None else mirror
+    scores = _scores_of(declared, rows, 2 * size, mirrors, one)
     stream, block = UniformBlock.draw(stream, 1, (2 * len(scores) + 1) * size)
 
-    def add_child(index: Array, _: Any) -> tuple[Array, list[Array]]:
+    def add_child(index: Array) -> tuple[Array, list[Array]]:
         uniforms = block.read(index, (2 * len(scores) + 1) * size).reshape(-1, size)
-        return with_joint_child(ranges, scores, share, uniforms)
+        rival = functools.partial(_log_unlikely_ratios, mirrors)
+        return with_joint_child(ranges, scores, share, uniforms, rival)
 
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(add_child, np.int32(0), None))
-    all_scores, shares = lax.fori_loop(0, one, add_child, empty)
+    all_scores, shares = _computed_once(one, add_child)
     stream, keys = noises.draw(model.noise, stream, 1, 3 * size)
     noise = _from_scores(declared, keys, all_scores, one)
     return *_children(model, states, noise, shares, one), stream
+
+
+def _log_unlikely_ratios(mirrors: Any, scores: Array) -> Array:
+    """The unlikely child's likelihood ratio at these scores, but for the factors of `_beside`."""
+    for mirror in mirrors[::-1]:
+        scores = _reflected(scores, mirror)
+    rank = len(scores) * 2 * ndtr(-jnp.abs(scores).max(axis=0))
+    return np.log(4 * _TAIL) + 3 / 4 * jnp.log(rank / _TAIL)
+
+
+def _computed_once(one: Array, compute: Callable[[Array], PyTree]) -> PyTree:
+    """`compute(0)` in a loop of one turn, so that XLA does not repeat it for each use."""
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, np.int32(0)))
+    return lax.fori_loop(0, one, lambda index, _: compute(index), empty)
 
 
 def _once(one: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
@@ -213,12 +228,11 @@ def _stretched_rows(
     stream, extra = UniformBlock.draw(stream, 2, 2 * size)
     stream, blocks = noises.draw(model.noise, stream, 1, 2 * size)
 
-    def draw(index: Array, _: Any) -> Any:
+    def draw(index: Array) -> Any:
         root, pick = extra.read(index, 2 * size), extra.read(index + 1, 2 * size)
         return stretch(model, blocks, index, root, pick)
 
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, np.int32(0), None))
-    rows, share = lax.fori_loop(0, one, draw, empty)
+    rows, share = _computed_once(one, draw)
     return rows, share, stream
 
 
@@ -234,7 +248,7 @@ def _scores_of(declared: PyTree, rows: list[Any], lanes: int, mirrors: Any, one:
 def _from_scores(declared: PyTree, blocks: list[Any], scores: Array, one: Array) -> PyTree:
     """The noise that some normal scores give. Any keys come from `blocks`."""
     read = lambda _: noises.read(declared, with_scores(declared, blocks, scores), 0, len(scores.T))
-    return _once(one, read, jax.tree.map(jnp.zeros_like, jax.eval_shape(read, None)))
+    return _computed_once(one, read)
 
 
 def _children(

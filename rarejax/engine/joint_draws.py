@@ -1,15 +1,17 @@
-"""A child for the steps in which three or more draws are rare at once, as in an event tree.
+"""A child for the steps in which several draws are rare at once, as in an event tree.
 
 Some entries of the noise have rare ranges at their ends, such as `u < 1e-3`. Say there are m such
-entries. The joint child picks a number k from 3 to m, then k of those entries, and draws each from
+entries. The joint child picks a number k from 2 to m, then k of those entries, and draws each from
 one of its rare ranges. It draws the other entries from outside theirs.
 
 Its likelihood ratio is the model's density of the noise over the child's. A value of the noise is
-called joint if that ratio is below 1/32 there. The child stands for the joint values, with that
-ratio as its share of the weight, and the two children of `two_draws` stand for all others. So
-each value is counted once, whether or not the ranges are those that matter to the model.
+called joint if that ratio is below 1/32 there, and below that of the unlikely child of `two_draws`,
+which is better at sending one draw far out. The joint child stands for the joint values, with its
+ratio as its share of the weight, and the two children of `two_draws` stand for all others. So each
+value is counted once, whether or not the ranges are those that matter to the model.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,8 +21,8 @@ from jax.scipy.special import gammaln, ndtri
 
 from rarejax.core.stream import below_one
 
-FEWEST_AT_ONCE = 3
-"""The unlikely child of `two_draws` already makes one or two draws rare."""
+FEWEST_AT_ONCE = 2
+"""The fewest rare draws of a joint child."""
 # The most weight that the joint child takes. The unlikely child takes up to 0.89, so the usual
 # child's share stays positive. It also bounds the chance of all joint values together.
 _LARGEST_SHARE = 1 / 32
@@ -49,15 +51,15 @@ class RareRanges(NamedTuple):
 
 
 def _how_many(candidates: Array, uniform: Array) -> Array:
-    """From 3 to the number of candidates, with the chances of `_log_chance_of_a_set`."""
-    drawn = 2 + jnp.floor(1 / (1 - uniform * (1 - 1 / (candidates - 1))))
+    """From 2 to the number of candidates, with the chances of `_log_chance_of_a_set`."""
+    drawn = 1 + jnp.floor(1 / (1 - uniform * (1 - 1 / candidates)))
     return jnp.minimum(drawn, candidates)
 
 
 def _log_chance_of_a_set(candidates: Array, size: Array) -> Array:
-    """Sizes have chances in proportion to 1 / ((k - 1)(k - 2)), and sets of one size are alike."""
+    """Sizes have chances in proportion to 1 / (k (k - 1)), and sets of one size are alike."""
     log_sets = gammaln(candidates + 1.0) - gammaln(size + 1.0) - gammaln(candidates - size + 1.0)
-    return -jnp.log((size - 1) * (size - 2) * (1 - 1 / (candidates - 1))) - log_sets
+    return -jnp.log(size * (size - 1) * (1 - 1 / candidates)) - log_sets
 
 
 def _chosen(ranges: RareRanges, size: Array, uniforms: Array) -> Array:
@@ -106,15 +108,22 @@ def _log_ratios(ranges: RareRanges, scores: Array) -> Array:
 
 
 def with_joint_child(
-    ranges: RareRanges, scores: Array, unlikely_share: Array, uniforms: Array
+    ranges: RareRanges,
+    scores: Array,
+    unlikely_share: Array,
+    uniforms: Array,
+    log_unlikely_ratios: Callable[[Array], Array],
 ) -> tuple[Array, list[Array]]:
     """The scores by entry and lane, and the shares, of the joint, unlikely and usual children.
 
     `scores` and `unlikely_share` are those of the last two, as they would be without the first.
+    `log_unlikely_ratios` is the unlikely child's counterpart of `_log_ratios`, and may be rough.
     """
     joint = _joint_scores(ranges, uniforms).astype(scores.dtype)
-    log_ratios = _log_ratios(ranges, jnp.concatenate([joint, scores], axis=1)).reshape(3, -1)
-    is_joint, (unlikely, usual) = log_ratios < np.log(_LARGEST_SHARE), jnp.split(scores, 2, axis=1)
+    all_scores = jnp.concatenate([joint, scores], axis=1)
+    log_ratios = _log_ratios(ranges, all_scores).reshape(3, -1)
+    to_beat = jnp.minimum(log_unlikely_ratios(all_scores), np.log(_LARGEST_SHARE)).reshape(3, -1)
+    is_joint, (unlikely, usual) = log_ratios < to_beat, jnp.split(scores, 2, axis=1)
     # A usual child must not have a joint value, so it takes one from the three lanes before it. The
     # second shift brings the better of two. All four are joint with a chance under 1e-6.
     rejected = is_joint[2]

@@ -17,9 +17,10 @@ from rarejax.diagnostics.warm_start import WarmStart, warm_start
 from rarejax.engine.job import Job
 from rarejax.engine.run import Run
 from rarejax.exploration.charts import Wide
+from rarejax.exploration.preparation import reserve
 from rarejax.exploration.quantities import number_names
 from rarejax.exploration.sampler import Search
-from rarejax.exploration.search import Exploration, reserve
+from rarejax.exploration.search import Exploration
 from rarejax.levels.finding import Level, find_level
 from rarejax.levels.margins import Margins, read_margins
 from rarejax.markov.problem import Problem

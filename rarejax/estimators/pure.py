@@ -9,14 +9,9 @@ from rarejax.core import checks
 from rarejax.core.precision import TooFewBits, check_precision, in_64_bits, is_64_bits
 from rarejax.core.pytree import PyTree
 from rarejax.core.tracing.staging import call_in_64_bits
-from rarejax.diagnostics.arithmetic import (
-    FinePoints,
-    Subject,
-    far_states,
-    fine_points,
-    gives_the_same,
-)
+from rarejax.diagnostics.arithmetic import FinePoints, fine_points, gives_the_same
 from rarejax.diagnostics.products import cannot_differ
+from rarejax.diagnostics.readings import Subject, far_states
 from rarejax.engine.serving.packing import Form, pack
 from rarejax.engine.serving.server import serve
 from rarejax.markov.model import widened

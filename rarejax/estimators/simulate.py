@@ -18,7 +18,8 @@ from rarejax.core.status import Status
 from rarejax.core.stream import streams
 from rarejax.core.tracing.staging import call_in_64_bits, without_derivative
 from rarejax.core.tracing.traced import with_ties_equal
-from rarejax.diagnostics.arithmetic import Subject, fine_points
+from rarejax.diagnostics.arithmetic import fine_points
+from rarejax.diagnostics.readings import Subject
 from rarejax.diagnostics.wording import warning
 from rarejax.engine.observed_runs import Stops, host_runs, traced_runs
 from rarejax.engine.serving.hardware import accelerated

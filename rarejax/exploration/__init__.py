@@ -10,8 +10,9 @@ Three terms recur. A step's *gain*, or what it *earns*, is the event's value tim
 A *stage* is a stretch of the search on fixed bins, about as long as all those before it. A region
 is *entered* if the run under inspection can expect to visit it several times.
 
-Read `search.py` first. `quantities.py` and `comparisons.py` say what the particles are spread
-along, `cells.py` bins them, `sampler.py` moves them and `stages.py` fits the bands. `leaps.py` is
-for routes inside one step's noise, and `suspects.py` and `slow_regions.py` are for modes and traps.
-`charts.py` lists the states of a small model, which then needs no search.
+Read `search.py` first, which `preparation.py` sets up and `shares.py` reads. `quantities.py` and
+`comparisons.py` say what the particles are spread along, `cells.py` bins them, `sampler.py` moves
+them and `stages.py` fits the bands. `leaps.py` and `rare_ranges.py` are for routes inside one
+step's noise, `huge_costs.py` for rare costs, and `suspects.py` and `slow_regions.py` for modes and
+traps. `charts.py` lists the states of a small model, which then needs no search.
 """

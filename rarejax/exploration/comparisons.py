@@ -157,13 +157,3 @@ def conjunctions(function: Callable[..., PyTree], *args: PyTree) -> list[Array]:
     joint: list[Array] = []
     _read(function, args, joint)
     return [x.ravel() for x in joint if x.size]
-
-
-def is_indicator(function: Callable[..., Array], *args: PyTree) -> bool:
-    """Whether the number that it gives is just a condition, as 0 or 1."""
-    jaxpr = jax.make_jaxpr(lambda *given: function(*given))(*args).jaxpr
-    result = jaxpr.outvars[0]
-    for eqn in reversed(jaxpr.eqns):
-        if eqn.primitive.name in ("convert_element_type", "reshape") and eqn.outvars[0] is result:
-            result = eqn.invars[0]
-    return bool(result.aval.dtype == bool)

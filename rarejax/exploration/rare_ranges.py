@@ -13,10 +13,11 @@ from statistics import NormalDist
 
 import numpy as np
 
+from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.engine.job import Job
 from rarejax.engine.joint_draws import FEWEST_AT_ONCE, RareRanges
-from rarejax.exploration.trial_steps import POINTS, Trial, has_many_draws, trial_work, try_steps
+from rarejax.exploration.trial_steps import POINTS, Trial, trial_work, try_steps
 from rarejax.markov import noise as noises
 from rarejax.markov.problem import Problem
 
@@ -57,22 +58,20 @@ class _Prober:
         outcomes = np.diagonal(trial.outcomes[:, 1:], axis1=1, axis2=2)[..., None]
         return np.concatenate([_signs(trial)[:, 1:], outcomes], axis=-1)
 
-    def _any_of(self, flags: np.ndarray) -> np.ndarray:
-        """The place of a random one of those that are set in the last axis, which is kept."""
-        return (flags * self._generator.random(flags.shape, np.float32)).argmax(-1, keepdims=True)
-
     async def thresholds(self, points: np.ndarray, start: np.ndarray | float) -> np.ndarray:
         """By end, point and entry, the depth just short of a change beyond `start`, or NaN."""
         at_the_median, found = await self._results(points, 0.0), np.full((2, *points.shape), np.nan)
         for end, sign in enumerate(_ENDS):
             short, beyond = np.full(points.shape, start), np.full(points.shape, _DEEPEST)
             # What changes on the way to the rare part, such as a random integer, is not watched.
-            is_steady = at_the_median == await self._results(points, sign * _SHALLOWEST)
-            before = await self._results(points, sign * short)
+            before = await self._results(points, sign * _SHALLOWEST)
+            is_steady = at_the_median == before
+            if (short > _SHALLOWEST).any():
+                before = await self._results(points, sign * short)
             changes = is_steady & (before != await self._results(points, sign * beyond))
             if not changes.any():
                 continue
-            watched = self._any_of(changes)
+            watched = rows.any_of(changes, self._generator)
             for _ in range(_BISECTIONS):
                 middle = (short + beyond) / 2
                 differs = before != await self._results(points, sign * middle)
@@ -102,7 +101,7 @@ class _Prober:
         together = await flips(turns[:, None] <= np.arange(points.shape[1])[:, None]) & ~alone
         if not together.any():
             return None
-        watched = self._any_of(together.any(axis=1))
+        watched = rows.any_of(together.any(axis=1), generator)
         last_turn = np.take_along_axis(together, watched[:, None], -1).argmax(axis=1)
         # With the last draw sent, each that was sent decides. Without it, each of the others may.
         return points + shifts * (turns < last_turn + generator.integers(2, size=(POINTS, 1)))
@@ -135,7 +134,9 @@ def _ranges(depths: np.ndarray) -> RareRanges:
 
 async def find_rare_ranges(problem: Problem, states: PyTree, job: Job) -> RareRanges | None:
     """None if too few draws have one. `states` are visible ones."""
-    if not has_many_draws(problem) or job.left < 2 * _MOST_TRIALS * trial_work(problem):
+    model = problem.model.innermost
+    has_several_draws = noises.entries(model.noise) >= FEWEST_AT_ONCE and not model.knows_its_jumps
+    if not has_several_draws or job.left < 2 * _MOST_TRIALS * trial_work(problem):
         return None
     prober = _Prober(problem, states, job)
     depths = await prober.thresholds(prober.usual_points, _SHALLOWEST)

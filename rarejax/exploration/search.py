@@ -11,124 +11,39 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rarejax.core import rows
 from rarejax.core.pytree import replaced
-from rarejax.engine.influence import influential_numbers
 from rarejax.engine.job import Job
-from rarejax.engine.joint_draws import RareRanges
 from rarejax.engine.run import Run
 from rarejax.engine.segment import Record, merge
-from rarejax.exploration import slow_regions
-from rarejax.exploration.cells import BANDS
-from rarejax.exploration.comparisons import is_indicator
-from rarejax.exploration.leaps import find_mirrors
+from rarejax.exploration import huge_costs, shares, slow_regions
+from rarejax.exploration.huge_costs import HUGE
+from rarejax.exploration.preparation import STEP_COST, USUAL_STEPS, killed, sampler_around
 from rarejax.exploration.quantities import HEIGHT, MARK
-from rarejax.exploration.rare_ranges import find_rare_ranges
-from rarejax.exploration.sampler import Reach, Search
+from rarejax.exploration.sampler import Search
+from rarejax.exploration.shares import log_gain
 from rarejax.exploration.slow_regions import SlowRegion
-from rarejax.exploration.stages import Cloud, Resolution, Stages, fit_cells, new_sampler, started
+from rarejax.exploration.stages import Cloud, Resolution, Stages, fit_cells, new_sampler
 from rarejax.exploration.suspects import find_suspects
-from rarejax.exploration.trial_steps import has_many_draws
-from rarejax.markov.model import shaped
 from rarejax.markov.problem import Problem
 from rarejax.markov.questions.deadline import Deadline
-from rarejax.methods.options import LARGE, SMALL
 
-# A run samples a way if it can expect this many visits to it. That is counted for one particle of
-# the search, and a cell has several, so the true count is larger.
-_VISITS = 4
 # Routes are followed down to exp(-14) of the estimate, since a rare state may be a lasting one.
 _BELOW_ESTIMATE = 14.0
 # Costs, traps and modes are looked for down to exp(-140) of it, which is 1e-60.
 _FAR_BELOW_ESTIMATE = 140.0
-# A pass takes at least the first number of steps. While it still finds more it may take the
-# second, or more after a long run.
-_LEAST_STEPS, _USUAL_STEPS = 256, 4096
+# A pass takes at least this many steps.
+_LEAST_STEPS = 256
 # The more quantities there are, the fewer steps a pass may take. Plain chains leave all the
 # climbing to the search, so around them that limit does not fall below this.
 _STEPS_AROUND_PLAIN_CHAINS = 2048
-# A step of the search takes about as long as this many of a run's.
-_STEP_COST = 16
-# A cost is huge if it is this many times the largest that the run has seen.
-HUGE = 1000
-# The way to such a cost is followed along this many quantities at once.
+# The way to a huge cost is followed along this many quantities at once.
 _MOST_FOLLOWED = 4
-
-
-def reserve(limit: int) -> int:
-    """The transitions that a run with this budget must leave for the search."""
-    return min(_USUAL_STEPS * LARGE, limit // 20)
-
-
-def log_gains(run: Run, sums: Record) -> np.ndarray:
-    """For each population, the logarithm of what it earned in a step."""
-    with np.errstate(divide="ignore"):
-        logs = np.log(np.abs(sums.gain) / sums.steps.clip(1) / run.sampler.weight)
-    return logs + sums.exponent * math.log(2)
-
-
-def log_gain(run: Run, sums: Record) -> float:
-    """The same for the mean of all populations."""
-    return float(np.logaddexp.reduce(log_gains(run, sums)) - math.log(run.populations))
-
-
-def _reach(run: Run, kept: Record, growth: float, mirrors: np.ndarray | None) -> Reach:
-    """What a run will sample when it has grown by some factor. `mirrors` are the search's."""
-    sampler = run.sampler
-    # What an attempt with a deadline earns is its weight, which says nothing of its state.
-    most_earned = 2 * kept.peak if not isinstance(sampler.problem.model, Deadline) else 0
-    reach = Reach(most_earned=most_earned or np.inf, by_height=np.bool_(sampler.splits))
-    if isinstance(sampler, Search):
-        return reach._replace(in_all=sampler.cells.deepest)
-    bins = sampler.bins.count if hasattr(sampler, "bins") else BANDS if sampler.splits else 1
-    visits_to_a_bin = growth * kept.steps.sum() * sampler.particles / bins
-    least = np.float32(math.log(_VISITS / visits_to_a_bin))
-    takes_the_same_leaps = sampler.branches and (mirrors is None or sampler.mirror is not None)
-    return reach._replace(
-        in_a_bin=least,
-        in_a_step=reach.in_a_step if takes_the_same_leaps else least,
-        in_a_joint_step=reach.in_a_joint_step if getattr(sampler, "lists", False) else least,
-    )
-
-
-def _affords_large_populations(job: Job) -> bool:
-    return job.limit > _STEP_COST * _USUAL_STEPS * LARGE
-
-
-def _blank(
-    problem: Problem,
-    run: Run,
-    job: Job,
-    mirrors: np.ndarray | None = None,
-    ranges: RareRanges | None = None,
-    large: bool = False,
-) -> tuple[Search, int]:
-    """The search's sampler, and its count of populations.
-
-    An event that plain chains have seen is searched by one population, and a rare one by two.
-    Their size is small where that will do, unless `large` is set.
-    """
-    rare = run.sampler.splits or run.records and not any(x.gain.any() for x in run.records)
-    # With several numbers, a small population's bands get too wide for it to climb them.
-    several_numbers = influential_numbers(problem).sum() > 1
-    large = (large or rare or several_numbers) and _affords_large_populations(job)
-    sampler = new_sampler(problem, LARGE if large else SMALL, mirrors, ranges)
-    return replaced(sampler, bins=getattr(run.sampler, "bins", None)), 2 if rare else 1
-
-
-async def compile_search(problem: Problem, run: Run) -> None:
-    """Compile the search ahead of time, unless that depends on trial steps not yet taken."""
-    if not has_many_draws(problem):
-        idle = Job(np.zeros(2, np.uint32), run.job.limit, run.job.progress, run.job.seat)
-        await Run(*_blank(_killed(problem), run, idle), idle).compile()
-
-
-def _killed(problem: Problem) -> Problem:
-    """With a deadline, the search follows the chain that is killed and starts again."""
-    if not isinstance(model := problem.model, Deadline):
-        return problem
-    killing = max(model.killing, 1 / model.within)
-    return dataclasses.replace(problem, model=replaced(model, killing=killing))
+# Weight takes longer to reach a state the rarer that is. At the search's full depth, a queue needs
+# some tens of its burn-ins, so a huge cost is followed for up to this many.
+_BURN_INS_TO_FILL = 32
+# A part of the answer is looked into down to this fraction of a negligible one, since the weight of
+# a band can be ten times off, and holding times there may be longer than usual.
+_SAFETY = 1 / 32
 
 
 class Exploration:
@@ -147,13 +62,14 @@ class Exploration:
     def __init__(
         self, problem: Problem, run: Run, kept: Record, job: Job, negligible: float
     ) -> None:
-        self.problem, self.run, self.kept, self.job = _killed(problem), run, kept, job
+        self.problem, self.run, self.kept, self.job = killed(problem), run, kept, job
         self.negligible, self.resolution = negligible, Resolution()
         self.slow: list[SlowRegion] = []
         self.delay = 0.0
         """The steps until a late comparison flipped; infinite if the budget ended on the way."""
         self.depth = 0.0
         """The logarithm of the least weight that was followed."""
+        self._out_of_budget = False
         self._log_gains: list[float] = []
         """Those of the stages so far."""
         self._rarity = -math.inf
@@ -166,45 +82,14 @@ class Exploration:
 
         The run is taken to sample what it will when it has grown by the factor `growth`.
         """
-        if not await self._first_pass(growth):
-            return False
-        if self._needs_more_particles() and not await self._first_pass(growth, large=True):
-            return False
-        await self._later_passes()
-        return True
-
-    async def _first_pass(self, growth: float, large: bool = False) -> bool:
-        """Start from the run's own particles. False if the budget is too small."""
-        run, problem, job = self.run, self.problem, self.job
-        states, log_weights = rows.stack([problem.start()]), np.zeros(1)
-        if not run.span:
-            lanes, log_weights = run.sample()
-            states = rows.lanes_first(lanes)
-        typical = problem.model.visible(run.typical(SMALL))
-        mirrors = await find_mirrors(problem, typical, job)
-        ranges = await find_rare_ranges(problem, typical, job)
-        sampler, populations = _blank(problem, run, job, mirrors, ranges, large)
-        sampler = started(sampler, states, log_weights)
-        sampler = replaced(sampler, reach=_reach(run, self.kept, growth, mirrors))
-        self.stages = Stages(sampler, populations, job, self.resolution)
+        around = await sampler_around(self.problem, self.run, self.kept, growth, self.job)
+        self.stages = Stages(*around, self.job, self.resolution)
         if not (await self.stages.begin() and await self._stage(0, spare=1)):
             return False
         self._most_steps = self._usual_limit()
         await self._pass(0, _LEAST_STEPS, self._most_steps, self._finds_more)
+        await self._later_passes()
         return True
-
-    def _needs_more_particles(self) -> bool:
-        """Whether a small population has met a huge cost, or has stopped short of a possible one.
-
-        Far from the usual states, a small population's bands are several states wide. The weights
-        that it finds there can be 1,000 times too low.
-        """
-        search, job = self.stages.run, self.job
-        if search.sampler.particles == LARGE or not _affords_large_populations(job):
-            return False
-        if job.left < search.cost(_USUAL_STEPS) * LARGE / SMALL or not self._looks_for_costs:
-            return False
-        return self._has_met_a_huge_cost() or bool(len(self._unmet_conditions_of_a_cost()))
 
     @property
     def _looks_for_costs(self) -> bool:
@@ -216,9 +101,8 @@ class Exploration:
         await self._wait_for_timers()
         await self._weigh_slow_regions(most)
         self.first_cloud = stages.cloud
-        if self._looks_for_costs and len(stages.rows_in_use) > _MOST_FOLLOWED:
-            await self._follow_unmet_conditions()
-            await self._follow_a_huge_cost()
+        if self._looks_for_costs:
+            await self._weigh_huge_costs()
         if isinstance(run.sampler, Search) and self.unsampled_share() < self.negligible:
             return  # such a run is itself a second pass
         settling = min(max(_LEAST_STEPS, run.span or self.kept.start), most / 2)
@@ -232,51 +116,55 @@ class Exploration:
     def _usual_limit(self) -> float:
         """The most steps of a pass. After a long run, the two may take half as long as it did."""
         run = self.run
-        paid_for = run.cost(run.length) / _STEP_COST / self.stages.run.cost(1) / 2
+        paid_for = run.cost(run.length) / STEP_COST / self.stages.run.cost(1) / 2
         if not run.sampler.splits:  # a chain that is slow to settle is slow to cross a barrier too
-            paid_for = max(paid_for, min(4 * self.kept.start, _STEP_COST * paid_for / 2))
+            paid_for = max(paid_for, min(4 * self.kept.start, STEP_COST * paid_for / 2))
         least = 0 if run.sampler.splits else _STEPS_AROUND_PLAIN_CHAINS
-        return max(max(_USUAL_STEPS, paid_for) / self._width, 2 * run.span, least)
+        return max(max(USUAL_STEPS, paid_for) / self._width, 2 * run.span, least)
 
-    async def _follow(self, quantity_rows: np.ndarray, wanted: Callable[[], bool]) -> None:
+    async def _weigh_huge_costs(self) -> None:
+        """Go on while a cost that dwarfs the run's may yet turn out to matter."""
+        stages = self.stages
+        unmet = huge_costs.unmet_conditions(stages)
+        possible = await huge_costs.possible_gain(stages) if len(unmet) else 0.0
+        fills_in = lambda: self._is_filling_in(max(possible, self._most_earned))
+        most = max(4 * USUAL_STEPS, _BURN_INS_TO_FILL * self.kept.start)
+        if len(stages.rows_in_use) <= _MOST_FOLLOWED:
+            await self._pass(0, 0, most, fills_in)
+        else:
+            is_ahead = lambda: stages.spreads() and not self._has_met_a_huge_cost()
+            if len(unmet) and is_ahead():
+                longest = most if possible > HUGE * self.kept.peak else USUAL_STEPS
+                await self._follow(unmet, _LEAST_STEPS, longest, is_ahead)
+            if len(ways := huge_costs.rows_toward_payers(stages, HUGE * self.kept.peak)):
+                # Its weight fills in unevenly at first, so that no early stage is gone by.
+                await self._follow(ways, USUAL_STEPS, most, fills_in)
+        if self._out_of_budget and fills_in():
+            self.delay = math.inf
+
+    def _is_filling_in(self, gain: float) -> bool:
+        """Whether weight is still on its way to a step that earns so much, if that is huge."""
+        huge = HUGE * self.kept.peak
+        if gain <= huge:
+            return False
+        least = math.log(_SAFETY * self.negligible) + self._log_gain_of_the_run()
+        paid = [huge_costs.log_paid(cloud, huge) for cloud in self.stages.clouds]
+        if paid[-1] > self._log_gain_of_the_run() + math.log(self.negligible / _SAFETY):
+            return False  # it is known to matter
+        rises = paid[-1] > max(least, *(x + 1 for x in paid[:-1]))
+        return rises or self.stages.spreads(max(least - math.log(gain), self.resolution.deepest))
+
+    async def _follow(
+        self, quantity_rows: np.ndarray, least: float, most: float, wanted: Callable[[], bool]
+    ) -> None:
         """Give all particles to the first few of these quantities, in a pass of their own.
 
         Spread over many quantities, they climb slowly and arrive with far too little weight.
         """
         resolution, bands = self.resolution, self.resolution.bands
         resolution.rows = quantity_rows[:_MOST_FOLLOWED]
-        await self._pass(self.stages.run.length, _LEAST_STEPS, _USUAL_STEPS, wanted)
+        await self._pass(self.stages.run.length, least, most, wanted)
         resolution.rows, resolution.bands = None, bands
-
-    async def _follow_unmet_conditions(self) -> None:
-        """A huge cost may lie behind one, if the first pass ended while it still got further."""
-        wanted = lambda: self.stages.spreads() and not self._has_met_a_huge_cost()
-        if wanted() and len(unmet := self._unmet_conditions_of_a_cost()):
-            await self._follow(unmet, wanted)
-
-    def _unmet_conditions_of_a_cost(self) -> np.ndarray:
-        """`Stages.unmet_conditions`, or none if the event is 0 or 1 and so cannot be huge."""
-        model, unmet = self.problem.model, self.stages.unmet_conditions()
-        if len(unmet) and is_indicator(self.problem.event, model.visible(shaped(model.init))):
-            return unmet[:0]
-        return unmet
-
-    async def _follow_a_huge_cost(self) -> None:
-        """Measure its chance along the quantities that are most unusual where it is paid."""
-        stages = self.stages
-        is_huge = lambda cloud: cloud.gain > HUGE * self.kept.peak
-        if not (clouds := [cloud for cloud in stages.clouds if is_huge(cloud).any()]):
-            return
-        cloud, payers = clouds[-1], clouds[-1].only(is_huge(clouds[-1]))
-        in_use = np.array(stages.rows_in_use)
-        heaviest = (payers.log_weights + np.log(payers.gain)).argmax()
-        values, there = cloud.values[in_use], payers.parent_values[in_use, heaviest, None]
-        log_tails = [
-            np.logaddexp.reduce(np.where(beyond, cloud.log_weights, -np.inf), axis=1)
-            for beyond in (values >= there, values <= there)
-        ]
-        # Its weight fills in slowly and unevenly, so this takes all the steps that it may.
-        await self._follow(in_use[np.argsort(np.minimum(*log_tails))], lambda: True)
 
     async def _wait_for_timers(self) -> None:
         """Go on past the usual limit while weight that matters nears a comparison."""
@@ -290,7 +178,7 @@ class Exploration:
             if stages.run.length > affordable or not await self._stage(stages.run.length, 1 / 2):
                 self.delay = math.inf
                 return
-        self.delay = stages.run.length / 4 * (stages.run.length > max(usual, _USUAL_STEPS))
+        self.delay = stages.run.length / 4 * (stages.run.length > max(usual, USUAL_STEPS))
 
     @property
     def _width(self) -> float:
@@ -312,55 +200,36 @@ class Exploration:
         if math.isfinite(self._rarity):
             resolution.deepest = min(self._rarity, 0) - _FAR_BELOW_ESTIMATE
         if not await stages.advance(steps, spare):
+            self._out_of_budget = True
             return False
         self.depth = float(max(min(self.depth, stages.cloud.log_weights.min()), resolution.deepest))
         self._log_gains.append(log_gain(stages.run, stages.last_stage))
         rarity = self._rarity
         if math.isfinite(self._log_gains[-1]):
-            rarity = self._log_gains[-1] - math.log(merge(stages.run.records).peak)
+            rarity = self._log_gains[-1] - math.log(self._most_earned)
         self._rarity = max(self._rarity, rarity)
         resolution.floor = max(rarity - _BELOW_ESTIMATE, resolution.deepest)
         resolution.adapt(stages.run.sampler.particles / stages.occupied_bins())
         return True
 
     def unsampled_share(self) -> float:
-        """The share of the answer that comes by ways which the run does not sample.
-
-        A route that is slow to fill shows best in the last stage, and one that is seldom hit in the
-        whole search. In many dimensions the search reads low, so the run's value counts if larger.
-        What the run does sample, it knows better than the search, so no more than that is added.
-        """
-        search, shares = self.stages.run, np.zeros(self.stages.run.populations)
-        sampled = self._log_gain_of_the_run()
-        for sums in self.stages.last_stage, merge(search.records):
-            with np.errstate(all="ignore"):
-                logs = np.log(np.maximum(sums.sums.unsampled_gain, 0) / sums.steps)
-                whole = np.maximum(log_gains(search, sums), sampled)
-                if math.isfinite(sampled):
-                    whole = np.minimum(whole, np.logaddexp(sampled, logs))
-                shares = np.fmax(shares, np.exp(logs - whole))
-        # A share that only one population has seen is mostly luck, unless it is near 1 or above.
-        # The eighth power keeps those, and takes a share of a half to under 0.4%.
-        return float(min(max(shares.min(), shares.max() ** 8), 1))
+        """The share of the answer that comes by ways which the run does not sample."""
+        return shares.unsampled_share(self.stages, self._log_gain_of_the_run())
 
     def _log_gain_of_the_run(self) -> float:
-        """The logarithm of what a step of the search would earn, by the run's estimate."""
-        model, kept, split = self.problem.model, self.kept, self.problem.split
-        if not (isinstance(model, Deadline) and split):
-            return -math.inf if self.run.span else log_gain(self.run, kept)
-        # Lane 0 of a snapshot holds the weight of the attempts that start again in that step.
-        looks = [record.snapshot.log_weights[:, 0] for record in self.stages.run.records[-4:]]
-        times = np.minimum(split.edges.astype(float), model.within)
-        successes = np.logaddexp.reduce((kept.log_cells - model.killing * times).ravel())
-        with np.errstate(divide="ignore"):
-            return float(successes + np.log(np.exp(looks).mean() / kept.time.sum()))
+        return shares.expected_log_gain(self.stages, self.run, self.kept)
 
     def _finds_more(self) -> bool:
         """Whether the particles still get further, or have met a cost that dwarfs the run's."""
         return self._has_met_a_huge_cost() or self.stages.spreads()
 
     def _has_met_a_huge_cost(self) -> bool:
-        return bool(merge(self.stages.run.records).peak > HUGE * self.kept.peak > 0)
+        return self._most_earned > HUGE * self.kept.peak > 0
+
+    @property
+    def _most_earned(self) -> float:
+        """In one step of the search."""
+        return float(merge(self.stages.run.records).peak)
 
     def _rises(self) -> bool:
         """Whether the estimate is still growing fast, or the search is still on its way to one."""
@@ -378,9 +247,7 @@ class Exploration:
             return
         brief = self.run.length / 4
         run_gain = math.exp(self._log_gain_of_the_run())
-        # Far less than a negligible share is looked into, since the weight of a band can be ten
-        # times off, and holding times there may be longer than usual.
-        stages, least_share = self.stages, self.negligible / 32
+        stages, least_share = self.stages, _SAFETY * self.negligible
         suspects = find_suspects(stages, stages.clouds, least_share, brief, run_gain)
         # After a warm start, a run has outlasted whatever its own chains go through.
         suspects = [x for x in suspects if self.run.starts is None or not x.entered]

@@ -222,12 +222,15 @@ class Stages:
         count = influential_numbers(self.run.sampler.problem).sum()
         return range(FIRST_NUMBER, FIRST_NUMBER + count)
 
-    def spreads(self) -> bool:
-        """Whether the last stage took some quantity clearly further than the one before."""
+    def spreads(self, floor: float | None = None) -> bool:
+        """Whether the last stage took some quantity clearly further than the one before.
+
+        Only particles with a log weight above `floor` count. It defaults to the search's depth.
+        """
         if len(self.clouds) < 3:
             return True
-        deepest = self.resolution.deepest
-        before, now = (cloud.values[:, cloud.log_weights > deepest] for cloud in self.clouds[1:])
+        floor = self.resolution.deepest if floor is None else floor
+        before, now = (cloud.values[:, cloud.log_weights > floor] for cloud in self.clouds[1:])
         further = np.maximum(
             now.max(axis=1) - before.max(axis=1), before.min(axis=1) - now.min(axis=1)
         )
@@ -269,21 +272,6 @@ class Stages:
             if nearest <= 0 or outer + (outer - inner) * nearest / (quarter or 1) > floor:
                 return True
         return False
-
-    def unmet_conditions(self) -> np.ndarray:
-        """The rows of the conjunctions and margins that move, but that no particle has flipped.
-
-        The event's come before the model's, and then those that have least of their way left.
-        """
-        firsts = first_rows(self.run.sampler.problem)
-        values = np.hstack([cloud.values for cloud in self.clouds])
-        low, high, row = values.min(axis=1), values.max(axis=1), np.arange(len(values))
-        # A margin of 0 may be a floor such as `x > 0`. In the event, it may be a cost to come.
-        in_event = (firsts.event_margins <= row) & (row < firsts.model_margins)
-        unmet = (low > 0) | (high < 0) | in_event & (low * high == 0)
-        found = np.flatnonzero(unmet & (high > low) & (row >= firsts.conjunctions))
-        way_left = np.minimum(np.abs(low), np.abs(high))[found] / (high - low)[found]
-        return found[np.lexsort((way_left, found >= firsts.model_margins))]
 
     def particles(self) -> tuple[PyTree, Cloud]:
         """The states at the last look, in the first axis, and all else that is known of them."""

@@ -32,7 +32,7 @@ class Trial(NamedTuple):
 
 
 def has_many_draws(problem: Problem) -> bool:
-    """Whether a step has more draws than an unlikely child can send far out together."""
+    """Whether a step has so many draws that their sum may need a mirror."""
     model = problem.model.innermost
     return noises.entries(model.noise) > 2 and not model.knows_its_jumps
 

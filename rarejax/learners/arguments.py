@@ -16,7 +16,7 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.stream import as_key, streams
 from rarejax.core.tracing.staging import call_in_64_bits
-from rarejax.diagnostics.arithmetic import Subject
+from rarejax.diagnostics.readings import Subject
 from rarejax.estimators.pure import serves
 from rarejax.exact.tables import as_floats, check_env
 from rarejax.markov.env import ClosedLoop, Controlled, Policy

@@ -3,7 +3,7 @@
 A step often picks its outcome by cutting one uniform into pieces: `u < a`, then `u < a + p`. If p
 is tiny, no search finds that piece, since unlikely draws are looked for at the ends of a range.
 
-So each such uniform u gets a second one, v. Let the narrow windows have the widths w₁ ≤ w₂ ≤ …,
+So each such uniform u gets a second one, v. Let the windows have the widths w₁ ≤ w₂ ≤ …,
 whose sum is W. If v < w₁, the step is given a uniform point of the first window, if v < w₁ + w₂ one
 of the second, and so on. If v ≥ W, it is given u, spread evenly over what the windows leave. The
 result is uniform wherever the windows are taken to lie, so a wrong guess at them biases nothing.
@@ -31,9 +31,8 @@ from rarejax.markov import noise as noises
 from rarejax.markov.env import ACTION, Controlled, OnOtherNoise
 from rarejax.markov.model import Model, shaped
 
-# A window is narrow below this width, which a thousand particles hit once in a step.
-_NARROW = 1e-3
-# Unless it lies within this many of its widths of an end, where unlikely draws are sent anyway.
+# A piece is a window unless it lies within this many of its widths of an end, where unlikely draws
+# are sent anyway. So no window is wider than 1/21.
 _NEAR_AN_END = 10
 # A part of the noise with up to this many entries is read one entry at a time, so that one may
 # decide where another is cut. The entries of a larger part are read together.
@@ -69,10 +68,10 @@ class Cuts(NamedTuple):
     """How far off the place may be."""
 
 
-def is_narrow(start: Any, width: Any) -> Any:
-    """Whether a window needs a draw of its own. One that rounding alone has made does not."""
+def is_window(start: Any, width: Any) -> Any:
+    """Whether a piece of a uniform is one. A piece that rounding alone has made is not."""
     is_inside = (_NEAR_AN_END * width < start) & (_NEAR_AN_END * width < 1 - start - width)
-    return (width > IN_A_FORMULA) & (width < _NARROW) & is_inside
+    return (width > IN_A_FORMULA) & is_inside
 
 
 def _margins(step: Step, noise: PyTree, notes: Notes) -> Array:
@@ -207,7 +206,7 @@ def _placed(found: Cuts, plain: Array, second: Array) -> Array:
 
     starts, to_the_left = found.place, precedes(found.place)
     widths = jnp.where(to_the_left.T, starts - starts[:, None], jnp.inf).min(axis=1)
-    widths = jnp.where(is_narrow(starts, widths), widths, 0)
+    widths = jnp.where(is_window(starts, widths), widths, 0)
     widths_to_the_left = (to_the_left * widths).sum(axis=1, keepdims=True)
     narrower_widths = (precedes(widths) * widths).sum(axis=1, keepdims=True)
 

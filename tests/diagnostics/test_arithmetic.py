@@ -7,8 +7,8 @@ import pytest
 
 import rarejax as rj
 from rarejax.core.precision import in_64_bits
-from rarejax.diagnostics.arithmetic import Subject
 from rarejax.diagnostics.products import cannot_differ
+from rarejax.diagnostics.readings import Subject
 from rarejax.estimators.pure import serves
 from rarejax.markov.model import widened
 

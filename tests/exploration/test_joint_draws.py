@@ -1,4 +1,4 @@
-"""Routes on which three or more draws are rare in the same step."""
+"""Routes on which several draws are rare in the same step."""
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,8 @@ def table(outcomes):
 
 
 FAILURES = {
+    "a pair": (lambda u: (u[0] < 1e-7) & (u[1] < 1e-8), N.uniform(2), 1e-15),
+    "a pair among 10": (lambda u: (u[3] < 1e-7) & (u[8] < 2e-3), N.uniform(10), 2e-10),
     "barriers": (barriers, N.uniform(4), 1e-11),
     "asked in turn": (asked_in_turn, N.uniform(5), 1e-15),
     "grades": (grades, N.uniform(3), 1e-12),
@@ -62,7 +64,7 @@ FAILURES = {
     "12 of 16": (lambda u: (u < 0.1).sum() >= 12, N.uniform(16), stats.binom.sf(11, 16, 0.1)),
     "gusts": (lambda z: (abs(z) > 3.5).all(), N.normal(3), (2 * stats.norm.sf(3.5)) ** 3),
 }
-QUICK = "barriers", "10 of 12"
+QUICK = "a pair", "10 of 12"
 
 
 def ranges_of(fails, noise, key):
@@ -87,12 +89,22 @@ def test_the_three_children_give_the_chance_of_a_failure(name, key):
     assert abs(estimates.mean() - truth) < 4 * stats.sem(estimates) < 0.3 * truth
 
 
-def test_two_rare_draws_need_no_joint_child(key):
-    assert ranges_of(lambda u: (u[:2] < 1e-3).all() & (u[2] < 0.3), N.uniform(3), key)[1] is None
+def test_one_rare_draw_needs_no_joint_child(key):
+    assert ranges_of(lambda u: (u[0] < 1e-3) & (u[1] < 0.3), N.uniform(3), key)[1] is None
+
+
+def test_a_leap_far_into_a_rare_range_is_left_to_the_unlikely_child(key):
+    """The ranges end at 1e-3 and 0.1, so the joint child alone would never draw 1e-10."""
+    _, ranges = ranges_of(lambda u: (u[0] < 1e-3) & (u[1] < 0.1), N.uniform(2), key)
+    chain = rj.Chain(False, lambda p, x, u: (u[0] < 1e-10) & (u[1] < 0.1), N.uniform(2))
+    model, size = pose(chain, lambda x: x).traced().model, 2**17
+    step = jax.jit(lambda *args: three_draws(model, jnp.zeros(size, bool), *args, None, ranges))
+    failed, shares, _, _ = step(job(key).streams(1)[0], loops.length(1))
+    assert np.asarray(shares, float) @ np.asarray(failed) / size == pytest.approx(1e-11, rel=0.6)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["barriers", "6 of 12", "gusts"])
+@pytest.mark.parametrize("name", ["a pair among 10", "barriers", "6 of 12", "gusts"])
 def test_a_costly_failure_beside_a_queue(name, key):
     """The queue has a mean of 1, and the failure adds as much."""
     fails, noise, chance = FAILURES[name]

@@ -9,11 +9,11 @@ from rarejax.core.progress import Progress
 from rarejax.engine.job import Job
 from rarejax.engine.serving.server import Seat, serve
 from rarejax.exploration.cells import BANDS, Bands, Cells, assign_bins, log_weight_of, pack_keys
-from rarejax.exploration.comparisons import comparisons, conjunctions, is_indicator
+from rarejax.exploration.comparisons import comparisons, conjunctions
 from rarejax.exploration.leaps import find_mirrors
 from rarejax.exploration.quantities import number_names
 from rarejax.exploration.stages import Resolution, Stages, new_sampler
-from rarejax.markov.problem import pose, trace_number
+from rarejax.markov.problem import pose
 
 
 def job(key):
@@ -83,25 +83,6 @@ def test_a_sum_of_draws_gets_a_mirror_unless_one_draw_does_more(heavy, key):
     assert reflection @ reflection.T == pytest.approx(np.eye(17), abs=1e-5)
 
 
-@pytest.mark.parametrize(
-    "queues, capacity",
-    [
-        pytest.param(1, 120, marks=pytest.mark.slow),
-        pytest.param(1, 190, marks=pytest.mark.slow),  # whose cost overflows float32
-        pytest.param(12, 45, marks=pytest.mark.long),
-        pytest.param(24, 70, marks=pytest.mark.slow),
-    ],
-)
-def test_a_huge_cost_in_one_of_many_queues(queues, capacity, key, doubted):
-    """A queue at load 1/2 has a mean of 1. The rare cost adds as much as all queues together."""
-    step = lambda p, x, u: jnp.clip(x + jnp.where(u < 1 / 3, 1, -1), 0, capacity)
-    chain = rj.Chain(jnp.zeros(queues, int), step, rj.noise.uniform(queues))
-    cost = lambda x: x.sum() + queues * 2.0 ** (capacity + 1) * (x[-1] == capacity)
-    options = {"key": key, "method": "mc", "rtol": 0.1, "max_steps": 1e8}
-    cause = "misses a route" if queues == 1 else f"x[{queues - 1}] is unusual"
-    doubted(cause, chain, cost, **options)
-
-
 def test_a_conjunction_lacks_the_sum_of_what_its_parts_lack():
     event = lambda x: 5.0 * ((x[0] >= 20) & (x[1] < 3)) + (x == 4).all()
     assert [x.item() for x in conjunctions(event, jnp.array([12, 7]))] == [8 + 5, 8 + 3]
@@ -120,27 +101,3 @@ def test_a_conjunction_lacks_the_sum_of_what_its_parts_lack():
 )
 def test_a_conjunction_may_be_written_in_many_ways(event, distance):
     assert conjunctions(event, jnp.array([20, 3, 0]))[-1].item() == distance
-
-
-def test_an_indicator_is_told_from_a_cost():
-    traced = lambda event: trace_number("event", event, np.int32(0))
-    assert is_indicator(traced(lambda x: (x > 3) | (x < 0)), np.int32(0))
-    assert not is_indicator(traced(lambda x: 1.0 * (x > 3) + 1e9 * (x > 30)), np.int32(0))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("top", [30, 69])
-def test_a_huge_cost_where_each_step_moves_one_of_many_queues(top, key, doubted):
-    jumps = np.vstack([np.eye(24, dtype=int), -np.eye(24, dtype=int)])
-    rates = lambda p, x: jnp.append(jnp.ones(24), 2.0 * (x > 0))
-    queues = rj.JumpProcess(jnp.zeros(24, int), jumps, rates)
-    cost = lambda x: x.sum() + 24 * 2.0**top * (x[-1] >= top)
-    doubted("misses a route", queues, cost, key=key, method="mc", rtol=0.2, max_steps=2e8)
-
-
-@pytest.mark.slow
-def test_a_huge_cost_that_needs_two_of_eight_queues_at_once(key, doubted):
-    step = lambda p, x, u: jnp.maximum(x + jnp.where(u < 1 / 3, 1, -1), 0)
-    chain = rj.Chain(jnp.zeros(8, int), step, rj.noise.uniform(8))
-    cost = lambda x: x.sum() + 8 * 2.0**42 * ((x[0] >= 20) & (x[5] >= 22))
-    doubted("misses a route", chain, cost, key=key, method="mc", rtol=0.1, max_steps=1e8)

@@ -7,7 +7,8 @@ import pytest
 
 import rarejax as rj
 from rarejax.core.precision import in_64_bits
-from rarejax.diagnostics.arithmetic import Subject, fine_points
+from rarejax.diagnostics.arithmetic import fine_points
+from rarejax.diagnostics.readings import Subject
 from rarejax.engine.serving.server import serve
 from rarejax.markov.model import shaped, widened
 from rarejax.markov.windows import Windowed
@@ -24,6 +25,11 @@ PICKS = {
 def windowed(init, step, noise, params=None):
     chain = widened(rj.Chain(init, step, noise, params))
     return Windowed.of(chain.traced(shaped(chain.init)))
+
+
+def windows_of(chain, rows):
+    with in_64_bits():
+        return serve(fine_points(Subject(chain).traced(), [], rows)).windows
 
 
 @pytest.mark.parametrize("name", PICKS)
@@ -173,31 +179,27 @@ def beside_one_that_can(p, x, u):
 )
 def test_a_window_that_cannot_be_placed_is_still_seen(step):
     chain = rj.Chain(False, step, N.uniform(5))
-    with in_64_bits():
-        points = serve(fine_points(Subject(chain).traced(), [], 1))
+    found = windows_of(chain, 1)
     rel = 0.5 if step is moved_by_another else 1e-3  # which is measured along a slanted line
-    assert points.hidden_window == pytest.approx(1e-9, rel=rel)
+    assert found.hidden == pytest.approx(1e-9, rel=rel)
 
 
 def test_a_seldom_branch_of_a_draw_from_a_key_is_entered():
     step = lambda p, x, key: reused_in_a_seldom_branch(p, x, jax.random.uniform(key, (2,)))
-    with in_64_bits():
-        points = serve(fine_points(Subject(rj.Chain(False, step, N.key())).traced(), [], 1))
-    assert points.hidden_window == pytest.approx(1e-9, rel=1e-3)
+    found = windows_of(rj.Chain(False, step, N.key()), 1)
+    assert found.hidden == pytest.approx(1e-9, rel=1e-3)
 
 
 def test_a_window_near_the_resolution_of_a_key_is_seen():
     step = lambda p, x, key: ((u := jax.random.uniform(key)) > p) & (u < p + 1e-13)
-    with in_64_bits():
-        points = serve(fine_points(Subject(rj.Chain(False, step, N.key(), 0.3)).traced(), [], 4))
-    assert points.hidden_window == pytest.approx(1e-13, rel=0.5)
+    found = windows_of(rj.Chain(False, step, N.key(), 0.3), 4)
+    assert found.hidden == pytest.approx(1e-13, rel=0.5)
 
 
 def test_a_window_that_another_of_few_uniforms_moves_is_not_hidden():
     chain = rj.Chain(False, moved_by_another, N.uniform(2))
-    with in_64_bits():
-        points = serve(fine_points(Subject(chain).traced(), [], 4))
-    assert (points.window, points.hidden_window) == (pytest.approx(1e-9, rel=1e-3), np.inf)
+    found = windows_of(chain, 4)
+    assert (found.placed, found.hidden) == (pytest.approx(1e-9, rel=1e-3), np.inf)
 
 
 def test_a_window_that_may_matter_only_after_a_rare_draw_is_never_taken_as_sampled():
@@ -205,20 +207,48 @@ def test_a_window_that_may_matter_only_after_a_rare_draw_is_never_taken_as_sampl
         edges = jnp.where(u[1] < 1e-4, jnp.array([0.6, 0.6 + 2e-5]), 0.9)
         return (u[2] >= edges).sum() == 1
 
-    with in_64_bits():
-        points = serve(fine_points(Subject(rj.Chain(False, step, N.uniform(5))).traced(), [], 1))
-    assert points.hidden_window == pytest.approx(2e-5) and points.hits_in_a_step == 0
+    found = windows_of(rj.Chain(False, step, N.uniform(5)), 1)
+    assert found.hidden == pytest.approx(2e-5) and found.may_be_missed_in(1e12)
 
 
 def test_an_edge_of_a_logarithm_beside_a_seldom_branch_is_no_window():
     step = lambda p, x, u: 1 * (u[0] < 2e-7) + (-jnp.log(u[1]) < 0.5) + (u[1] > np.exp(-0.5))
-    with in_64_bits():
-        points = serve(fine_points(Subject(rj.Chain(0, step, N.uniform(2))).traced(), [], 4))
-    assert points.window == points.hidden_window == np.inf
+    found = windows_of(rj.Chain(0, step, N.uniform(2)), 4)
+    assert found.placed == found.hidden == np.inf
 
 
 def test_one_edge_that_is_written_in_two_ways_is_no_window():
     step = lambda p, x, u: (u < p) + 2 * (7 * u + 3 >= 7 * p + 3)
-    with in_64_bits():
-        points = serve(fine_points(Subject(rj.Chain(0, step, N.uniform(), 0.3)).traced(), [], 4))
-    assert points.window == points.hidden_window == np.inf
+    found = windows_of(rj.Chain(0, step, N.uniform(), 0.3), 4)
+    assert found.placed == found.hidden == np.inf
+
+
+def in_a_wide_window(u):
+    return (u >= 0.6) & (u < 0.602)
+
+
+@pytest.mark.parametrize(
+    "step, width",
+    [
+        (lambda p, x, u: (1.0 * (in_a_wide_window(u[0]) & (u[1] < 1e-7)), 0.0), 2e-3),
+        (lambda p, x, u: (in_a_wide_window(u[0]) * -jnp.log(u[1]), 0.0), 2e-3),
+        (lambda p, x, u: (1.0 * in_a_wide_window(u[0]), 1.0 * (u[1] < 1e-7)), np.inf),
+        (lambda p, x, u: (1.0 * (in_a_wide_window(u[0]) & (u[1] < 0.1)), 0.0), np.inf),
+    ],
+    ids=["with a rare draw", "with a size", "beside a rare draw", "with a common draw"],
+)
+def test_a_wide_window_gets_a_draw_only_if_it_acts_with_a_rare_one(step, width):
+    assert windows_of(rj.Chain((0.0, 0.0), step, N.uniform(2)), 4).placed == pytest.approx(width)
+
+
+@slow
+def test_a_route_through_a_wide_window_and_a_rare_draw(key):
+    """A queue at load 1/2 holds 32 jobs or more with a chance of 2**-32."""
+
+    def step(p, x, u):
+        jobs = jnp.maximum(x[0] + jnp.where(u[0] < 1 / 3, 1, -1), 0)
+        return jobs, (u[1] < 1e-7) & in_a_wide_window(u[2])
+
+    chain = rj.Chain((0, False), step, N.uniform(3))
+    result = rj.estimate(chain, lambda x: (x[0] >= 32) | x[1], key=key, rtol=0.1)
+    assert result.converged and result.value == pytest.approx(2**-32 + 2e-10, rel=0.15)

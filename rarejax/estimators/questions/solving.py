@@ -24,8 +24,10 @@ from rarejax.core.pytree import PyTree, replaced
 from rarejax.core.result import Estimate
 from rarejax.core.settings import ordinary_jax
 from rarejax.core.tracing.traced import with_ties_equal
-from rarejax.diagnostics.arithmetic import FinePoints, Subject, fine_points, gives_the_same
+from rarejax.diagnostics.arithmetic import fine_points, gives_the_same
+from rarejax.diagnostics.pieces import Windows
 from rarejax.diagnostics.products import cannot_differ
+from rarejax.diagnostics.readings import Subject
 from rarejax.engine.job import HOST_ONLY, Job
 from rarejax.engine.serving.server import Seat, serve
 from rarejax.estimators.choice import Request
@@ -55,8 +57,6 @@ _WORK_FOR_A_ROW = 2**20  # transitions of the question that earn a check one mor
 _MOST_ROWS = 64
 _KEPT_SAMPLES = 128  # between two checks. Every second one is dropped beyond that
 _AGREEMENT = 1.5  # half-widths of a difference, which chance exceeds once in 300 times
-# A window that the search cannot aim at is reported unless the run can expect this many hits of it.
-_FEWEST_HITS = 10
 
 
 class _NarrowWindow(Exception):
@@ -130,7 +130,7 @@ class _Solver:
         self._next_check = 0.0
         self._doubt: Finding | None = None
         self._has_windows = False
-        self._fine_points: list[FinePoints] = []
+        self._windows: list[Windows] = []
 
     async def answer(self) -> Estimate:
         """Run to the end."""
@@ -202,10 +202,10 @@ class _Solver:
         visited, wide = jax.tree.map(pooled, samples), Subject.of(self._forms.wide)
         if not (self._narrow and self._forms.narrow):
             points = await fine_points(wide, visited, count)
-            if points.window < math.inf and not self._has_windows:
+            if points.windows.placed < math.inf and not self._has_windows:
                 raise _NarrowWindow
             self._doubt = self._doubt or points.tie
-            self._fine_points.append(points)
+            self._windows.append(points.windows)
         elif not await gives_the_same(Subject.of(self._forms.narrow), wide, visited, count):
             if not self._request.precision:
                 raise TooFewBits
@@ -213,8 +213,7 @@ class _Solver:
         self._visited = []
 
     def _stamped(self, result: Estimate) -> Estimate:
-        hits = lambda points: points.hits_in_a_step * max(self._job.used, 1)
-        if widths := [x.hidden_window for x in self._fine_points if hits(x) < _FEWEST_HITS]:
+        if widths := [x.hidden for x in self._windows if x.may_be_missed_in(self._job.used)]:
             unseen = Finding(Kind.HIDDEN_DRAWS, facts={"window": min(widths)})
             result = with_findings(result, [unseen, *result.diagnostics.findings])
         if self._doubt:

@@ -43,7 +43,7 @@ _LEAPS = 5.5, 7.0, 12.0  # standard deviations. The last is for a bound that is 
 _BETTER = 1.5  # a way's effect over that of one of its entries. A sum of three has 1.7
 _ALONE = 100.0  # a ratio of two effects, at which the smaller is as good as none
 _SHARP = 0.8  # the mean effect of a leap over its largest. Below, it needs luck in other ways too
-_SEEN_ANYWAY = 1e-5  # the chance of an outcome that a learner's plain chains meet often enough
+_PLAIN_STEPS = 1e6  # about as many transitions as a learner's plain chains take
 _COINCIDES = (
     "a step has an outcome that takes many unlikely draws at once, such as 5 failures of 20 units. "
     "That is sampled poorly, so the result may leave it out: draw their count from one "
@@ -93,11 +93,11 @@ def _with_windows(loop: ClosedLoop) -> tuple[ClosedLoop, list[str]]:
     """The loop with a draw of its own for each narrow window, and a warning if one gets none."""
     if not is_64_bits():  # which a learner takes whenever there is such a window
         return loop, []
-    points = serve(fine_points_within_reach(under_any_policy(loop.env)))
-    if points.window < np.inf:
+    windows = serve(fine_points_within_reach(under_any_policy(loop.env))).windows
+    if windows.placed < np.inf:
         loop = ClosedLoop(WindowedEnv.of(loop.env), loop.policy, loop.params)
-    hidden = Finding(Kind.HIDDEN_DRAWS, facts={"window": points.hidden_window})
-    return loop, [warning(hidden)] if points.hits_in_a_step < _SEEN_ANYWAY else []
+    hidden = Finding(Kind.HIDDEN_DRAWS, facts={"window": windows.hidden})
+    return loop, [warning(hidden)] if windows.may_be_missed_in(_PLAIN_STEPS) else []
 
 
 def aimed(loop: ClosedLoop) -> tuple[ClosedLoop, list[str]]:
