@@ -37,6 +37,7 @@ _FORCED_PARTICLES = 256
 _FORCED_STEPS = 4
 # This many comparisons of a step are forced independently. Any more repeat their choices.
 _FORCED_APART = 64
+_WITH_A_POLE = {"div", "log", "pow", "integer_pow", "rsqrt"}
 _POLYNOMIAL = MOVES | {"add", "sub", "mul", "div", "neg", "abs", "integer_pow", "reduce_sum"}
 
 
@@ -91,6 +92,7 @@ class _Forcing(Replay):
     """Gives each comparison, `max` and `min` outside a loop the outcome that its choice names.
 
     A choice of 1 is true or the first operand, -1 is false or the second, and 0 forces nothing.
+    Forcing the guard in `where(x > 0, 1 / x, 0)` gives NaN, so that infinity means an overflow.
     """
 
     def __init__(self, choices: Iterator[Array], arithmetic: Replay) -> None:
@@ -102,6 +104,10 @@ class _Forcing(Replay):
         if name in ("while", "scan"):  # which might never end
             return self._arithmetic.apply(eqn, inputs)
         results = super().apply(eqn, inputs)
+        if name in _WITH_A_POLE and results[0].dtype.kind == "f":
+            at_a_pole = functools.reduce(jnp.logical_or, (x.value == 0 for x in inputs))
+            value = results[0].value
+            return [Number(jnp.where(at_a_pole & jnp.isinf(value), jnp.nan, value))]
         if name not in COMPARISONS | {"max", "min"}:
             return results
         first, second = (True, False) if name in COMPARISONS else map(Number.saturated, inputs)
@@ -132,8 +138,7 @@ async def possible_gain(stages: Stages) -> float:
     choices = (is_forced * generator.choice([-1, 1], shape)).astype(np.int32)
     row = problem.model.visible(rows.at(states, picked)), choices
     values = np.abs(await apply(_forced_values, problem, row, _FORCED_PARTICLES, _FORCED_STEPS))
-    # What is not finite has come from a forced guard, as in `where(x > 0, 1 / x, 0)`.
-    return float(values[np.isfinite(values)].max(initial=0)) * stages.run.holding(stages.last_stage)
+    return float(np.fmax.reduce(values, None, initial=0)) * stages.run.holding(stages.last_stage)
 
 
 def log_paid(cloud: Cloud, huge: float) -> float:

@@ -38,7 +38,8 @@ def under_any_policy(env: Controlled) -> Subject:
 
 def _is_served_by_32_bits(env: Controlled) -> bool:
     try:
-        return serves(under_any_policy(env), [])
+        with np.errstate(over="ignore"):  # A constant beyond float32 is a reason to take 64 bits.
+            return serves(under_any_policy(env), [])
     except (TooFewBits, OverflowError):
         return False
 

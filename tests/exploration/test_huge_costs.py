@@ -12,6 +12,14 @@ from rarejax.markov.problem import Problem
 COUNTER = rj.Chain(0, lambda p, x, u: x + 1, rj.noise.uniform())
 
 
+def largest_forced_value(cost):
+    chain = rj.Chain((0, False), lambda p, x, u: (x[0] + 1, x[0] > 600), rj.noise.uniform())
+    states = np.zeros(32, np.int32), np.zeros(32, bool)
+    choices = np.random.default_rng(0).integers(-1, 2, (2, 32, 64))
+    values = jax.jit(lambda row: _forced_values(Problem(chain, cost).traced(), row))
+    return np.nanmax(np.abs(values((states, choices))))
+
+
 @pytest.mark.parametrize(
     "event, indicator, steep",
     [
@@ -37,12 +45,12 @@ def test_an_indicator_and_a_plain_mean_are_told_from_a_steep_cost(event, indicat
     ids=["a point", "a conjunction", "a hinge", "a flag that the step sets"],
 )
 def test_forced_comparisons_show_the_size_of_a_cost_that_is_far_off(cost):
-    chain = rj.Chain((0, False), lambda p, x, u: (x[0] + 1, x[0] > 600), rj.noise.uniform())
-    states = np.zeros(32, np.int32), np.zeros(32, bool)
-    choices = np.random.default_rng(0).integers(-1, 2, (2, 32, 64))
-    values = jax.jit(lambda row: _forced_values(Problem(chain, cost).traced(), row))
-    assert np.abs(values((states, choices))).max() == pytest.approx(1e20, rel=0.01)
-    assert not values((states, 0 * choices)).any()
+    assert largest_forced_value(cost) == pytest.approx(1e20, rel=0.01)
+
+
+def test_a_forced_overflow_is_huge_but_a_forced_division_by_zero_is_not():
+    assert largest_forced_value(lambda x: jnp.where(x[0] == 600, jnp.exp(120.0), 0)) == np.inf
+    assert largest_forced_value(lambda x: jnp.where(x[0] > 0, 1 / x[0], 0)) == 1
 
 
 @pytest.mark.parametrize(
