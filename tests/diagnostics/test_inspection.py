@@ -95,6 +95,7 @@ def test_a_stay_that_outlasts_a_short_run_is_waited_for(key, agrees):
     agrees(rj.estimate(chain, lambda x: x == 5, key=key, rtol=0.1), 1 / 13)
 
 
+@pytest.mark.slow
 def test_clocks_that_slip_apart_have_not_settled(key):
     clocks = rj.Chain([0, 0], lambda p, x, u: (x + (u >= 1e-5)) % 24, rj.noise.uniform(2))
     doubted("second mode", rj.estimate, clocks, lambda x: (x == 0).all(), key=key)

@@ -1,4 +1,4 @@
-"""No model of the zoo is converged and wrong. The quick ones have each shown a fault."""
+"""No model of the zoo is converged and wrong. A few that have shown a fault are quick."""
 
 import warnings
 
@@ -8,10 +8,7 @@ import rarejax as rj
 from tests.zoo import CASES
 
 QUICK = {
-    "backlog_that_runs_away",
-    "daily_cycle_on_a_clock",
     "death_by_a_rare_draw",
-    "fork_at_the_start",
     "fourth_moment_from_a_far_start",
     "keyed_penalty",
     "large_float_count",
