@@ -2,9 +2,9 @@
 
 A window is a piece in the middle of a uniform that is seldom drawn. `markov/windows.py` gives it a
 draw of its own if it can place it. That takes 64 bits, so it is done only for a window that chance
-would not find: one that is very narrow, or that acts together with a rare value of another draw.
+would not find: one that is very narrow, or that acts together with other windows or a rare draw.
 
-Every array has a row for each step.
+The arrays of `Cuts` and of a `Piece` have a row for each step.
 """
 
 from typing import NamedTuple
@@ -114,48 +114,55 @@ def _all_seldom_pieces(all_cuts: list[Cuts], entries: list[np.ndarray]) -> Piece
     return Piece._make(map(np.hstack, zip(*found, strict=True)))
 
 
-def _one_of(pieces: Piece, draws: Draws, generator: np.random.Generator) -> Piece:
-    """A random piece for each far step. The other steps get none, since later ones follow them."""
+def _one_of(pieces: Piece, generator: np.random.Generator) -> Piece:
+    """A random one for each step, in a single column."""
     picked = rows.any_of(pieces.width > 0, generator)
-    piece = Piece._make(np.take_along_axis(x, picked, axis=1)[:, 0] for x in pieces)
-    return piece._replace(width=piece.width * draws.far.ravel())
+    return Piece._make(np.take_along_axis(x, picked, axis=1) for x in pieces)
 
 
-def _moved_into(piece: Piece, draws: Draws, generator: np.random.Generator) -> Draws:
-    """The same draws, with one inside the piece of each step that has one."""
-    steps = np.flatnonzero(piece.width)
+def _moved_into(pieces: Piece, draws: Draws, generator: np.random.Generator) -> Draws:
+    """The same draws, but inside these pieces. Of several pieces of one uniform, any one is taken.
+
+    Only far steps are changed, since later steps follow from the others.
+    """
+    steps, columns = generator.permutation(np.nonzero(pieces.width * draws.far.reshape(-1, 1)), 1)
     uniforms, nudges = draws.uniforms.copy(), draws.nudges.copy()
-    entry, start, width = (x[steps] for x in piece)
+    entry, start, width = (x[steps, columns] for x in pieces)
     moved = *np.unravel_index(steps, draws.far.shape), entry
     uniforms[moved] = start + width * generator.uniform(1 / 16, 3 / 4, len(steps))
     nudges[moved] = np.minimum(nudges[moved], width / NUDGES_IN_A_BRANCH)
     return draws._replace(uniforms=uniforms, nudges=nudges)
 
 
-async def _narrowest_with_a_rare_draw(
+async def _narrowest_acting_jointly(
     wide: Subject, states: PyTree, draws: Draws, reading: Reading
 ) -> float:
-    """The width of the narrowest window that can be placed, and acts together with a rare draw.
+    """The width of the narrowest window that can be placed, in a step where several act together.
 
-    It does so if a step with both gives some number that neither gives alone.
+    Each far step is taken again with some of its uniforms in windows, and then with only one half
+    or the other of its unusual draws. These act together if the whole gives a next state or a value
+    in which some number is unlike that of either half.
     """
     if not reading.cuts or draws.uniforms.shape[-1] <= 2:  # one entry, and the stand-in for a key
         return np.inf
     generator = np.random.default_rng(0)
     pieces = _all_seldom_pieces(reading.cuts, entries_read(wide.model.noise))
-    widths = np.where(is_window(pieces.start, pieces.width), pieces.width, 0)
-    if not widths.any():
+    if not (is_taken := is_window(pieces.start, pieces.width)).any():
         return np.inf
-    window = _one_of(pieces._replace(width=widths), draws, generator)
-    both = _moved_into(window, draws, generator)
-    is_far = both.far[..., None]
-    usual = np.where(is_far, both.uniforms.clip(_NARROW, 1 - _NARROW), both.uniforms)
-    window_alone = both._replace(uniforms=usual, tails=2 * np.minimum(usual, 1 - usual))
-    results = lambda x: np.nan_to_num(np.hstack([rows.flatten(x.moved), x.values]))
-    with_both = results(await take_steps(wide, states, both))
-    is_new = with_both != results(await take_steps(wide, states, window_alone))
-    is_new &= with_both != results(reading)
-    return float(window.width[is_new.any(axis=1) & (window.width > 0)].min(initial=np.inf))
+    # Some steps take all their windows, and others a random share of them.
+    is_taken &= generator.random(is_taken.shape) < generator.uniform(0, 2, (len(is_taken), 1))
+    whole = _moved_into(pieces._replace(width=pieces.width * is_taken), draws, generator).uniforms
+    usual = np.where(draws.far[..., None], draws.uniforms.clip(_NARROW, 1 - _NARROW), whole)
+
+    async def results(uniforms: np.ndarray) -> np.ndarray:
+        changed = draws._replace(uniforms=uniforms, tails=2 * np.minimum(uniforms, 1 - uniforms))
+        found = await take_steps(wide, states, changed)
+        return np.nan_to_num(np.hstack([rows.flatten(found.moved), found.values]))
+
+    is_in_first, of_the_whole = generator.random(whole.shape) < 1 / 2, await results(whole)
+    is_new = of_the_whole != await results(np.where(is_in_first, whole, usual))
+    is_new &= of_the_whole != await results(np.where(is_in_first, usual, whole))
+    return float(pieces.width[is_taken & is_new.any(axis=1, keepdims=True)].min(initial=np.inf))
 
 
 async def find_windows(wide: Subject, states: PyTree, draws: Draws, reading: Reading) -> Windows:
@@ -166,16 +173,16 @@ async def find_windows(wide: Subject, states: PyTree, draws: Draws, reading: Rea
     """
     if not reading.nearby_cuts:
         return Windows()
-    with_a_rare_draw = await _narrowest_with_a_rare_draw(wide, states, draws, reading)
+    joint = await _narrowest_acting_jointly(wide, states, draws, reading)
     generator, entries = np.random.default_rng(0), entries_read(wide.model.noise)
     widths = _narrowest_windows(reading)
     for _ in range(_NESTED_BRANCHES):
         pieces = _all_seldom_pieces([*reading.cuts, *reading.nearby_cuts], entries)
-        if not (piece := _one_of(pieces, draws, generator)).width.any():
+        if not pieces.width[draws.far.ravel()].any():
             break
-        draws = _moved_into(piece, draws, generator)
+        draws = _moved_into(_one_of(pieces, generator), draws, generator)
         reading = await take_steps(wide, states, draws)
         widths = np.minimum(widths, _narrowest_windows(reading))
     placed, hidden = widths
     recurs = (hidden < _FOUND_BY_CHANCE).sum() >= _FEWEST_RECURRENCES
-    return Windows(float(min(placed.min(), with_a_rare_draw)), float(hidden.min()), bool(recurs))
+    return Windows(float(min(placed.min(), joint)), float(hidden.min()), bool(recurs))

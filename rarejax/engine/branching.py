@@ -204,7 +204,12 @@ def three_draws(
 
 
 def _log_unlikely_ratios(mirrors: Any, scores: Array) -> Array:
-    """The unlikely child's likelihood ratio at these scores, but for the factors of `_beside`."""
+    """Roughly the logarithm of the unlikely child's likelihood ratio at these scores.
+
+    As `two_draws` says, that ratio is v³/2 at the rank F = v⁴/8. Here F is bounded by the number of
+    draws times the furthest one's tail, and the factors of `_beside` are left out. A rank above
+    1/8, where that child never goes, gives over 1/2.
+    """
     for mirror in mirrors[::-1]:
         scores = _reflected(scores, mirror)
     rank = len(scores) * 2 * ndtr(-jnp.abs(scores).max(axis=0))

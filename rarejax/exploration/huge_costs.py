@@ -78,7 +78,8 @@ def unmet_conditions(stages: Stages) -> np.ndarray:
     firsts = first_rows(problem)
     values = np.hstack([cloud.values for cloud in stages.clouds])
     low, high, row = values.min(axis=1), values.max(axis=1), np.arange(len(values))
-    # A margin of 0 may be a floor such as `x > 0`. In the event, it may be a cost to come.
+    # A margin that has come to 0 and gone no further is, for the model, a floor such as `x > 0`.
+    # For the event's function it may be a cost that the next step brings.
     in_event = (firsts.event_margins <= row) & (row < firsts.model_margins)
     unmet = (low > 0) | (high < 0) | in_event & (low * high == 0)
     found = np.flatnonzero(unmet & (high > low) & (row >= firsts.conjunctions))

@@ -132,27 +132,37 @@ class Exploration:
         if len(stages.rows_in_use) <= _MOST_FOLLOWED:
             await self._pass(0, 0, most, fills_in)
         else:
-            is_ahead = lambda: stages.spreads() and not self._has_met_a_huge_cost()
+            # A cost that forced comparisons do not show is still looked for in an ordinary pass.
+            usual_end = stages.run.length + USUAL_STEPS
+            is_ahead = lambda: (
+                not self._has_met_a_huge_cost()
+                and (fills_in() or stages.run.length < usual_end and stages.spreads())
+            )
             if len(unmet) and is_ahead():
-                longest = most if possible > HUGE * self.kept.peak else USUAL_STEPS
-                await self._follow(unmet, _LEAST_STEPS, longest, is_ahead)
+                await self._follow(unmet, _LEAST_STEPS, most, is_ahead)
             if len(ways := huge_costs.rows_toward_payers(stages, HUGE * self.kept.peak)):
-                # Its weight fills in unevenly at first, so that no early stage is gone by.
+                # The weight arrives unevenly at first, so a whole pass comes before any verdict.
                 await self._follow(ways, USUAL_STEPS, most, fills_in)
         if self._out_of_budget and fills_in():
             self.delay = math.inf
 
     def _is_filling_in(self, gain: float) -> bool:
-        """Whether weight is still on its way to a step that earns so much, if that is huge."""
-        huge = HUGE * self.kept.peak
+        """Whether weight is still on its way to a step that earns so much, if that is huge.
+
+        It is if what huge costs pay has just grown by a factor of e, or if particles that are heavy
+        enough for this gain to matter still get further than before.
+        """
+        stages, huge, of_the_run = self.stages, HUGE * self.kept.peak, self._log_gain_of_the_run()
         if gain <= huge:
             return False
-        least = math.log(_SAFETY * self.negligible) + self._log_gain_of_the_run()
-        paid = [huge_costs.log_paid(cloud, huge) for cloud in self.stages.clouds]
-        if paid[-1] > self._log_gain_of_the_run() + math.log(self.negligible / _SAFETY):
+        *log_paid_before, log_paid = (huge_costs.log_paid(cloud, huge) for cloud in stages.clouds)
+        if log_paid > of_the_run + math.log(self.negligible / _SAFETY):
             return False  # it is known to matter
-        rises = paid[-1] > max(least, *(x + 1 for x in paid[:-1]))
-        return rises or self.stages.spreads(max(least - math.log(gain), self.resolution.deepest))
+        least_log_paid = of_the_run + math.log(self.negligible * _SAFETY)
+        if log_paid > max(least_log_paid, max(log_paid_before) + 1):
+            return True
+        floor = max(least_log_paid - math.log(gain), self.resolution.deepest)
+        return stages.spreads(floor, stages.rows_in_use)
 
     async def _follow(
         self, quantity_rows: np.ndarray, least: float, most: float, wanted: Callable[[], bool]

@@ -222,15 +222,18 @@ class Stages:
         count = influential_numbers(self.run.sampler.problem).sum()
         return range(FIRST_NUMBER, FIRST_NUMBER + count)
 
-    def spreads(self, floor: float | None = None) -> bool:
+    def spreads(self, floor: float | None = None, among: list[int] | slice = slice(None)) -> bool:
         """Whether the last stage took some quantity clearly further than the one before.
 
         Only particles with a log weight above `floor` count. It defaults to the search's depth.
+        `among` picks the rows of the quantities.
         """
         if len(self.clouds) < 3:
             return True
         floor = self.resolution.deepest if floor is None else floor
-        before, now = (cloud.values[:, cloud.log_weights > floor] for cloud in self.clouds[1:])
+        before, now = (
+            cloud.values[among][:, cloud.log_weights > floor] for cloud in self.clouds[1:]
+        )
         further = np.maximum(
             now.max(axis=1) - before.max(axis=1), before.min(axis=1) - now.min(axis=1)
         )

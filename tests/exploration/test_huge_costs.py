@@ -99,3 +99,12 @@ def test_a_huge_cost_that_needs_two_of_eight_queues_at_once(key, doubted):
     chain = rj.Chain(jnp.zeros(8, int), step, rj.noise.uniform(8))
     cost = lambda x: x.sum() + 8 * 2.0**42 * ((x[0] >= 20) & (x[5] >= 22))
     doubted("misses a route", chain, cost, key=key, method="mc", rtol=0.1, max_steps=1e8)
+
+
+@pytest.mark.slow
+def test_a_penalty_that_is_too_rare_to_matter_is_no_cause_for_doubt(key, agrees):
+    jumps = np.vstack([np.eye(6, dtype=int), -np.eye(6, dtype=int)])
+    rates = lambda p, x: jnp.append(jnp.array([0.5] * 5 + [0.9]), 1.0 * (x > 0))
+    queues = rj.JumpProcess(jnp.zeros(6, int), jumps, rates)
+    cost = lambda x: x.sum() + 1e9 * (x[5] >= 500)
+    agrees(rj.estimate(queues, cost, key=key, rtol=0.1), 14)

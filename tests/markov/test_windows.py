@@ -234,11 +234,18 @@ def in_a_wide_window(u):
         (lambda p, x, u: (in_a_wide_window(u[0]) * -jnp.log(u[1]), 0.0), 2e-3),
         (lambda p, x, u: (1.0 * in_a_wide_window(u[0]), 1.0 * (u[1] < 1e-7)), np.inf),
         (lambda p, x, u: (1.0 * (in_a_wide_window(u[0]) & (u[1] < 0.1)), 0.0), np.inf),
+        (lambda p, x, u: (1.0 * in_a_wide_window(u).all(), 0.0), 2e-3),
+        (lambda p, x, u: tuple(1.0 * in_a_wide_window(u)), np.inf),
     ],
-    ids=["with a rare draw", "with a size", "beside a rare draw", "with a common draw"],
+    ids=["rare draw", "size", "unrelated rare draw", "common draw", "window", "unrelated window"],
 )
 def test_a_wide_window_gets_a_draw_only_if_it_acts_with_a_rare_one(step, width):
     assert windows_of(rj.Chain((0.0, 0.0), step, N.uniform(2)), 4).placed == pytest.approx(width)
+
+
+def test_windows_that_act_together_in_a_vote_get_draws():
+    chain = rj.Chain(False, lambda p, x, u: in_a_wide_window(u).sum() >= 6, N.uniform(8))
+    assert windows_of(chain, 1).placed == pytest.approx(2e-3)
 
 
 @slow
