@@ -54,7 +54,8 @@ def missed_route(exploration: Exploration, share: float, point: float | None) ->
     usual = influential_values(problem, rows.lanes_first(exploration.run.sample()[0]))
     tails = np.minimum((usual >= numbers).mean(axis=1), (usual <= numbers).mean(axis=1))
     # A number that merely repeats the level has no cells of its own, and is no news.
-    in_use = np.isin(FIRST_NUMBER + np.arange(tails.shape[1]), exploration.stages.rows_in_use)
+    with_cells = list(exploration.stages.rows_ever_in_use)
+    in_use = np.isin(FIRST_NUMBER + np.arange(tails.shape[1]), with_cells)
     lane, name = lanes[0], None
     if in_use.any() and len(in_use) > 1:
         place, number = np.unravel_index(np.where(in_use, tails, 2).argmin(), tails.shape)

@@ -132,17 +132,19 @@ class Exploration:
         if len(stages.rows_in_use) <= _MOST_FOLLOWED:
             await self._pass(0, 0, most, fills_in)
         else:
-            # A cost that forced comparisons do not show is still looked for in an ordinary pass.
+            ways = lambda: huge_costs.rows_toward_payers(stages, HUGE * self.kept.peak)
             usual_end = stages.run.length + USUAL_STEPS
-            is_ahead = lambda: (
-                not self._has_met_a_huge_cost()
-                and (fills_in() or stages.run.length < usual_end and stages.spreads())
-            )
+
+            def is_ahead() -> bool:
+                """Forced comparisons may not show a cost, so an ordinary pass looks for it too."""
+                is_promising = stages.run.length < usual_end and self._finds_more()
+                return not len(ways()) and (is_promising or fills_in())
+
             if len(unmet) and is_ahead():
                 await self._follow(unmet, _LEAST_STEPS, most, is_ahead)
-            if len(ways := huge_costs.rows_toward_payers(stages, HUGE * self.kept.peak)):
+            if len(ways()):
                 # The weight arrives unevenly at first, so a whole pass comes before any verdict.
-                await self._follow(ways, USUAL_STEPS, most, fills_in)
+                await self._follow(ways(), USUAL_STEPS, most, fills_in)
         if self._out_of_budget and fills_in():
             self.delay = math.inf
 

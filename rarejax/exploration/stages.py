@@ -169,6 +169,8 @@ class Stages:
         self.run, self.resolution = Run(sampler, populations, job), resolution
         self.clouds: list[Cloud] = []
         """Those of the last three stages."""
+        self.rows_ever_in_use: set[int] = set()
+        """Those of the quantities that have had cells in some stage."""
         self._past_margins: list[tuple[np.ndarray, np.ndarray]] = []
         """The margins and the log weights of the particles in each stage before those."""
 
@@ -196,6 +198,7 @@ class Stages:
             return False
         cells = fit_cells(run.sampler.problem, self.cloud, self.resolution, spare)
         run.sampler = replaced(run.sampler, cells=cells)
+        self.rows_ever_in_use.update(self.rows_in_use)
         for _ in range(_LOOKS):
             await run.extend(steps)
         self._past_margins += map(self._margins, self.clouds[:-2])
