@@ -181,10 +181,11 @@ def two_draws(
 
 def three_draws(
     model: Model, states: PyTree, stream: Array, one: Array, mirror: Any, ranges: RareRanges
-) -> tuple[PyTree, Array, Array, Array]:
+) -> tuple[tuple[PyTree, Array, Array, Array], Array]:
     """As `two_draws` with both ends, with the joint child of `joint_draws.py` in the first lanes.
 
-    `mirror` is a matrix or None. It reflects the other two children alone.
+    `mirror` is a matrix or None. It reflects the other two children alone. The second result is
+    the last one of `with_joint_child`.
     """
     size, declared = lockstep.lane_count(states), noises.both_ends(model.noise)
     rows, share, stream = _stretched_rows(model, size, stream, one)
@@ -192,15 +193,15 @@ def three_draws(
     scores = _scores_of(declared, rows, 2 * size, mirrors, one)
     stream, block = UniformBlock.draw(stream, 1, (2 * len(scores) + 1) * size)
 
-    def add_child(index: Array) -> tuple[Array, list[Array]]:
+    def add_child(index: Array) -> tuple[Array, list[Array], Array]:
         uniforms = block.read(index, (2 * len(scores) + 1) * size).reshape(-1, size)
         rival = functools.partial(_log_unlikely_ratios, mirrors)
         return with_joint_child(ranges, scores, share, uniforms, rival)
 
-    all_scores, shares = _computed_once(one, add_child)
+    all_scores, shares, log_hits = _computed_once(one, add_child)
     stream, keys = noises.draw(model.noise, stream, 1, 3 * size)
     noise = _from_scores(declared, keys, all_scores, one)
-    return *_children(model, states, noise, shares, one), stream
+    return (*_children(model, states, noise, shares, one), stream), log_hits
 
 
 def _log_unlikely_ratios(mirrors: Any, scores: Array) -> Array:

@@ -91,8 +91,10 @@ def _joint_scores(ranges: RareRanges, uniforms: Array) -> Array:
     return -signs * ndtri(tails)
 
 
-def _log_ratios(ranges: RareRanges, scores: Array) -> Array:
-    """The joint child's likelihood ratio at the scores of each lane. Infinite if it never goes."""
+def _log_ratios(ranges: RareRanges, scores: Array) -> tuple[Array, Array]:
+    """At the scores of each lane, the joint child's likelihood ratio, and the model's chance that
+    every draw lies in the range that it does. The ratio is infinite where that child never goes.
+    """
     chances, counts = ranges.chances, ranges.counts
     logs = jnp.broadcast_to(jnp.log1p(-chances.sum(axis=1, keepdims=True)), scores.shape)
     far_edges, near_edges = -ndtri(ranges.beyond_far_edge), -ndtri(ranges.beyond_near_edge)
@@ -100,11 +102,12 @@ def _log_ratios(ranges: RareRanges, scores: Array) -> Array:
     for column in range(chances.shape[1]):
         outward = ranges.signs[:, column, None] * scores
         inside = (near_edges[:, column, None] <= outward) & (outward < far_edges[:, column, None])
-        logs = jnp.where(inside, jnp.log(chances[:, column] * counts)[:, None], logs)
+        logs = jnp.where(inside, jnp.log(chances[:, column, None]), logs)
         is_rare |= inside
-    size = is_rare.sum(axis=0)
-    log_ratios = logs.sum(axis=0) - _log_chance_of_a_set((counts > 0).sum(), size)
-    return jnp.where(size >= FEWEST_AT_ONCE, log_ratios, jnp.inf)
+    size, log_chances = is_rare.sum(axis=0), logs.sum(axis=0)
+    log_choices = jnp.where(is_rare, jnp.log(counts[:, None]), 0).sum(axis=0)
+    log_ratios = log_chances + log_choices - _log_chance_of_a_set((counts > 0).sum(), size)
+    return jnp.where(size >= FEWEST_AT_ONCE, log_ratios, jnp.inf), log_chances
 
 
 def with_joint_child(
@@ -113,17 +116,21 @@ def with_joint_child(
     unlikely_share: Array,
     uniforms: Array,
     log_unlikely_ratios: Callable[[Array], Array],
-) -> tuple[Array, list[Array]]:
+) -> tuple[Array, list[Array], Array]:
     """The scores by entry and lane, and the shares, of the joint, unlikely and usual children.
 
     `scores` and `unlikely_share` are those of the last two, as they would be without the first.
-    `log_unlikely_ratios` is the unlikely child's counterpart of `_log_ratios`, and may be rough.
+    `log_unlikely_ratios` gives the logarithm of the unlikely child's ratio, and may be rough.
+
+    The last result is, for each joint child, roughly the logarithm of the chance that an unlikely
+    child would have its draws in the same ranges. That tells whether a run without it misses them.
     """
     joint = _joint_scores(ranges, uniforms).astype(scores.dtype)
     all_scores = jnp.concatenate([joint, scores], axis=1)
-    log_ratios = _log_ratios(ranges, all_scores).reshape(3, -1)
-    to_beat = jnp.minimum(log_unlikely_ratios(all_scores), np.log(_LARGEST_SHARE)).reshape(3, -1)
-    is_joint, (unlikely, usual) = log_ratios < to_beat, jnp.split(scores, 2, axis=1)
+    logs = *_log_ratios(ranges, all_scores), log_unlikely_ratios(all_scores)
+    log_ratios, log_chances, log_rival_ratios = (x.reshape(3, -1) for x in logs)
+    is_joint = log_ratios < jnp.minimum(log_rival_ratios, np.log(_LARGEST_SHARE))
+    unlikely, usual = jnp.split(scores, 2, axis=1)
     # A usual child must not have a joint value, so it takes one from the three lanes before it. The
     # second shift brings the better of two. All four are joint with a chance under 1e-6.
     rejected = is_joint[2]
@@ -133,4 +140,5 @@ def with_joint_child(
     joint_share = jnp.where(is_joint[0], jnp.exp(log_ratios[0]), 0).astype(unlikely_share.dtype)
     unlikely_share = jnp.where(is_joint[1], 0, unlikely_share)
     shares = [joint_share, unlikely_share, 1 - joint_share - unlikely_share]
-    return jnp.concatenate([joint, unlikely, usual], axis=1), shares
+    log_hits = log_chances[0] - jnp.minimum(log_rival_ratios[0], 0)
+    return jnp.concatenate([joint, unlikely, usual], axis=1), shares, log_hits

@@ -45,7 +45,7 @@ class Reach(NamedTuple):
     in_a_step: Any = np.float32(-np.inf)
     """The least share of a parent's weight."""
     in_a_joint_step: Any = np.float32(-np.inf)
-    """The same for a step in which several draws are rare at once."""
+    """The least chance that its unlikely child makes some draws rare at once."""
     in_all: Any = np.float32(-np.inf)
     """The least weight."""
     by_height: Any = np.False_
@@ -184,8 +184,6 @@ class Search(Ensemble):
 
     def _draws(self, model: Model, states: PyTree, stream: Array) -> tuple[PyTree, ...]:
         """Where a key hides all the noise, a particle has just one child."""
-        if ranges := self.rare_ranges:
-            return three_draws(model, states, stream, self.resample_every, self.mirror, ranges)
         if self.branches == 2:
             return two_draws(model, states, stream, self.resample_every, self.mirror, True)
         step = lambda carry, given, _: lockstep.over_lanes(model.transition)(carry[0], given)
@@ -204,7 +202,8 @@ class Search(Ensemble):
         so that the question is asked again in 64.
         """
         notes = notes._replace(log_weight=Scaled(young.mantissa, young.exponent).log())
-        new, holding = super()._branch(states, young, notes, stream)
+        branch = self._branch_in_three if self.rare_ranges else super()._branch
+        new, holding = branch(states, young, notes, stream)
         invalid = ~jnp.isfinite(holding) | jnp.isnan(new.gain)
         if is_64_bits():
             invalid |= jnp.isinf(new.gain)
@@ -220,6 +219,18 @@ class Search(Ensemble):
         return new._replace(
             states=children, mantissa=mantissa, exponent=exponent, gain=gain
         ), holding
+
+    def _branch_in_three(
+        self, states: PyTree, young: resampling.Offspring, notes: PyTree, stream: Array
+    ) -> tuple[Particles, Array]:
+        """With a joint child, which counts as unsampled if the inspected run has none like it."""
+        assert self.rare_ranges
+        model, one = self.problem.model, self.resample_every
+        stepped, log_hits = three_draws(model, states, stream, one, self.mirror, self.rare_ranges)
+        new, holding = self._as_particles(stepped, states, young, notes)
+        is_missed = jnp.pad(log_hits < self.reach.in_a_joint_step, (0, 2 * self.particles))
+        notes = new.notes._replace(unsampled=jnp.where(is_missed, 1, new.notes.unsampled))
+        return new._replace(notes=notes), holding
 
     def _carried(self, states: PyTree) -> Any:
         """The logarithm of the factor that the next resampling will put on each weight."""
@@ -243,9 +254,6 @@ class Search(Ensemble):
         shares += added - _mean_by_bin(added, log_ratios, bins, count)
         log_shares = Scaled(new.mantissa, new.exponent).log() - new.notes.log_weight
         beyond = (log_shares < self.reach.in_a_step) | (log_weights < self.reach.in_all)
-        if self.rare_ranges:
-            is_joint_child = jnp.arange(len(shares)) < self.particles
-            beyond |= is_joint_child & (log_shares < self.reach.in_a_joint_step)
         return jnp.where(beyond, 1, shares).astype(np.float32)
 
 

@@ -82,7 +82,7 @@ def test_the_three_children_give_the_chance_of_a_failure(name, key):
     count = len(ranges.signs)
     mirror = mirror_toward(np.ones(count) / np.sqrt(count))[None] if "of 12" in name else None
     step = jax.jit(lambda *args: three_draws(model, jnp.zeros(size, bool), *args, mirror, ranges))
-    failed, shares, _, _ = step(job(key).streams(1)[0], loops.length(1))
+    (failed, shares, _, _), _ = step(job(key).streams(1)[0], loops.length(1))
     failed, shares = (np.asarray(x, float).reshape(3, size) for x in (failed, shares))
     assert shares.min() >= 0 and shares.sum(axis=0) == pytest.approx(1, abs=1e-6)
     estimates = (failed * shares).sum(axis=0)
@@ -99,7 +99,7 @@ def test_a_leap_far_into_a_rare_range_is_left_to_the_unlikely_child(key):
     chain = rj.Chain(False, lambda p, x, u: (u[0] < 1e-10) & (u[1] < 0.1), N.uniform(2))
     model, size = pose(chain, lambda x: x).traced().model, 2**17
     step = jax.jit(lambda *args: three_draws(model, jnp.zeros(size, bool), *args, None, ranges))
-    failed, shares, _, _ = step(job(key).streams(1)[0], loops.length(1))
+    (failed, shares, _, _), _ = step(job(key).streams(1)[0], loops.length(1))
     assert np.asarray(shares, float) @ np.asarray(failed) / size == pytest.approx(1e-11, rel=0.6)
 
 

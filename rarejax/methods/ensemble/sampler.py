@@ -151,9 +151,19 @@ class Ensemble(Sampler):
     def _branch(
         self, states: PyTree, young: resampling.Offspring, notes: PyTree, stream: Array
     ) -> tuple[Particles, Array]:
-        each = lambda x: jnp.concatenate([x] * self.branches, -1)
         step = self._jumps if self.lists else self._draws
-        children, shares, holding, stream = step(self.problem.model, states, stream)
+        return self._as_particles(step(self.problem.model, states, stream), states, young, notes)
+
+    def _as_particles(
+        self,
+        stepped: tuple[PyTree, ...],
+        states: PyTree,
+        young: resampling.Offspring,
+        notes: PyTree,
+    ) -> tuple[Particles, Array]:
+        """The children that a branching step from these states has given, and its holding times."""
+        each = lambda x: jnp.concatenate([x] * self.branches, -1)
+        children, shares, holding, stream = stepped
         weights = normalise(shares * each(young.mantissa), each(young.exponent))
         gain = each(over_lanes(self.problem.value)(states)) * holding
         levels, notes = self._levels(children), jax.tree.map(each, notes)
