@@ -1,8 +1,9 @@
-"""A child for the steps in which several draws are rare at once, as in an event tree.
+"""A child for the steps that the unlikely child of `two_draws` seldom takes: those in which several
+draws are rare at once, as in an event tree, or in which one lies in a narrow window.
 
-Some entries of the noise have rare ranges at their ends, such as `u < 1e-3`. Say there are m such
-entries. The joint child picks a number k from 2 to m, then k of those entries, and draws each from
-one of its rare ranges. It draws the other entries from outside theirs.
+Some entries of the noise have rare ranges, such as `u < 1e-3` or `day == 59`. Say there are m such
+entries. The joint child picks a number k up to m, then k of those entries, and draws each from one
+of its rare ranges. It draws the other entries from outside theirs.
 
 Its likelihood ratio is the model's density of the noise over the child's. A value of the noise is
 called joint if that ratio is below 1/32 there, and below that of the unlikely child of `two_draws`,
@@ -21,8 +22,6 @@ from jax.scipy.special import gammaln, ndtri
 
 from rarejax.core.stream import below_one
 
-FEWEST_AT_ONCE = 2
-"""The fewest rare draws of a joint child."""
 # The most weight that the joint child takes. The unlikely child takes up to 0.89, so the usual
 # child's share stays positive. It also bounds the chance of all joint values together.
 _LARGEST_SHARE = 1 / 32
@@ -31,14 +30,16 @@ _LARGEST_SHARE = 1 / 32
 class RareRanges(NamedTuple):
     """Intervals of normal scores, by entry and range. One whose edges are equal is empty.
 
-    An edge is given as the chance of a score beyond it. The ranges at one end of an entry leave no
-    gap, and the outermost goes on to infinity.
+    An edge is given as the chance of a score beyond it, seen from the middle. An entry's ranges
+    do not overlap, and go from the lowest scores to the highest.
     """
 
     signs: Any
-    """-1 for a range at the lower end, and 1 for one at the upper."""
+    """-1 for a range in the lower half, and 1 for one in the upper."""
     beyond_far_edge: Any
     beyond_near_edge: Any
+    size_chances: Any
+    """For k from 0 to the count of entries, the chance that the joint child makes k draws rare."""
 
     @property
     def chances(self) -> Array:
@@ -50,16 +51,28 @@ class RareRanges(NamedTuple):
         return (self.chances > 0).sum(axis=1)
 
 
-def _how_many(candidates: Array, uniform: Array) -> Array:
-    """From 2 to the number of candidates, with the chances of `_log_chance_of_a_set`."""
-    drawn = 1 + jnp.floor(1 / (1 - uniform * (1 - 1 / candidates)))
-    return jnp.minimum(drawn, candidates)
+def chances_of_sizes(entries: int, candidates: int, has_a_window: bool) -> np.ndarray:
+    """`RareRanges.size_chances`, if so many candidates among the entries have a rare range.
+
+    Sizes from 2 on have chances in proportion to 1 / (k (k - 1)). A single draw is as likely as a
+    pair if there is a window, and is otherwise left to the unlikely child.
+    """
+    weights, sizes = np.zeros(entries + 1), np.arange(2, candidates + 1)
+    weights[1], weights[sizes] = has_a_window / 2, 1 / (sizes * (sizes - 1))
+    return (weights / weights.sum()).astype(np.float32)
 
 
-def _log_chance_of_a_set(candidates: Array, size: Array) -> Array:
-    """Sizes have chances in proportion to 1 / (k (k - 1)), and sets of one size are alike."""
+def _how_many(ranges: RareRanges, uniform: Array) -> Array:
+    """For each lane, a size that is drawn by `size_chances`."""
+    totals = jnp.cumsum(ranges.size_chances)
+    return (totals[:-1, None] <= uniform * totals[-1]).sum(axis=0)
+
+
+def _log_chance_of_a_set(ranges: RareRanges, size: Array) -> Array:
+    """That the joint child makes just these draws rare. Sets of one size are equally likely."""
+    candidates = (ranges.counts > 0).sum()
     log_sets = gammaln(candidates + 1.0) - gammaln(size + 1.0) - gammaln(candidates - size + 1.0)
-    return -jnp.log(size * (size - 1) * (1 - 1 / candidates)) - log_sets
+    return jnp.log(ranges.size_chances)[size] - log_sets
 
 
 def _chosen(ranges: RareRanges, size: Array, uniforms: Array) -> Array:
@@ -78,9 +91,12 @@ def _joint_scores(ranges: RareRanges, uniforms: Array) -> Array:
     """The joint child's normal scores, from two uniforms for each entry and one more."""
     chances, counts = ranges.chances, ranges.counts
     for_choice, for_place = jnp.split(uniforms[1:], 2)
-    is_rare = _chosen(ranges, _how_many((counts > 0).sum(), uniforms[0]), for_choice)
-    below, above = ((chances * (ranges.signs == x)).sum(axis=1, keepdims=True) for x in (-1, 1))
-    tails, signs = below_one(below + for_place * (1 - below - above)), -jnp.ones_like(for_place)
+    is_rare = _chosen(ranges, _how_many(ranges, uniforms[0]), for_choice)
+    below = jnp.where(ranges.signs < 0, ranges.beyond_far_edge, 1 - ranges.beyond_near_edge)
+    tails, signs = for_place * (1 - chances.sum(axis=1, keepdims=True)), -jnp.ones_like(for_place)
+    for column in range(chances.shape[1]):  # An ordinary draw steps over each range below it.
+        tails += jnp.where(tails >= below[:, column, None], chances[:, column, None], 0)
+    tails = below_one(tails)
     within, picked = jnp.modf(for_place * counts[:, None])
     ranks = jnp.cumsum(chances > 0, axis=1) - 1
     for column in range(chances.shape[1]):
@@ -106,8 +122,7 @@ def _log_ratios(ranges: RareRanges, scores: Array) -> tuple[Array, Array]:
         is_rare |= inside
     size, log_chances = is_rare.sum(axis=0), logs.sum(axis=0)
     log_choices = jnp.where(is_rare, jnp.log(counts[:, None]), 0).sum(axis=0)
-    log_ratios = log_chances + log_choices - _log_chance_of_a_set((counts > 0).sum(), size)
-    return jnp.where(size >= FEWEST_AT_ONCE, log_ratios, jnp.inf), log_chances
+    return log_chances + log_choices - _log_chance_of_a_set(ranges, size), log_chances
 
 
 def with_joint_child(
@@ -125,6 +140,7 @@ def with_joint_child(
     The last result is, for each joint child, roughly the logarithm of the chance that an unlikely
     child would have its draws in the same ranges. That tells whether a run without it misses them.
     """
+    ranges = RareRanges._make(jnp.asarray(x, scores.dtype) for x in ranges)
     joint = _joint_scores(ranges, uniforms).astype(scores.dtype)
     all_scores = jnp.concatenate([joint, scores], axis=1)
     logs = *_log_ratios(ranges, all_scores), log_unlikely_ratios(all_scores)

@@ -12,7 +12,7 @@ is *entered* if the run under inspection can expect to visit it several times.
 
 Read `search.py` first, which `preparation.py` sets up and `shares.py` reads. `quantities.py` and
 `comparisons.py` say what the particles are spread along, `cells.py` bins them, `sampler.py` moves
-them and `stages.py` fits the bands. `leaps.py` and `rare_ranges.py` are for routes inside one
-step's noise, `huge_costs.py` for rare costs, and `suspects.py` and `slow_regions.py` for modes and
-traps. `charts.py` lists the states of a small model, which then needs no search.
+them and `stages.py` fits the bands. `leaps.py`, `rare_ranges.py` and `scans.py` are for routes
+inside one step's noise, `huge_costs.py` for rare costs, and `suspects.py` and `slow_regions.py` for
+modes and traps. `charts.py` lists the states of a small model, which then needs no search.
 """

@@ -5,12 +5,14 @@ left side less its right, says how far that is off. A `max` or a `min` compares 
 operation with a period, whose argument is compared with that period.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
@@ -20,6 +22,7 @@ from rarejax.engine.influence import sources
 
 _BINARY = {"lt", "le", "gt", "ge", "eq", "ne", "max", "min", "rem"}
 _OPPOSITE = {"lt": "ge", "le": "gt", "ne": "eq"}
+_LOOKUPS = {"gather", "dynamic_slice"}
 _REARRANGING = {"slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "stack"}
 
 
@@ -53,6 +56,17 @@ class _Value(NamedTuple):
     """Whether it depends on the function's arguments."""
     distances: _Distances | None = None
     """If it is a condition, or a number that is 0 unless some condition holds."""
+
+
+@dataclasses.dataclass
+class _Found:
+    """What a function does with its arguments, in the order in which it does so."""
+
+    comparisons: list[Comparison] = dataclasses.field(default_factory=list)
+    lookups: list[Comparison] = dataclasses.field(default_factory=list)
+    """The size of what is read from a table, beside that of the table's largest entry."""
+    conjunctions: list[Array] | None = None
+    """How far each is from holding. They are worked out only if this is a list."""
 
 
 def _sides(name: str, arrays: Sequence[Any]) -> tuple[Any, Any] | None:
@@ -103,13 +117,8 @@ def _is_conjunction(eqn: Any, values: Sequence[_Value]) -> bool:
     return name == "reduce_and" or name in ("and", "mul") and conditions > 1
 
 
-def _run(
-    closed: Any, inputs: Sequence[_Value], found: list[Comparison], joint: list[Array] | None
-) -> list[_Value]:
-    """Evaluate a jaxpr, and add its comparisons to `found`. Those inside a loop stay hidden.
-
-    How far each of its conjunctions is from holding goes to `joint`, if that is given.
-    """
+def _run(closed: Any, inputs: Sequence[_Value], found: _Found) -> list[_Value]:
+    """Evaluate a jaxpr, and add to `found`. What happens inside a loop stays hidden."""
     code, constants = jaxprs.Code.of(closed)
     known = dict(zip(code.inputs, [*(_Value(x, False) for x in constants), *inputs], strict=True))
     read = lambda atom: _Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
@@ -120,33 +129,59 @@ def _run(
         if varies and needed.intersection(eqn.outvars):
             if name in jaxprs.CALLS | jaxprs.OWN_DERIVATIVES:
                 inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-                known.update(zip(eqn.outvars, _run(inner, values, found, joint), strict=True))
+                known.update(zip(eqn.outvars, _run(inner, values, found), strict=True))
                 continue
             if name == "cond":
                 for branch in eqn.params["branches"]:
-                    _run(branch, values[1:], found, joint)
+                    _run(branch, values[1:], found)
             elif sides := _sides(name, arrays):
-                found.append(Comparison(*jnp.broadcast_arrays(*sides)))
-        distances = _distances(eqn, values) if varies and joint is not None else None
-        if joint is not None and distances and _is_conjunction(eqn, values):
-            joint.append(distances.to_true)
+                found.comparisons.append(Comparison(*jnp.broadcast_arrays(*sides)))
+            elif name in _LOOKUPS and any(x.varies for x in values[1:]):
+                entry = jaxprs.bind(eqn, arrays)[0]
+                found.lookups += [_beside_the_largest(entry, arrays[0])] if _is_real(entry) else []
+        distances = None
+        if varies and found.conjunctions is not None:
+            distances = _distances(eqn, values)
+            if distances and _is_conjunction(eqn, values):
+                found.conjunctions.append(distances.to_true)
         results = [_Value(x, varies, distances) for x in jaxprs.bind(eqn, arrays)]
         known.update(zip(eqn.outvars, results, strict=True))
     return list(map(read, code.outputs))
 
 
-def _read(
-    function: Callable[..., PyTree], args: PyTree, joint: list[Array] | None
-) -> list[Comparison]:
-    found: list[Comparison] = []
+def _is_real(array: Any) -> bool:
+    """Whether it holds flags or numbers, and not keys."""
+    return isinstance(array.dtype, np.dtype) and array.dtype.kind in "bif"
+
+
+def _beside_the_largest(entry: Array, table: Any) -> Comparison:
+    sizes = jnp.abs(jnp.asarray(table, float))
+    return Comparison(jnp.abs(entry.astype(float)), jnp.broadcast_to(sizes.max(), entry.shape))
+
+
+def _read(function: Callable[..., PyTree], args: PyTree, found: _Found) -> _Found:
     closed = jax.make_jaxpr(lambda *given: function(*given))(*args)
-    _run(closed, [_Value(x, True) for x in jax.tree.leaves(args)], found, joint)
+    _run(closed, [_Value(x, True) for x in jax.tree.leaves(args)], found)
     return found
+
+
+def _of_numbers(found: list[Comparison]) -> list[Comparison]:
+    return [x for x in found if x.left.size and x.left.dtype.kind in "if"]
 
 
 def comparisons(function: Callable[..., PyTree], *args: PyTree) -> list[Comparison]:
     """Those that depend on the arguments, in the order in which the function makes them."""
-    return [x for x in _read(function, args, None) if x.left.size and x.left.dtype.kind in "if"]
+    return _of_numbers(_read(function, args, _Found()).comparisons)
+
+
+def decisions(function: Callable[..., PyTree], *args: PyTree) -> list[Array]:
+    """Margins whose signs tell the function's cases apart.
+
+    They are those of its comparisons and, for each lookup in a table such as `is_holiday[day]`, one
+    that is 0 where the largest entry is read.
+    """
+    found = _read(function, args, _Found())
+    return [x.margin.ravel() for x in _of_numbers(found.comparisons + found.lookups)]
 
 
 def conjunctions(function: Callable[..., PyTree], *args: PyTree) -> list[Array]:
@@ -154,6 +189,5 @@ def conjunctions(function: Callable[..., PyTree], *args: PyTree) -> list[Array]:
 
     For `(x >= 20) & (y < 3)` at x = 12 and y = 7, that is 8 + 5.
     """
-    joint: list[Array] = []
-    _read(function, args, joint)
-    return [x.ravel() for x in joint if x.size]
+    found = _read(function, args, _Found(conjunctions=[]))
+    return [x.ravel() for x in found.conjunctions or () if x.size]

@@ -5,6 +5,8 @@ another outcome. The draws are taken as normal scores, so a depth is in standard
 
 A draw may matter only once others are rare, as in `lifetimes.max() < 1e-3`. So this is repeated
 from values of the noise that have just enough draws far out for one more to decide.
+
+The rare ranges that lie at neither end come from `scans.py`.
 """
 
 import itertools
@@ -16,13 +18,13 @@ import numpy as np
 from rarejax.core import rows
 from rarejax.core.pytree import PyTree
 from rarejax.engine.job import Job
-from rarejax.engine.joint_draws import FEWEST_AT_ONCE, RareRanges
-from rarejax.exploration.trial_steps import POINTS, Trial, trial_work, try_steps
+from rarejax.engine.joint_draws import RareRanges, chances_of_sizes
+from rarejax.exploration.scans import scan_for_windows
+from rarejax.exploration.trial_steps import DEEPEST_SCORE, POINTS, Trial, trial_work, try_steps
 from rarejax.markov import noise as noises
 from rarejax.markov.problem import Problem
 
 _SHALLOWEST = -NormalDist().inv_cdf(1 / 8)  # a range that is likelier than this is not rare
-_DEEPEST = -NormalDist().inv_cdf(1e-14)  # which is what a uniform resolves
 # This many bisections give the chance of a range to 5%.
 _BISECTIONS = 10
 # A bound on the calls of `try_steps` that are made here, for checking that the budget has room.
@@ -62,7 +64,7 @@ class _Prober:
         """By end, point and entry, the depth just short of a change beyond `start`, or NaN."""
         at_the_median, found = await self._results(points, 0.0), np.full((2, *points.shape), np.nan)
         for end, sign in enumerate(_ENDS):
-            short, beyond = np.full(points.shape, start), np.full(points.shape, _DEEPEST)
+            short, beyond = np.full(points.shape, start), np.full(points.shape, DEEPEST_SCORE)
             # What changes on the way to the rare part, such as a random integer, is not watched.
             before = await self._results(points, sign * _SHALLOWEST)
             is_steady = at_the_median == before
@@ -91,7 +93,7 @@ class _Prober:
         ends[::3], ends[1::3] = _ENDS
         at_the_lower, at_the_upper = np.isfinite(depths).any(axis=1)
         ends = np.where(at_the_lower == at_the_upper, ends, np.where(at_the_lower, -1, 1))
-        shifts, turns = ends * _DEEPEST - points, generator.random(self._shape).argsort(axis=1)
+        shifts, turns = ends * DEEPEST_SCORE - points, generator.random(self._shape).argsort(axis=1)
 
         async def flips(is_sent: np.ndarray) -> np.ndarray:
             signs = _signs(await self._try(points, shifts[:, None] * is_sent))
@@ -107,44 +109,65 @@ class _Prober:
         return points + shifts * (turns < last_turn + generator.integers(2, size=(POINTS, 1)))
 
 
+def _beyond(depth: float) -> float:
+    """The chance of a higher normal score."""
+    return math.erfc(depth / math.sqrt(2)) / 2
+
+
 def _edges(depths: np.ndarray, alike: float = _ALIKE) -> list[float]:
-    """From the thresholds at one end of one draw, the chances beyond its edges in rising order."""
+    """Of the thresholds at one end of one draw, those that begin a range, in rising order."""
     edges: list[float] = []
     for depth in np.unique(depths[np.isfinite(depths)]):
-        tail = math.erfc(depth / math.sqrt(2)) / 2
-        if not edges or alike * tail < edges[-1]:
-            edges.append(tail)
-    return [0.0, *edges[::-1]] if len(edges) <= _MOST_RANGES else _edges(depths, alike**2)
+        if not edges or alike * _beyond(depth) < _beyond(edges[-1]):
+            edges.append(depth)
+    return edges if len(edges) <= _MOST_RANGES else _edges(depths, alike**2)
 
 
-def _ranges_of_one_draw(depths: np.ndarray) -> list[tuple[float, ...]]:
-    """The fields of `RareRanges` for each, from thresholds by end and point."""
-    ends = zip(_ENDS, map(_edges, depths), strict=True)
-    return [(sign, *pair) for sign, edges in ends for pair in itertools.pairwise(edges)]
+def _ranges_of_one_draw(depths: np.ndarray, windows: np.ndarray) -> list[tuple[float, ...]]:
+    """The sign and the two edges of each range, from the lowest scores to the highest.
+
+    `depths` has the thresholds by end and point. Intervals that overlap are cut at every edge.
+    """
+    rare = [(-math.inf, -depth) for depth in _edges(depths[0])]
+    rare += [(depth, math.inf) for depth in _edges(depths[1])]
+    rare += [(NormalDist().inv_cdf(low), NormalDist().inv_cdf(high)) for low, high in windows]
+    ranges: list[tuple[float, ...]] = []
+    for low, high in itertools.pairwise(np.unique(rare)):
+        if any(start <= low and high <= end for start, end in rare):
+            sign, far, near = (-1, -low, -high) if low < -high else (1, high, low)
+            ranges.append((sign, _beyond(far), _beyond(near)))
+    return ranges
 
 
-def _ranges(depths: np.ndarray) -> RareRanges:
-    """From thresholds by end, point and entry."""
-    by_entry = list(map(_ranges_of_one_draw, np.moveaxis(depths, -1, 0)))
-    table = np.zeros((len(by_entry), max(map(len, by_entry)), 3), np.float32)
-    for row, found in zip(table, by_entry, strict=True):
-        row[: len(found)] = np.reshape(found, (-1, 3))
-    return RareRanges._make(np.moveaxis(table, -1, 0).copy())
-
-
-async def find_rare_ranges(problem: Problem, states: PyTree, job: Job) -> RareRanges | None:
-    """None if too few draws have one. `states` are visible ones."""
-    model = problem.model.innermost
-    has_several_draws = noises.entries(model.noise) >= FEWEST_AT_ONCE and not model.knows_its_jumps
-    if not has_several_draws or job.left < 2 * _MOST_TRIALS * trial_work(problem):
-        return None
+async def _thresholds_at_the_ends(problem: Problem, states: PyTree, job: Job) -> np.ndarray:
+    """By end, point and entry. A lone draw gets none, since the unlikely child covers its ends."""
+    entries = noises.entries(problem.model.innermost.noise)
+    if entries == 1 or job.left < 2 * _MOST_TRIALS * trial_work(problem):
+        return np.empty((2, 0, entries))
     prober = _Prober(problem, states, job)
     depths = await prober.thresholds(prober.usual_points, _SHALLOWEST)
     if np.isfinite(depths).any():  # The first change of an outcome hides the later ones.
-        starts = np.geomspace(_SHALLOWEST, _DEEPEST, POINTS + 2)[1:-1, None]
+        starts = np.geomspace(_SHALLOWEST, DEEPEST_SCORE, POINTS + 2)[1:-1, None]
         depths = np.hstack([depths, await prober.thresholds(prober.usual_points, starts)])
     for _ in range(2):
         if (points := await prober.brinks(depths)) is not None:
             depths = np.hstack([depths, await prober.thresholds(points, _SHALLOWEST)])
-    has_a_range = np.isfinite(depths).any(axis=(0, 1))
-    return _ranges(depths) if has_a_range.sum() >= FEWEST_AT_ONCE else None
+    return depths
+
+
+async def find_rare_ranges(problem: Problem, states: PyTree, job: Job) -> RareRanges | None:
+    """None if the unlikely child covers them all. `states` are visible ones."""
+    model = problem.model.innermost
+    if model.knows_its_jumps or not noises.entries(model.noise):
+        return None
+    depths = await _thresholds_at_the_ends(problem, states, job)
+    windows = await scan_for_windows(problem, states, job)
+    by_entry = list(map(_ranges_of_one_draw, np.moveaxis(depths, -1, 0), windows))
+    candidates, has_a_window = sum(map(bool, by_entry)), any(map(len, windows))
+    if candidates < 2 and not has_a_window:
+        return None
+    table = np.zeros((len(by_entry), max(map(len, by_entry)), 3), np.float32)
+    for row, ranges in zip(table, by_entry, strict=True):
+        row[: len(ranges)] = np.reshape(ranges, (-1, 3))
+    sizes = chances_of_sizes(len(by_entry), candidates, has_a_window)
+    return RareRanges._make([*np.moveaxis(table, -1, 0).copy(), sizes])

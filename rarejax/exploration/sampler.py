@@ -1,8 +1,8 @@
 """One population of the search: a weighted ensemble on the bins of `cells.py`.
 
-Every particle has a usual child and an unlikely one at each step, and a joint one if several draws
-have rare ranges. Each also keeps the share of its weight that has come by a way which the run under
-inspection would not have sampled.
+Every particle has a usual child and an unlikely one at each step, and a joint one if the draws have
+rare ranges that the unlikely child does not cover. Each also keeps the share of its weight that has
+come by a way which the run under inspection would not have sampled.
 """
 
 from typing import Any, NamedTuple

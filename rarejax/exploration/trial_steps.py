@@ -1,5 +1,6 @@
 """Take single steps on chosen draws, to see what each entry of the noise does."""
 
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,8 @@ from rarejax.markov.problem import Problem
 
 POINTS = 16
 """Steps are tried around this many values of the noise, since each may take another branch."""
+DEEPEST_SCORE = -NormalDist().inv_cdf(1e-14)
+"""No draw is tried further out than this normal score, which is what a uniform resolves."""
 
 
 class Trial(NamedTuple):
@@ -42,12 +45,17 @@ def trial_work(problem: Problem) -> int:
     return POINTS * (noises.entries(problem.model.innermost.noise) + 1)
 
 
+def noise_at(problem: Problem, scores: Array) -> PyTree:
+    """The user's noise at some normal scores, which are by entry and lane. Any key is fixed."""
+    declared, lanes = noises.both_ends(problem.model.innermost.noise), scores.shape[1]
+    keys = [np.zeros((lanes, 2), np.uint32)] * len(noises.flatten(declared)[0])
+    return noises.read(declared, with_scores(declared, keys, scores), 0, lanes)
+
+
 def _steps(problem: Problem, row: tuple[PyTree, Array]) -> Trial:
     """By lane, from states and their normal scores by entry."""
     (states, scores), model = row, problem.model.innermost
-    declared, lanes = noises.both_ends(model.noise), scores.shape[1]
-    parts = noises.flatten(declared)[0]
-    keys = [np.zeros((lanes, 2), np.uint32)] * len(parts)
+    parts = noises.flatten(model.noise)[0]
 
     def one(state: PyTree, noise: PyTree) -> Trial:
         moved = model.transition(state, noise)[0]
@@ -58,8 +66,7 @@ def _steps(problem: Problem, row: tuple[PyTree, Array]) -> Trial:
         outcomes = [jnp.ravel(x).astype(float) * (x.dtype.kind != "f") for x in draws]
         return Trial(level.astype(float), found, jnp.concatenate(outcomes))
 
-    noise = noises.read(declared, with_scores(declared, keys, scores), 0, lanes)
-    return jax.vmap(one, (0, -1))(states, noise)
+    return jax.vmap(one, (0, -1))(states, noise_at(problem, scores))
 
 
 async def try_steps(

@@ -1,4 +1,4 @@
-"""Routes on which several draws are rare in the same step."""
+"""Routes on which several draws are rare in the same step, or one is in the middle of its range."""
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,12 @@ def table(outcomes):
     return jnp.array([False, False, True, True])[outcomes].all()
 
 
+def after_a_rare_draw(happens):
+    return lambda draws: (draws[0] < 1e-7) & happens(draws[1])
+
+
+HOLIDAYS = np.isin(np.arange(365), [59, 120, 121, 358])
+DAY = N.uniform(), N.integers(365)
 FAILURES = {
     "a pair": (lambda u: (u[0] < 1e-7) & (u[1] < 1e-8), N.uniform(2), 1e-15),
     "a pair among 10": (lambda u: (u[3] < 1e-7) & (u[8] < 2e-3), N.uniform(10), 2e-10),
@@ -63,8 +69,23 @@ FAILURES = {
     ),
     "12 of 16": (lambda u: (u < 0.1).sum() >= 12, N.uniform(16), stats.binom.sf(11, 16, 0.1)),
     "gusts": (lambda z: (abs(z) > 3.5).all(), N.normal(3), (2 * stats.norm.sf(3.5)) ** 3),
+    "a rounded draw": (after_a_rare_draw(lambda u: jnp.floor(500 * u) == 300), N.uniform(2), 2e-10),
+    "a holiday": (after_a_rare_draw(lambda day: jnp.asarray(HOLIDAYS)[day]), DAY, 4e-7 / 365),
+    "every 90th day": (after_a_rare_draw(lambda day: day % 90 == 45), DAY, 4e-7 / 365),
+    "near the median": (
+        after_a_rare_draw(lambda z: abs(z) < 1e-3),
+        (N.uniform(), N.normal()),
+        1e-7 * (2 * stats.norm.cdf(1e-3) - 1),
+    ),
+    "a window inside a rare end": (
+        after_a_rare_draw(lambda e: (e > 3) & (e < 3.01)),
+        (N.uniform(), N.exponential()),
+        1e-7 * (np.exp(-3) - np.exp(-3.01)),
+    ),
+    "three matching days": (lambda days: (days == 200).all(), N.integers(365, 3), 365.0**-3),
+    "a lone window": (lambda ticket: ticket == 3333, N.integers(5000), 2e-4),
 }
-QUICK = "a pair", "10 of 12"
+QUICK = "a pair", "a holiday"
 
 
 def ranges_of(fails, noise, key):
