@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import rarejax as rj
+from rarejax.core.precision import TooFewBits, in_64_bits
 from rarejax.engine import loops
 from rarejax.engine.branching import three_draws
 from rarejax.engine.serving.server import serve
@@ -86,6 +87,7 @@ FAILURES = {
     "a lone window": (lambda ticket: ticket == 3333, N.integers(5000), 2e-4),
 }
 QUICK = "a pair", "a holiday"
+LONG = "asked in turn", "10 of 12", "a rounded draw", "a window inside a rare end", "a lone window"
 
 
 def ranges_of(fails, noise, key):
@@ -94,7 +96,12 @@ def ranges_of(fails, noise, key):
 
 
 @pytest.mark.parametrize(
-    "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.long) for x in FAILURES]
+    "name",
+    [
+        *QUICK,
+        *(pytest.param(x, marks=pytest.mark.long) for x in LONG),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in FAILURES if x not in QUICK + LONG),
+    ],
 )
 def test_the_three_children_give_the_chance_of_a_failure(name, key):
     fails, noise, truth = FAILURES[name]
@@ -124,18 +131,41 @@ def test_a_leap_far_into_a_rare_range_is_left_to_the_unlikely_child(key):
     assert np.asarray(shares, float) @ np.asarray(failed) / size == pytest.approx(1e-11, rel=0.6)
 
 
+def test_a_window_of_one_in_a_million_is_found_in_64_bits(key):
+    wins, tickets = lambda ticket: ticket == 777_777, N.integers(10**6)
+    with pytest.raises(TooFewBits, match="1e-06"):
+        ranges_of(wins, tickets, key)
+    with in_64_bits():
+        assert 1e-6 <= ranges_of(wins, tickets, key)[1].chances.sum() < 1.6e-6
+
+
+def queue_beside(fails, noise):
+    """A queue at load 1/2, and a flag for a failure in the last step."""
+
+    def step(p, x, draws):
+        return jnp.maximum(x[0] + jnp.where(draws[0] < 1 / 3, 1, -1), 0), fails(draws[1])
+
+    return rj.Chain((0, False), step, (N.uniform(), noise))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["a pair among 10", "barriers", "6 of 12", "gusts"])
 def test_a_costly_failure_beside_a_queue(name, key):
     """The queue has a mean of 1, and the failure adds as much."""
     fails, noise, chance = FAILURES[name]
-
-    def step(p, x, draws):
-        return jnp.maximum(x[0] + jnp.where(draws[0] < 1 / 3, 1, -1), 0), fails(draws[1])
-
-    chain = rj.Chain((0, False), step, (N.uniform(), noise))
+    chain = queue_beside(fails, noise)
     found = rj.estimate(chain, lambda x: x[0] + x[1] / chance, key=key, rtol=0.1)
     assert found.converged and found.value == pytest.approx(2, rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["a rounded draw", "a holiday"])
+def test_a_route_through_a_window_beside_a_queue(name, key):
+    """The queue holds 32 jobs or more with a chance of 2**-32."""
+    fails, noise, chance = FAILURES[name]
+    chain = queue_beside(fails, noise)
+    found = rj.estimate(chain, lambda x: (x[0] >= 32) | x[1], key=key, rtol=0.1)
+    assert found.converged and found.value == pytest.approx(2**-32 + chance, rel=0.15)
 
 
 @pytest.mark.slow
