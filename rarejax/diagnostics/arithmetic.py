@@ -18,8 +18,8 @@ from rarejax.core.pytree import PyTree
 from rarejax.core.tracing.rounding import ALONG_A_PATH
 from rarejax.diagnostics.pieces import Windows, find_windows
 from rarejax.diagnostics.readings import (
-    LANES,
-    STEPS,
+    STATES_PER_ROW,
+    STEPS_PER_STATE,
     Reading,
     Subject,
     fixed_draws,
@@ -105,7 +105,7 @@ def _tie(reading: Reading) -> Finding | None:
 
 
 async def fine_points(wide: Subject, visited: list[PyTree], count: int) -> FinePoints:
-    """Those near these states, which are in the first axis. `count` times `LANES` are tried."""
+    """Those near these states, which are in the first axis. `count` rows of them are tried."""
     start = (
         starting_states(wide, visited, count),
         fixed_draws(count, noises.entries(wide.model.noise)),
@@ -124,8 +124,8 @@ async def gives_the_same(
     They do not if they decide a tie, if a uniform has a narrow window, or if later steps could go
     wrong where these do not. Each further round goes on from the states that the last has got to.
     """
-    as_lanes = lambda x: x.reshape(count, STEPS * LANES, *x.shape[1:])
-    as_one_step = lambda x: x.reshape(count, 1, STEPS * LANES, *x.shape[3:])
+    as_lanes = lambda x: x.reshape(count, STEPS_PER_STATE * STATES_PER_ROW, *x.shape[1:])
+    as_one_step = lambda x: x.reshape(count, 1, STEPS_PER_STATE * STATES_PER_ROW, *x.shape[3:])
     draws = fixed_draws(count, noises.entries(narrow.model.noise))
     for _ in range(rounds):
         reading = await take_steps(narrow, starting_states(narrow, visited, count), draws)

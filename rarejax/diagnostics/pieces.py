@@ -16,9 +16,10 @@ from rarejax.core.pytree import PyTree
 from rarejax.diagnostics.readings import Draws, Reading, Subject, take_steps
 from rarejax.markov.windows import NUDGES_IN_A_BRANCH, Cuts, entries_read, is_window
 
-# A window is very narrow below this width, which a thousand particles hit once in a step. A draw
-# is rare if it lies this near to an end of its range.
+# A window is very narrow below this width, which a thousand particles hit once in a step.
 _NARROW = 1e-3
+# A draw is taken to be ordinary if it lies at least this far from both ends of its range.
+_ORDINARY = 1e-3
 # The search comes upon a window of this width by chance, without aiming at it.
 _FOUND_BY_CHANCE = 1e-4
 # A narrower window recurs if this many steps show it. In fewer, it may be just two cuts that move
@@ -109,8 +110,8 @@ def _seldom_pieces(cuts: Cuts, entries: np.ndarray) -> Piece:
 
 
 def _all_seldom_pieces(all_cuts: list[Cuts], entries: list[np.ndarray]) -> Piece:
-    """Side by side. `entries` are from `entries_read`, and any beyond the cuts are left out."""
-    found = [_seldom_pieces(*pair) for pair in zip(all_cuts, entries, strict=False)]
+    """Side by side. `entries` has a table from `entries_read` for each of `all_cuts`."""
+    found = [_seldom_pieces(*pair) for pair in zip(all_cuts, entries, strict=True)]
     return Piece._make(map(np.hstack, zip(*found, strict=True)))
 
 
@@ -131,7 +132,7 @@ def _moved_into(pieces: Piece, draws: Draws, generator: np.random.Generator) -> 
     moved = *np.unravel_index(steps, draws.far.shape), entry
     uniforms[moved] = start + width * generator.uniform(1 / 16, 3 / 4, len(steps))
     nudges[moved] = np.minimum(nudges[moved], width / NUDGES_IN_A_BRANCH)
-    return draws._replace(uniforms=uniforms, nudges=nudges)
+    return Draws.of(uniforms, draws.far, nudges)
 
 
 async def _narrowest_acting_jointly(
@@ -146,17 +147,16 @@ async def _narrowest_acting_jointly(
     if not reading.cuts or draws.uniforms.shape[-1] <= 2:  # one entry, and the stand-in for a key
         return np.inf
     generator = np.random.default_rng(0)
-    pieces = _all_seldom_pieces(reading.cuts, entries_read(wide.model.noise))
+    pieces = _all_seldom_pieces(reading.cuts, entries_read(wide.model.noise)[:-1])
     if not (is_taken := is_window(pieces.start, pieces.width)).any():
         return np.inf
     # Some steps take all their windows, and others a random share of them.
     is_taken &= generator.random(is_taken.shape) < generator.uniform(0, 2, (len(is_taken), 1))
     whole = _moved_into(pieces._replace(width=pieces.width * is_taken), draws, generator).uniforms
-    usual = np.where(draws.far[..., None], draws.uniforms.clip(_NARROW, 1 - _NARROW), whole)
+    usual = np.where(draws.far[..., None], draws.uniforms.clip(_ORDINARY, 1 - _ORDINARY), whole)
 
     async def results(uniforms: np.ndarray) -> np.ndarray:
-        changed = draws._replace(uniforms=uniforms, tails=2 * np.minimum(uniforms, 1 - uniforms))
-        found = await take_steps(wide, states, changed)
+        found = await take_steps(wide, states, Draws.of(uniforms, draws.far, draws.nudges))
         return np.nan_to_num(np.hstack([rows.flatten(found.moved), found.values]))
 
     is_in_first, of_the_whole = generator.random(whole.shape) < 1 / 2, await results(whole)

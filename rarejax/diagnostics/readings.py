@@ -25,9 +25,9 @@ from rarejax.markov import windows
 from rarejax.markov.model import Model, shaped
 from rarejax.markov.problem import Problem, StateFunction, trace_number
 
-LANES = 32
+STATES_PER_ROW = 32
 """The states that one row of a call starts from."""
-STEPS = 8
+STEPS_PER_STATE = 8
 """The steps from each of them."""
 _AS_LANES = 2**13  # a row is declared so wide, which keeps a call's table of readings to 8 rows
 # A uniform is moved by this much to find the cuts near it. That seldom takes it across one.
@@ -86,6 +86,10 @@ class Draws(NamedTuple):
     """Whether one draw is from a far end. The state that such a step leads to is thrown away."""
     nudges: Any
     """How far each uniform may be moved without leaving its branch of the step."""
+
+    @staticmethod
+    def of(uniforms: np.ndarray, far: np.ndarray, nudges: np.ndarray) -> "Draws":
+        return Draws(uniforms, 2 * np.minimum(uniforms, 1 - uniforms), far, nudges)
 
 
 def _noise(declared: PyTree, draws: Draws) -> tuple[PyTree, list[Any]]:
@@ -150,23 +154,27 @@ def _walk(subject: Subject, row: tuple[PyTree, Draws]) -> Reading:
 @functools.lru_cache(maxsize=16)
 def fixed_draws(count: int, entries: int) -> Draws:
     """By row, step and lane. They are the same for every question."""
-    generator, shape = np.random.default_rng(0), (count, STEPS, LANES)
+    generator, shape = np.random.default_rng(0), (count, STEPS_PER_STATE, STATES_PER_ROW)
     uniforms = generator.integers(2**12, 2**24 - 2**12, (*shape, entries + 1)) * 2.0**-24
-    far = np.broadcast_to(np.arange(STEPS)[:, None] % 2 == 0, shape)
+    far = np.broadcast_to(np.arange(STEPS_PER_STATE)[:, None] % 2 == 0, shape)
     distances = 10 ** generator.uniform(-14, -1, shape)
     ends = np.where(generator.random(shape) < 0.5, distances, 1 - distances)
     picked = generator.integers(max(entries, 1), size=shape)[..., None] == np.arange(entries)
     uniforms[..., :-1] = np.where(picked & far[..., None], ends[..., None], uniforms[..., :-1])
-    return Draws(
-        uniforms, 2 * np.minimum(uniforms, 1 - uniforms), far, np.full(uniforms.shape, _NUDGE)
-    )
+    return Draws.of(uniforms, far, np.full(uniforms.shape, _NUDGE))
 
 
 async def take_steps(subject: Subject, states: PyTree, draws: Draws) -> Reading:
     """With one row for each step. The states are by row and lane."""
     like = shaped(subject.model.init)
     states = jax.tree.map(lambda x, shape: x.astype(shape.dtype), states, like)
-    call = Call(_walk, pack(subject), pack_rows((states, draws)), _AS_LANES, LANES * STEPS)
+    call = Call(
+        _walk,
+        pack(subject),
+        pack_rows((states, draws)),
+        _AS_LANES,
+        STATES_PER_ROW * STEPS_PER_STATE,
+    )
     return jax.tree.map(lambda x: x.reshape(draws.far.size, *x.shape[3:]), (await call).unpack())
 
 
@@ -184,8 +192,8 @@ def starting_states(subject: Subject, visited: list[PyTree], count: int) -> PyTr
     first = jax.tree.map(
         lambda x, shape: np.asarray(x, shape.dtype)[None], subject.model.init, like
     )
-    states = rows.join(first, _spread_over(rows.join(first, *visited), count * LANES - 1))
-    return jax.tree.map(lambda x: x.reshape(count, LANES, *x.shape[1:]), states)
+    states = rows.join(first, _spread_over(rows.join(first, *visited), count * STATES_PER_ROW - 1))
+    return jax.tree.map(lambda x: x.reshape(count, STATES_PER_ROW, *x.shape[1:]), states)
 
 
 async def far_states(subject: Subject, count: int) -> list[PyTree]:
@@ -195,10 +203,11 @@ async def far_states(subject: Subject, count: int) -> list[PyTree]:
     """
     states, passed = starting_states(subject, [], count), []
     draws = fixed_draws(count, noises.entries(subject.model.noise))
-    repeated = jax.tree.map(lambda x: np.repeat(x[:, 1:2], STEPS, axis=1), draws)
-    for _ in range(_FAR_STEPS // STEPS):
+    repeated = jax.tree.map(lambda x: np.repeat(x[:, 1:2], STEPS_PER_STATE, axis=1), draws)
+    for _ in range(_FAR_STEPS // STEPS_PER_STATE):
         passed.append((await take_steps(subject, states, repeated)).moved)
         states = jax.tree.map(
-            lambda x: x.reshape(count, STEPS, LANES, *x.shape[1:])[:, -1], passed[-1]
+            lambda x: x.reshape(count, STEPS_PER_STATE, STATES_PER_ROW, *x.shape[1:])[:, -1],
+            passed[-1],
         )
     return passed

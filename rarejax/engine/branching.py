@@ -244,8 +244,8 @@ def _stretched_rows(
 
 def _scores_of(declared: PyTree, rows: list[Any], lanes: int, mirrors: Any, one: Array) -> Array:
     """The normal scores of some rows, by entry and lane, reflected in each mirror in turn."""
-    blank = jnp.zeros((noises.entries(declared), lanes))
-    scores = _once(one, lambda _: _normal_scores(rows).reshape(blank.shape), blank)
+    shape = noises.entries(declared), lanes
+    scores = _computed_once(one, lambda _: _normal_scores(rows).reshape(shape))
     for mirror in mirrors:
         scores = _once(one, functools.partial(_reflected, mirror=mirror), scores)
     return scores

@@ -30,13 +30,22 @@ from rarejax.markov.model import shaped
 from rarejax.markov.problem import Problem
 
 HUGE = 1000
-"""A cost is huge if it is this many times the largest that the run has seen."""
-# So many particles take steps with forced comparisons.
+"""A cost is huge if it is this many times the largest that the run has seen.
+
+A smaller one matters only in states that are not much rarer than those which the run has visited,
+and an ordinary pass of the search gets to those.
+"""
+# So many particles take steps with forced comparisons. A cost behind four of them is then met by
+# several particles.
 _FORCED_PARTICLES = 256
 # And so many steps each, since a comparison may set a flag whose cost is paid a little later.
 _FORCED_STEPS = 4
-# This many comparisons of a step are forced independently. Any more repeat their choices.
+# This many comparisons of a step are forced independently. Any more repeat their choices,
+# which keeps the table of choices to one shape for every model.
 _FORCED_APART = 64
+# Some particles have every comparison forced, and others fewer, down to this share. Forcing all can
+# hide a cost, by switching off something else that it needs.
+_LEAST_SHARE_FORCED = 1 / 16
 _WITH_A_POLE = {"div", "log", "pow", "integer_pow", "rsqrt"}
 _POLYNOMIAL = MOVES | {"add", "sub", "mul", "div", "neg", "abs", "integer_pow", "reduce_sum"}
 
@@ -46,9 +55,9 @@ def _event_trace(problem: Problem) -> Any:
     return jax.make_jaxpr(lambda given: problem.event(given))(state)
 
 
-def is_indicator(problem: Problem) -> bool:
-    """Whether the event's value is just a condition, as 0 or 1."""
-    jaxpr = _event_trace(problem).jaxpr
+def _is_indicator(closed: Any) -> bool:
+    """Whether the value of a traced event is just a condition, as 0 or 1."""
+    jaxpr = closed.jaxpr
     result = jaxpr.outvars[0]
     for eqn in reversed(jaxpr.eqns):
         if eqn.primitive.name in ("convert_element_type", "reshape") and eqn.outvars[0] is result:
@@ -58,7 +67,8 @@ def is_indicator(problem: Problem) -> bool:
 
 def may_rise_steeply(problem: Problem) -> bool:
     """Whether the event may be a cost with a threshold, a table, an exponential or the like."""
-    return not is_indicator(problem) and not _is_polynomial(_event_trace(problem))
+    closed = _event_trace(problem)
+    return not _is_indicator(closed) and not _is_polynomial(closed)
 
 
 def _is_polynomial(closed: Any) -> bool:
@@ -83,7 +93,7 @@ def unmet_conditions(stages: Stages) -> np.ndarray:
     in_event = (firsts.event_margins <= row) & (row < firsts.model_margins)
     unmet = (low > 0) | (high < 0) | in_event & (low * high == 0)
     found = np.flatnonzero(unmet & (high > low) & (row >= firsts.conjunctions))
-    if len(found) and is_indicator(problem):
+    if len(found) and _is_indicator(_event_trace(problem)):
         return found[:0]
     way_left = np.minimum(np.abs(low), np.abs(high))[found] / (high - low)[found]
     return found[np.lexsort((way_left, found >= firsts.model_margins))]
@@ -134,8 +144,8 @@ async def possible_gain(stages: Stages) -> float:
     states, cloud = stages.particles()
     picked = generator.choice(np.flatnonzero(np.isfinite(cloud.log_weights)), _FORCED_PARTICLES)
     shape = _FORCED_STEPS, _FORCED_PARTICLES, _FORCED_APART
-    # Some particles have every comparison forced, and others only a few.
-    is_forced = generator.random(shape) < np.geomspace(1, 1 / 16, _FORCED_PARTICLES)[:, None]
+    shares = np.geomspace(1, _LEAST_SHARE_FORCED, _FORCED_PARTICLES)
+    is_forced = generator.random(shape) < shares[:, None]
     choices = (is_forced * generator.choice([-1, 1], shape)).astype(np.int32)
     row = problem.model.visible(rows.at(states, picked)), choices
     values = np.abs(await apply(_forced_values, problem, row, _FORCED_PARTICLES, _FORCED_STEPS))
@@ -148,15 +158,19 @@ def log_paid(cloud: Cloud, huge: float) -> float:
     return float(np.logaddexp.reduce(cloud.log_weights[pays] + np.log(cloud.gain[pays])))
 
 
+def has_been_paid(stages: Stages, huge: float) -> bool:
+    """Whether a particle of the last stages has earned more than `huge` in a step."""
+    return any((cloud.gain > huge).any() for cloud in stages.clouds)
+
+
 def rows_toward_payers(stages: Stages, huge: float) -> np.ndarray:
     """The quantities in use, with those first that are most unusual where more than `huge` is paid.
 
-    There are none if no particle of the last stages has paid so much.
+    Some particle must have paid so much: see `has_been_paid`.
     """
     in_use = np.array(stages.rows_in_use)
-    if not (clouds := [cloud for cloud in stages.clouds if (cloud.gain > huge).any()]):
-        return in_use[:0]
-    cloud, payers = clouds[-1], clouds[-1].only(clouds[-1].gain > huge)
+    cloud = next(cloud for cloud in reversed(stages.clouds) if (cloud.gain > huge).any())
+    payers = cloud.only(cloud.gain > huge)
     heaviest = (payers.log_weights + np.log(payers.gain)).argmax()
     values, there = cloud.values[in_use], payers.parent_values[in_use, heaviest, None]
     log_tails = [

@@ -41,6 +41,8 @@ _MOST_FOLLOWED = 4
 # Weight takes longer to reach a state the rarer that is. At the search's full depth, a queue needs
 # some tens of its burn-ins, so a huge cost is followed for up to this many.
 _BURN_INS_TO_FILL = 32
+# A chain that settles at once still needs time to get that deep, and is given up to so many steps.
+_STEPS_TO_FILL = 4 * USUAL_STEPS
 # A part of the answer is looked into down to this fraction of a negligible one, since the weight of
 # a band can be ten times off, and holding times there may be longer than usual.
 _SAFETY = 1 / 32
@@ -122,31 +124,41 @@ class Exploration:
         least = 0 if run.sampler.splits else _STEPS_AROUND_PLAIN_CHAINS
         return max(max(USUAL_STEPS, paid_for) / self._width, 2 * run.span, least)
 
+    @property
+    def _huge(self) -> float:
+        """A step that earns more than this dwarfs every step of the run."""
+        return HUGE * self.kept.peak
+
     async def _weigh_huge_costs(self) -> None:
         """Go on while a cost that dwarfs the run's may yet turn out to matter."""
         stages = self.stages
         unmet = huge_costs.unmet_conditions(stages)
         possible = await huge_costs.possible_gain(stages) if len(unmet) else 0.0
         fills_in = lambda: self._is_filling_in(max(possible, self._most_earned))
-        most = max(4 * USUAL_STEPS, _BURN_INS_TO_FILL * self.kept.start)
+        most = max(_STEPS_TO_FILL, _BURN_INS_TO_FILL * self.kept.start)
         if len(stages.rows_in_use) <= _MOST_FOLLOWED:
             await self._pass(0, 0, most, fills_in)
         else:
-            ways = lambda: huge_costs.rows_toward_payers(stages, HUGE * self.kept.peak)
-            usual_end = stages.run.length + USUAL_STEPS
-
-            def is_ahead() -> bool:
-                """Forced comparisons may not show a cost, so an ordinary pass looks for it too."""
-                is_promising = stages.run.length < usual_end and self._finds_more()
-                return not len(ways()) and (is_promising or fills_in())
-
-            if len(unmet) and is_ahead():
-                await self._follow(unmet, _LEAST_STEPS, most, is_ahead)
-            if len(ways()):
+            await self._approach(unmet, most, fills_in)
+            if huge_costs.has_been_paid(stages, self._huge):
                 # The weight arrives unevenly at first, so a whole pass comes before any verdict.
-                await self._follow(ways(), USUAL_STEPS, most, fills_in)
+                toward_payers = huge_costs.rows_toward_payers(stages, self._huge)
+                await self._follow(toward_payers, USUAL_STEPS, most, fills_in)
         if self._out_of_budget and fills_in():
             self.delay = math.inf
+
+    async def _approach(self, unmet: np.ndarray, most: float, fills_in: Callable[[], bool]) -> None:
+        """Follow the conditions that no particle has met, until one pays a huge cost."""
+        usual_end = self.stages.run.length + USUAL_STEPS
+
+        def is_ahead() -> bool:
+            """Forced comparisons may not show a cost, so an ordinary pass looks for it too."""
+            if huge_costs.has_been_paid(self.stages, self._huge):
+                return False
+            return self.stages.run.length < usual_end and self._finds_more() or fills_in()
+
+        if len(unmet) and is_ahead():
+            await self._follow(unmet, _LEAST_STEPS, most, is_ahead)
 
     def _is_filling_in(self, gain: float) -> bool:
         """Whether weight is still on its way to a step that earns so much, if that is huge.
@@ -154,7 +166,7 @@ class Exploration:
         It is if what huge costs pay has just grown by a factor of e, or if particles that are heavy
         enough for this gain to matter still get further than before.
         """
-        stages, huge, of_the_run = self.stages, HUGE * self.kept.peak, self._log_gain_of_the_run()
+        stages, huge, of_the_run = self.stages, self._huge, self._log_gain_of_the_run()
         if gain <= huge:
             return False
         *log_paid_before, log_paid = (huge_costs.log_paid(cloud, huge) for cloud in stages.clouds)
@@ -236,7 +248,7 @@ class Exploration:
         return self._has_met_a_huge_cost() or self.stages.spreads()
 
     def _has_met_a_huge_cost(self) -> bool:
-        return self._most_earned > HUGE * self.kept.peak > 0
+        return self._most_earned > self._huge > 0
 
     @property
     def _most_earned(self) -> float:
