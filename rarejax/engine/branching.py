@@ -17,7 +17,8 @@ from rarejax.core.pytree import PyTree, where
 from rarejax.core.stream import UniformBlock, below_one
 from rarejax.core.tracing.integers import is_integer
 from rarejax.engine import lockstep
-from rarejax.engine.joint_draws import RareRanges, with_joint_child
+from rarejax.engine.joint_draws import JointProposal, with_joint_child
+from rarejax.engine.loops import computed_once
 from rarejax.markov import noise as noises
 from rarejax.markov.model import Model, successor_count
 
@@ -180,7 +181,7 @@ def two_draws(
 
 
 def three_draws(
-    model: Model, states: PyTree, stream: Array, one: Array, mirror: Any, ranges: RareRanges
+    model: Model, states: PyTree, stream: Array, one: Array, mirror: Any, proposal: JointProposal
 ) -> tuple[tuple[PyTree, Array, Array, Array], Array]:
     """As `two_draws` with both ends, with the joint child of `joint_draws.py` in the first lanes.
 
@@ -196,9 +197,9 @@ def three_draws(
     def add_child(index: Array) -> tuple[Array, list[Array], Array]:
         uniforms = block.read(index, (2 * len(scores) + 1) * size).reshape(-1, size)
         rival = functools.partial(_log_unlikely_ratios, mirrors)
-        return with_joint_child(ranges, scores, share, uniforms, rival)
+        return with_joint_child(proposal, scores, share, uniforms, rival)
 
-    all_scores, shares, log_hits = _computed_once(one, add_child)
+    all_scores, shares, log_hits = computed_once(one, add_child)
     stream, keys = noises.draw(model.noise, stream, 1, 3 * size)
     noise = _from_scores(declared, keys, all_scores, one)
     return (*_children(model, states, noise, shares, one), stream), log_hits
@@ -217,12 +218,6 @@ def _log_unlikely_ratios(mirrors: Any, scores: Array) -> Array:
     return np.log(4 * _TAIL) + 3 / 4 * jnp.log(rank / _TAIL)
 
 
-def _computed_once(one: Array, compute: Callable[[Array], PyTree]) -> PyTree:
-    """`compute(0)` in a loop of one turn, so that XLA does not repeat it for each use."""
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, np.int32(0)))
-    return lax.fori_loop(0, one, lambda index, _: compute(index), empty)
-
-
 def _once(one: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
     return lax.fori_loop(0, one, lambda _, old: change(old), value)
 
@@ -238,14 +233,14 @@ def _stretched_rows(
         root, pick = extra.read(index, 2 * size), extra.read(index + 1, 2 * size)
         return stretch(model, blocks, index, root, pick)
 
-    rows, share = _computed_once(one, draw)
+    rows, share = computed_once(one, draw)
     return rows, share, stream
 
 
 def _scores_of(declared: PyTree, rows: list[Any], lanes: int, mirrors: Any, one: Array) -> Array:
     """The normal scores of some rows, by entry and lane, reflected in each mirror in turn."""
     shape = noises.entries(declared), lanes
-    scores = _computed_once(one, lambda _: _normal_scores(rows).reshape(shape))
+    scores = computed_once(one, lambda _: _normal_scores(rows).reshape(shape))
     for mirror in mirrors:
         scores = _once(one, functools.partial(_reflected, mirror=mirror), scores)
     return scores
@@ -254,7 +249,7 @@ def _scores_of(declared: PyTree, rows: list[Any], lanes: int, mirrors: Any, one:
 def _from_scores(declared: PyTree, blocks: list[Any], scores: Array, one: Array) -> PyTree:
     """The noise that some normal scores give. Any keys come from `blocks`."""
     read = lambda _: noises.read(declared, with_scores(declared, blocks, scores), 0, len(scores.T))
-    return _computed_once(one, read)
+    return computed_once(one, read)
 
 
 def _children(

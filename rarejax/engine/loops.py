@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -41,6 +42,16 @@ class Fixed(int):
 def length(count: int) -> Any:
     """The length of a loop, for a field of a sampler."""
     return Fixed(count) if accelerated() else np.int32(count)
+
+
+def computed_once(one: Any, compute: Callable[[Any], T]) -> T:
+    """`compute(0)` in a loop of one turn, so that XLA does not repeat it for each use.
+
+    `one` is `length(1)`, and must come from outside the compiled code.
+    """
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, np.int32(0)))
+    result: T = jax.lax.fori_loop(0, one, lambda index, _: compute(index), empty)
+    return result
 
 
 def fusing() -> contextlib.AbstractContextManager[None]:

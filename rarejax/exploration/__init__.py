@@ -10,9 +10,10 @@ Three terms recur. A step's *gain*, or what it *earns*, is the event's value tim
 A *stage* is a stretch of the search on fixed bins, about as long as all those before it. A region
 is *entered* if the run under inspection can expect to visit it several times.
 
-Read `search.py` first, which `preparation.py` sets up and `shares.py` reads. `quantities.py` and
-`comparisons.py` say what the particles are spread along, `cells.py` bins them, `sampler.py` moves
-them and `stages.py` fits the bands. `leaps.py`, `rare_ranges.py` and `scans.py` are for routes
-inside one step's noise, `huge_costs.py` for rare costs, and `suspects.py` and `slow_regions.py` for
-modes and traps. `charts.py` lists the states of a small model, which then needs no search.
+Read `search.py` first, which `preparation.py` sets up and `shares.py` reads. `quantities.py`,
+`comparisons.py` and `conditions.py` say what the particles are spread along, `cells.py` bins them,
+`sampler.py` moves them and `stages.py` fits the bands. `leaps.py`, `rare_cases.py` and
+`joint_proposal.py` are for routes inside one step's noise, `huge_costs.py` for rare costs, and
+`suspects.py` and `slow_regions.py` for modes and traps. `charts.py` lists the states of a small
+model, which then needs no search.
 """

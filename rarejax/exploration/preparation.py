@@ -9,13 +9,13 @@ from rarejax.core import rows
 from rarejax.core.pytree import replaced
 from rarejax.engine.influence import influential_numbers
 from rarejax.engine.job import Job
-from rarejax.engine.joint_draws import RareRanges
+from rarejax.engine.joint_draws import JointProposal
 from rarejax.engine.run import Run
 from rarejax.engine.segment import Record
 from rarejax.exploration.cells import BANDS
 from rarejax.exploration.huge_costs import may_rise_steeply
+from rarejax.exploration.joint_proposal import fit_joint_proposal
 from rarejax.exploration.leaps import find_mirrors
-from rarejax.exploration.rare_ranges import find_rare_ranges
 from rarejax.exploration.sampler import Reach, Search
 from rarejax.exploration.stages import new_sampler, started
 from rarejax.exploration.trial_steps import has_many_draws
@@ -69,7 +69,7 @@ def _blank(
     run: Run,
     job: Job,
     mirrors: np.ndarray | None = None,
-    ranges: RareRanges | None = None,
+    joint: JointProposal | None = None,
 ) -> tuple[Search, int]:
     """The search's sampler, and its count of populations.
 
@@ -80,7 +80,7 @@ def _blank(
     rare = run.sampler.splits or run.records and not any(x.gain.any() for x in run.records)
     needs_many = rare or influential_numbers(problem).sum() > 1 or may_rise_steeply(problem)
     affords_many = job.limit > STEP_COST * USUAL_STEPS * LARGE
-    sampler = new_sampler(problem, LARGE if needs_many and affords_many else SMALL, mirrors, ranges)
+    sampler = new_sampler(problem, LARGE if needs_many and affords_many else SMALL, mirrors, joint)
     return replaced(sampler, bins=getattr(run.sampler, "bins", None)), 2 if rare else 1
 
 
@@ -104,7 +104,7 @@ async def sampler_around(
         states = rows.lanes_first(lanes)
     typical = problem.model.visible(run.typical(SMALL))
     mirrors = await find_mirrors(problem, typical, job)
-    ranges = await find_rare_ranges(problem, typical, job)
-    sampler, populations = _blank(problem, run, job, mirrors, ranges)
+    joint = await fit_joint_proposal(problem, typical, job)
+    sampler, populations = _blank(problem, run, job, mirrors, joint)
     sampler = started(sampler, states, log_weights)
     return replaced(sampler, reach=_reach(run, kept, growth, mirrors)), populations

@@ -14,7 +14,8 @@ from rarejax.core.pytree import PyTree, function_field, shapes_of, struct
 from rarejax.engine import lockstep
 from rarejax.engine.branching import with_scores
 from rarejax.engine.influence import influential_numbers
-from rarejax.exploration.comparisons import comparisons, conjunctions
+from rarejax.exploration.comparisons import comparisons
+from rarejax.exploration.conditions import conjunctions
 from rarejax.markov import noise as noises
 from rarejax.markov.model import shaped
 from rarejax.markov.problem import Problem, StateFunction

@@ -1,7 +1,7 @@
 """One population of the search: a weighted ensemble on the bins of `cells.py`.
 
-Every particle has a usual child and an unlikely one at each step, and a joint one if the draws have
-rare ranges that the unlikely child does not cover. Each also keeps the share of its weight that has
+Every particle has a usual child and an unlikely one at each step, and a joint one if the step has a
+seldom case that the unlikely child does not cover. Each also keeps the share of its weight that has
 come by a way which the run under inspection would not have sampled.
 """
 
@@ -17,7 +17,7 @@ from rarejax.core.pytree import PyTree, struct, where
 from rarejax.core.scaled import EMPTY, Scaled, Sum, normalise
 from rarejax.engine import lockstep, prefix, resampling
 from rarejax.engine.branching import three_draws, two_draws
-from rarejax.engine.joint_draws import RareRanges
+from rarejax.engine.joint_draws import JointProposal
 from rarejax.engine.lockstep import take
 from rarejax.engine.segment import Segment, Tally
 from rarejax.exploration import cells as binning
@@ -45,7 +45,7 @@ class Reach(NamedTuple):
     in_a_step: Any = np.float32(-np.inf)
     """The least share of a parent's weight."""
     in_a_joint_step: Any = np.float32(-np.inf)
-    """The least chance that its unlikely child makes some draws rare at once."""
+    """The least chance that its unlikely child takes a step like that of a joint child."""
     in_all: Any = np.float32(-np.inf)
     """The least weight."""
     by_height: Any = np.False_
@@ -95,7 +95,7 @@ class Search(Ensemble):
     """`bins` are those of the run under inspection, or None. `levels` hold a particle's own bin."""
 
     cells: Cells = None  # type: ignore[assignment]
-    rare_ranges: RareRanges | None = None
+    joint_proposal: JointProposal | None = None
     """If given, each particle has a joint child before its other two."""
     reach: Reach = Reach()
     first_log_weights: Any = None
@@ -202,7 +202,7 @@ class Search(Ensemble):
         so that the question is asked again in 64.
         """
         notes = notes._replace(log_weight=Scaled(young.mantissa, young.exponent).log())
-        branch = self._branch_in_three if self.rare_ranges else super()._branch
+        branch = self._branch_in_three if self.joint_proposal else super()._branch
         new, holding = branch(states, young, notes, stream)
         invalid = ~jnp.isfinite(holding) | jnp.isnan(new.gain)
         if is_64_bits():
@@ -224,9 +224,11 @@ class Search(Ensemble):
         self, states: PyTree, young: resampling.Offspring, notes: PyTree, stream: Array
     ) -> tuple[Particles, Array]:
         """With a joint child, which counts as unsampled if the inspected run has none like it."""
-        assert self.rare_ranges
+        assert self.joint_proposal
         model, one = self.problem.model, self.resample_every
-        stepped, log_hits = three_draws(model, states, stream, one, self.mirror, self.rare_ranges)
+        stepped, log_hits = three_draws(
+            model, states, stream, one, self.mirror, self.joint_proposal
+        )
         new, holding = self._as_particles(stepped, states, young, notes)
         is_missed = jnp.pad(log_hits < self.reach.in_a_joint_step, (0, 2 * self.particles))
         notes = new.notes._replace(unsampled=jnp.where(is_missed, 1, new.notes.unsampled))

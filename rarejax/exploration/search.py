@@ -290,6 +290,6 @@ class Exploration:
         resolution = dataclasses.replace(self.resolution, deepest=self.resolution.floor)
         cells = fit_cells(problem, self.stages.cloud, resolution, spare=1 / 16)
         sampler = new_sampler(
-            problem, particles or searched.particles, searched.mirror, searched.rare_ranges
+            problem, particles or searched.particles, searched.mirror, searched.joint_proposal
         )
         return replaced(sampler, bins=searched.bins, cells=cells, faults_above=cells.deepest)

@@ -12,7 +12,7 @@ from rarejax.core.pytree import PyTree, replaced
 from rarejax.engine import loops
 from rarejax.engine.influence import influential_numbers
 from rarejax.engine.job import Job
-from rarejax.engine.joint_draws import RareRanges
+from rarejax.engine.joint_draws import JointProposal
 from rarejax.engine.run import Run
 from rarejax.engine.segment import Record, merge
 from rarejax.exploration.cells import BANDS, MOST_BANDS, NO_WEIGHT, Bands, Cells
@@ -139,14 +139,14 @@ def fit_cells(problem: Problem, cloud: Cloud, resolution: Resolution, spare: flo
 
 
 def new_sampler(
-    problem: Problem, particles: int, mirrors: np.ndarray | None, ranges: RareRanges | None = None
+    problem: Problem, particles: int, mirrors: np.ndarray | None, joint: JointProposal | None = None
 ) -> Search:
     """A population that starts in the initial state, and has no bands yet."""
     blank = np.zeros((quantity_count(problem), 1))
     cells = fit_cells(problem, Cloud(blank, blank, *np.zeros((3, 1))), Resolution(), 0)
     kind = TimedSearch if isinstance(problem.model, Deadline) else Search
-    branches = 3 if ranges else 2 if noise.entries(problem.model.innermost.noise) else 1
-    sampler = kind(problem, None, loops.length(1), particles, branches, mirrors, cells, ranges)  # type: ignore[arg-type]
+    branches = 3 if joint else 2 if noise.entries(problem.model.innermost.noise) else 1
+    sampler = kind(problem, None, loops.length(1), particles, branches, mirrors, cells, joint)  # type: ignore[arg-type]
     return started(sampler, rows.stack([problem.start()]), np.zeros(1))
 
 

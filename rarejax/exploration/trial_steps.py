@@ -1,6 +1,5 @@
 """Take single steps on chosen draws, to see what each entry of the noise does."""
 
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +18,6 @@ from rarejax.markov.problem import Problem
 
 POINTS = 16
 """Steps are tried around this many values of the noise, since each may take another branch."""
-DEEPEST_SCORE = -NormalDist().inv_cdf(1e-14)
-"""No draw is tried further out than this normal score, which is what a uniform resolves."""
 
 
 class Trial(NamedTuple):
@@ -30,8 +27,6 @@ class Trial(NamedTuple):
     """After the step, or 0 if there is no level."""
     margins: Any
     """Those of the comparisons inside the step, and after it."""
-    outcomes: Any
-    """The value of each entry of the noise that is discrete, and 0 for the others."""
 
 
 def has_many_draws(problem: Problem) -> bool:
@@ -55,16 +50,13 @@ def noise_at(problem: Problem, scores: Array) -> PyTree:
 def _steps(problem: Problem, row: tuple[PyTree, Array]) -> Trial:
     """By lane, from states and their normal scores by entry."""
     (states, scores), model = row, problem.model.innermost
-    parts = noises.flatten(model.noise)[0]
 
     def one(state: PyTree, noise: PyTree) -> Trial:
         moved = model.transition(state, noise)[0]
         level = jnp.zeros(1) if problem.level is None else jnp.ravel(problem.level(moved))
         after = margins(problem, moved, median_noise(model.noise))
         found = jnp.concatenate([jnp.zeros(1), *margins(problem, state, noise), *after])
-        draws = [x for part, x in zip(parts, jax.tree.leaves(noise), strict=True) if part.entries]
-        outcomes = [jnp.ravel(x).astype(float) * (x.dtype.kind != "f") for x in draws]
-        return Trial(level.astype(float), found, jnp.concatenate(outcomes))
+        return Trial(level.astype(float), found)
 
     return jax.vmap(one, (0, -1))(states, noise_at(problem, scores))
 

@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import rarejax as rj
 from rarejax.core.precision import TooFewBits, in_64_bits
 from rarejax.engine import loops
 from rarejax.engine.branching import three_draws
 from rarejax.engine.serving.server import serve
+from rarejax.exploration.joint_proposal import fit_joint_proposal
 from rarejax.exploration.leaps import mirror_toward
-from rarejax.exploration.rare_ranges import find_rare_ranges
 from tests.exploration.test_search import job, pose
 
 N = rj.noise
@@ -42,6 +42,17 @@ def after_a_rare_draw(happens):
     return lambda draws: (draws[0] < 1e-7) & happens(draws[1])
 
 
+def fragility(intensity):
+    """The chance that one train fails in an earthquake."""
+    return jax.scipy.special.ndtr((intensity - 7.5) / 1.5)
+
+
+def chance_that_three_trains_fail():
+    density = lambda z: stats.norm.pdf(z) * stats.norm.cdf((z - 7.5) / 1.5) ** 3
+    return integrate.quad(density, 0, 10, epsabs=0)[0]
+
+
+BY_DAY = np.where(np.arange(365) == 59, 4e-7, 1e-13)
 HOLIDAYS = np.isin(np.arange(365), [59, 120, 121, 358])
 DAY = N.uniform(), N.integers(365)
 FAILURES = {
@@ -85,6 +96,31 @@ FAILURES = {
     ),
     "three matching days": (lambda days: (days == 200).all(), N.integers(365, 3), 365.0**-3),
     "a lone window": (lambda ticket: ticket == 3333, N.integers(5000), 2e-4),
+    "adjacent days": (after_a_rare_draw(lambda day: (day == 330) | (day == 331)), DAY, 2e-7 / 365),
+    "a chance by the day": (lambda d: d[0] < jnp.asarray(BY_DAY)[d[1]], DAY, BY_DAY.mean()),
+    "a test hour": (
+        lambda d: d[0] < jnp.where(d[1] == 5000, 1e-5, 0),
+        (N.uniform(), N.integers(8760)),
+        1e-5 / 8760,
+    ),
+    "a common cause": (
+        lambda d: (d[1] < fragility(d[0])).all(),
+        (N.normal(), N.uniform(3)),
+        chance_that_three_trains_fail(),
+    ),
+    "a small target": (
+        lambda d: d[0] & (jnp.hypot(d[1][0] - 0.5, d[1][1]) < 0.02),
+        (N.bernoulli(1e-5), N.normal(2)),
+        1e-5 * stats.ncx2.cdf(0.02**2, 2, 0.25),
+    ),
+    "none works": (lambda works: ~works.any(), N.bernoulli(0.999, 4), 1e-12),
+    "3 of 24": (lambda u: (u < 1e-4).sum() >= 3, N.uniform(24), stats.binom.sf(2, 24, 1e-4)),
+    "3 of 100": (lambda b: b.sum() >= 3, N.bernoulli(1e-5, 100), stats.binom.sf(2, 100, 1e-5)),
+    "a vote of windows": (
+        lambda u: (abs(u - 0.6) < 1e-3).sum() >= 6,
+        N.uniform(8),
+        stats.binom.sf(5, 8, 2e-3),
+    ),
 }
 QUICK = "a pair", "a holiday"
 LONG = "asked in turn", "10 of 12", "a rounded draw", "a window inside a rare end", "a lone window"

@@ -9,7 +9,8 @@ from rarejax.core.progress import Progress
 from rarejax.engine.job import Job
 from rarejax.engine.serving.server import Seat, serve
 from rarejax.exploration.cells import BANDS, Bands, Cells, assign_bins, log_weight_of, pack_keys
-from rarejax.exploration.comparisons import comparisons, conjunctions
+from rarejax.exploration.comparisons import comparisons
+from rarejax.exploration.conditions import conjunctions
 from rarejax.exploration.leaps import find_mirrors
 from rarejax.exploration.quantities import number_names
 from rarejax.exploration.stages import Resolution, Stages, new_sampler
