@@ -43,6 +43,8 @@ _DIVERGENCE_LEFT_OUT = 1 / 2
 _RARER_THAN_ONE_DRAW = 16
 # The most components. The likeliest cases get them.
 _MOST_COMPONENTS = 32
+# The tables have room for at least this many bins, which nearly every model stays within.
+_FEWEST_BINS = 128
 
 
 def _tails(scores: np.ndarray) -> np.ndarray:
@@ -55,59 +57,81 @@ def _chances(edges: np.ndarray) -> np.ndarray:
     return np.abs(np.diff(_tails(edges)))
 
 
-class _Histogram(NamedTuple):
-    """A proposal for one draw. Inside a bin it follows the model's law."""
-
-    edges: np.ndarray
-    densities: np.ndarray
-    """For each bin, the proposal's chance over the model's."""
-    divergence: float
-
-    def at(self, scores: np.ndarray) -> np.ndarray:
-        return self.densities[np.searchsorted(self.edges, scores, side="right") - 1]
-
-
 def _divergences(samples: np.ndarray) -> np.ndarray:
-    """Each entry's from the model's law, on the grid. Twice what noise would give is taken off."""
+    """By entry, that of the samples from the model's law, or 0 if the draw takes no part."""
     (entries, count), chances = samples.shape, _chances(_GRID)
     bins = np.searchsorted(_GRID, samples) - 1 + len(chances) * np.arange(entries)[:, None]
     counts = np.bincount(bins.ravel(), minlength=entries * len(chances)).reshape(entries, -1)
-    terms = counts * np.log(counts.clip(1) / count / chances) - (counts > 0)
-    return terms.sum(axis=1) / count
+    log_likelihood_ratios = (counts * np.log(counts.clip(1) / count / chances)).sum(axis=1)
+    # Chance alone gives about 1/2 for each bin, and more since the samples are correlated.
+    divergences = (log_likelihood_ratios - len(chances)) / count
+    return np.where(divergences > _DIVERGENCE_LEFT_OUT / entries, divergences, 0)
 
 
-def _histogram(scores: np.ndarray, divergence: float) -> _Histogram:
-    """That of one draw in one case."""
+def _around_clusters(scores: np.ndarray) -> np.ndarray:
+    """Edges just outside each stretch in which the samples lie too close together for the grid.
+
+    The samples of a window make such a stretch, and so do those just beyond a threshold.
+    """
     quantiles = np.quantile(scores, np.linspace(0, 1, round(2 / _CLUSTER) + 1))
-    gaps = np.pad(np.diff(quantiles), 1, constant_values=np.inf)
-    # A quantile in a cluster gets an edge to either side, twice as far off as the next quantile.
-    margins = np.maximum(2 * np.minimum(gaps[1:], gaps[:-1]), _LEAST_MARGIN)
-    is_in_a_cluster = margins < _GRID_STEP / 4
-    around = [(quantiles + side * margins)[is_in_a_cluster] for side in (-1, 1)]
-    edges = np.union1d(_GRID, np.concatenate(around).astype(np.float32))
+    gaps = np.diff(quantiles)
+    margins = np.maximum(2 * gaps, _LEAST_MARGIN)
+    is_dense = margins < _GRID_STEP / 2
+    lows, highs = (quantiles[:-1] - margins)[is_dense], (quantiles[1:] + margins)[is_dense]
+    edges = np.concatenate([lows, highs])[:, None]
+    is_inside = ((lows < edges) & (edges < highs)).any(axis=1)
+    return edges[~is_inside, 0].astype(np.float32)
+
+
+def _histogram(edges: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The chance of each bin, for one draw in one case."""
     shares = np.histogram(scores, edges)[0] / len(scores)
     shares = np.convolve(shares, [_SMOOTHING, 1 - 2 * _SMOOTHING, _SMOOTHING], "same")
-    return _Histogram(edges, (1 - _DEFENSIVE) * shares / _chances(edges) + _DEFENSIVE, divergence)
+    return (1 - _DEFENSIVE) * shares + _DEFENSIVE * _chances(edges)
 
 
-class _Case(NamedTuple):
-    histograms: dict[int, _Histogram]
-    """By entry of the noise, those of the draws that take part."""
-    log_chance: float
-    """A rough one."""
-    needs_a_component: bool
+class _Draw(NamedTuple):
+    """The histograms of one entry of the noise. Inside a bin they follow the model's law."""
+
+    edges: np.ndarray
+    histograms: dict[int, np.ndarray]
+    """By case, for those that the draw takes part in."""
+    when_rare: np.ndarray
+    """Their mean, weighted by their divergences. It is the model's law if there are none."""
 
     @staticmethod
-    def of(samples: np.ndarray) -> "_Case":
-        divergences = _divergences(samples)
-        taking_part = np.flatnonzero(divergences > _DIVERGENCE_LEFT_OUT / len(samples))
-        histograms = {int(x): _histogram(samples[x], divergences[x]) for x in taking_part}
-        log_chances = np.zeros(samples.shape[1])
-        for entry, histogram in histograms.items():
-            log_chances -= np.log(histogram.at(samples[entry]))
-        log_furthest = np.log(_tails(np.abs(samples).max(axis=0)))
-        is_joint = np.median(log_furthest - log_chances) > math.log(_RARER_THAN_ONE_DRAW)
-        return _Case(histograms, float(np.median(log_chances)), bool(is_joint))
+    def of(scores: list[np.ndarray], divergences: np.ndarray) -> "_Draw":
+        """Both are by case."""
+        cases = np.flatnonzero(divergences).tolist()
+        edges = np.unique(np.concatenate([_GRID, *(_around_clusters(scores[x]) for x in cases)]))
+        histograms = {case: _histogram(edges, scores[case]) for case in cases}
+        if not cases:
+            return _Draw(edges, histograms, _chances(edges))
+        return _Draw(edges, histograms, np.average([*histograms.values()], 0, divergences[cases]))
+
+    def chances(self, rare_shares: list[float], cases: list[int]) -> np.ndarray:
+        """By component and bin: with the draw rare at each of these shares, then by case."""
+        plain = _chances(self.edges)
+        by_component = [share * self.when_rare + (1 - share) * plain for share in rare_shares]
+        by_component += [self.histograms.get(case, plain) for case in cases]
+        chances = np.maximum(by_component, _LEAST_CHANCE)
+        return chances / chances.sum(axis=1, keepdims=True)
+
+
+def _cases_with_a_component(samples: list[np.ndarray], draws: list[_Draw]) -> list[int]:
+    """Those that the unlikely child does not cover, with the likeliest first."""
+    log_chances = {}
+    for case, by_entry in enumerate(samples):
+        # A sample's likelihood ratio under its case's histograms is about the chance of that case.
+        log_ratios = np.zeros(by_entry.shape[1])
+        for draw, scores in zip(draws, by_entry, strict=True):
+            if case in draw.histograms:
+                ratios = _chances(draw.edges) / draw.histograms[case]
+                log_ratios += np.log(ratios)[np.searchsorted(draw.edges, scores, "right") - 1]
+        log_furthest_tails = np.log(_tails(np.abs(by_entry).max(axis=0)))
+        if np.median(log_furthest_tails - log_ratios) > math.log(_RARER_THAN_ONE_DRAW):
+            log_chances[case] = np.median(log_ratios)
+    return sorted(log_chances, key=lambda case: -log_chances[case])
 
 
 def _check_precision(samples: list[np.ndarray]) -> None:
@@ -121,31 +145,6 @@ def _check_precision(samples: list[np.ndarray]) -> None:
             )
 
 
-def _bins_of_one_draw(
-    entry: int, cases: list[_Case], chosen: list[_Case], rare_shares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The edges that all components share, and the chances by component and bin."""
-    histograms = [case.histograms[entry] for case in cases if entry in case.histograms]
-    # The cases without a component add no edges, unless the draw would have only the grid's.
-    with_edges = [x.histograms[entry] for x in chosen if entry in x.histograms] or histograms[:1]
-    edges = np.unique(np.concatenate([_GRID, *(x.edges for x in with_edges)]))
-    plain = _chances(edges)
-
-    def on_these_edges(histogram: _Histogram | None) -> np.ndarray:
-        if histogram is None:
-            return plain
-        fine = np.union1d(edges, histogram.edges)
-        chances = histogram.at(fine[:-1]) * _chances(fine)
-        return np.add.reduceat(chances, np.searchsorted(fine, edges[:-1]))
-
-    weights = [histogram.divergence for histogram in histograms] or [1]
-    when_rare = np.average(list(map(on_these_edges, histograms)) or [plain], 0, weights)
-    by_component = [share * when_rare + (1 - share) * plain for share in rare_shares]
-    by_component += [on_these_edges(case.histograms.get(entry)) for case in chosen]
-    chances = np.maximum(by_component, _LEAST_CHANCE)
-    return edges, chances / chances.sum(axis=1, keepdims=True)
-
-
 def _power_of_two(count: int) -> int:
     """The least that is no smaller. Tables of such sizes let similar models share a compilation."""
     return 1 << (count - 1).bit_length()
@@ -154,7 +153,8 @@ def _power_of_two(count: int) -> int:
 def _as_tables(by_entry: list[tuple[np.ndarray, np.ndarray]]) -> JointProposal:
     """The components are repeated, and empty bins are added, to fill the tables."""
     dtype = np.float64 if is_64_bits() else np.float32
-    size, count = _power_of_two(max(len(edges) for edges, _ in by_entry)), len(by_entry[0][1])
+    size = _power_of_two(max(_FEWEST_BINS, *(len(edges) for edges, _ in by_entry)))
+    count = len(by_entry[0][1])
     components = np.arange(_power_of_two(count)) % count
     all_edges = np.full((len(by_entry), size), np.inf)
     below = np.ones((len(components), len(by_entry), size), dtype)
@@ -172,15 +172,15 @@ def _as_tables(by_entry: list[tuple[np.ndarray, np.ndarray]]) -> JointProposal:
 
 async def fit_joint_proposal(problem: Problem, states: PyTree, job: Job) -> JointProposal | None:
     """None if the unlikely child covers every case. `states` are as for `sample_rare_cases`."""
-    samples = await sample_rare_cases(problem, states, job)
-    _check_precision(samples)
-    cases = sorted(map(_Case.of, samples), key=lambda case: -case.log_chance)
-    rare_draws = len({entry for case in cases for entry in case.histograms})
-    # One component makes half of those draws rare, and another about two of them.
-    rare_shares = np.array([1 / 2, min(2 / rare_draws, 3 / 4)] if rare_draws > 1 else [])
-    chosen = [case for case in cases if case.needs_a_component]
-    chosen = chosen[: _MOST_COMPONENTS - len(rare_shares)]
-    if not (chosen or len(rare_shares)):
+    if not (samples := await sample_rare_cases(problem, states, job)):
         return None
-    entries = range(len(samples[0]))
-    return _as_tables([_bins_of_one_draw(x, cases, chosen, rare_shares) for x in entries])
+    _check_precision(samples)
+    divergences = np.array([_divergences(by_entry) for by_entry in samples])
+    draws = [_Draw.of([x[entry] for x in samples], y) for entry, y in enumerate(divergences.T)]
+    # One component makes half of the draws that take part in some case rare, and another two.
+    taking_part = int(divergences.any(axis=0).sum())
+    rare_shares = [1 / 2, min(2 / taking_part, 3 / 4)] if taking_part > 1 else []
+    cases = _cases_with_a_component(samples, draws)[: _MOST_COMPONENTS - len(rare_shares)]
+    if not (cases or rare_shares):
+        return None
+    return _as_tables([(draw.edges, draw.chances(rare_shares, cases)) for draw in draws])

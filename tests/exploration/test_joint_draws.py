@@ -122,13 +122,22 @@ FAILURES = {
         stats.binom.sf(5, 8, 2e-3),
     ),
 }
-QUICK = "a pair", "a holiday"
-LONG = "asked in turn", "10 of 12", "a rounded draw", "a window inside a rare end", "a lone window"
+QUICK = "a pair", "a test hour"
+LONG = "10 of 12", "a common cause", "a small target", "a lone window"
 
 
-def ranges_of(fails, noise, key):
+def fitted(fails, noise, key):
     problem = pose(rj.Chain(False, lambda p, x, u: fails(u), noise), lambda x: x).traced()
-    return problem.model, serve(find_rare_ranges(problem, np.zeros(1, bool), job(key)))
+    return problem.model, serve(fit_joint_proposal(problem, np.zeros(1, bool), job(key)))
+
+
+def one_step_estimates(model, proposal, key, size, mirror=None):
+    """For each of so many parents, the weight of its children that fail."""
+    step = jax.jit(lambda *args: three_draws(model, jnp.zeros(size, bool), *args, mirror, proposal))
+    (failed, shares, _, _), _ = step(job(key).streams(1)[0], loops.length(1))
+    failed, shares = (np.asarray(x, float).reshape(3, size) for x in (failed, shares))
+    assert shares.min() >= 0 and np.allclose(shares.sum(axis=0), 1, rtol=0, atol=1e-6)
+    return (failed * shares).sum(axis=0)
 
 
 @pytest.mark.parametrize(
@@ -141,38 +150,41 @@ def ranges_of(fails, noise, key):
 )
 def test_the_three_children_give_the_chance_of_a_failure(name, key):
     fails, noise, truth = FAILURES[name]
-    model, ranges = ranges_of(fails, noise, key)
-    size = 2**16
-    count = len(ranges.signs)
+    model, proposal = fitted(fails, noise, key)
+    count = len(proposal.edges)
     mirror = mirror_toward(np.ones(count) / np.sqrt(count))[None] if "of 12" in name else None
-    step = jax.jit(lambda *args: three_draws(model, jnp.zeros(size, bool), *args, mirror, ranges))
-    (failed, shares, _, _), _ = step(job(key).streams(1)[0], loops.length(1))
-    failed, shares = (np.asarray(x, float).reshape(3, size) for x in (failed, shares))
-    assert shares.min() >= 0 and shares.sum(axis=0) == pytest.approx(1, abs=1e-6)
-    estimates = (failed * shares).sum(axis=0)
+    estimates = one_step_estimates(model, proposal, key, 2**16, mirror)
     assert abs(estimates.mean() - truth) < 4 * stats.sem(estimates) < 0.3 * truth
 
 
+@pytest.mark.long
+def test_rounding_at_the_edges_of_adjacent_windows_biases_nothing(key):
+    fails, noise, truth = FAILURES["adjacent days"]
+    estimates = one_step_estimates(*fitted(fails, noise, key), key, 2**20)
+    assert abs(estimates.mean() - truth) < 4 * stats.sem(estimates) < 0.01 * truth
+
+
 def test_one_rare_draw_needs_no_joint_child(key):
-    assert ranges_of(lambda u: (u[0] < 1e-3) & (u[1] < 0.3), N.uniform(3), key)[1] is None
+    assert fitted(lambda u: (u[0] < 1e-3) | (u[1] < 0.3), N.uniform(3), key)[1] is None
 
 
+@pytest.mark.long
 def test_a_leap_far_into_a_rare_range_is_left_to_the_unlikely_child(key):
-    """The ranges end at 1e-3 and 0.1, so the joint child alone would never draw 1e-10."""
-    _, ranges = ranges_of(lambda u: (u[0] < 1e-3) & (u[1] < 0.1), N.uniform(2), key)
+    """The proposal is fitted to 1e-3 and 0.1, so the joint child seldom draws 1e-10."""
+    _, proposal = fitted(lambda u: (u[0] < 1e-3) & (u[1] < 0.1), N.uniform(2), key)
     chain = rj.Chain(False, lambda p, x, u: (u[0] < 1e-10) & (u[1] < 0.1), N.uniform(2))
-    model, size = pose(chain, lambda x: x).traced().model, 2**17
-    step = jax.jit(lambda *args: three_draws(model, jnp.zeros(size, bool), *args, None, ranges))
-    (failed, shares, _, _), _ = step(job(key).streams(1)[0], loops.length(1))
-    assert np.asarray(shares, float) @ np.asarray(failed) / size == pytest.approx(1e-11, rel=0.6)
+    estimates = one_step_estimates(pose(chain, lambda x: x).traced().model, proposal, key, 2**17)
+    assert estimates.mean() == pytest.approx(1e-11, rel=0.6)
 
 
+@pytest.mark.long
 def test_a_window_of_one_in_a_million_is_found_in_64_bits(key):
     wins, tickets = lambda ticket: ticket == 777_777, N.integers(10**6)
-    with pytest.raises(TooFewBits, match="1e-06"):
-        ranges_of(wins, tickets, key)
+    with pytest.raises(TooFewBits, match="32 bits cannot"):
+        fitted(wins, tickets, key)
     with in_64_bits():
-        assert 1e-6 <= ranges_of(wins, tickets, key)[1].chances.sum() < 1.6e-6
+        estimates = one_step_estimates(*fitted(wins, tickets, key), key, 2**16)
+    assert abs(estimates.mean() - 1e-6) < 4 * stats.sem(estimates) < 1e-7
 
 
 def queue_beside(fails, noise):
@@ -195,8 +207,8 @@ def test_a_costly_failure_beside_a_queue(name, key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["a rounded draw", "a holiday"])
-def test_a_route_through_a_window_beside_a_queue(name, key):
+@pytest.mark.parametrize("name", ["a rounded draw", "a chance by the day", "a common cause"])
+def test_a_route_inside_one_step_beside_a_queue(name, key):
     """The queue holds 32 jobs or more with a chance of 2**-32."""
     fails, noise, chance = FAILURES[name]
     chain = queue_beside(fails, noise)
