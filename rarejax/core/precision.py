@@ -33,6 +33,11 @@ def is_64_bits() -> bool:
     return bool(jax.config.read("jax_enable_x64"))
 
 
+def float_dtype() -> type:
+    """The floats that this thread works in now."""
+    return np.float64 if is_64_bits() else np.float32
+
+
 def check_precision(precision: str | None) -> None:
     """Refuse a value of that setting which is unknown, or cannot be honoured."""
     if precision not in (None, "float32", "float64"):

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rarejax.core.precision import float_dtype
 from rarejax.engine import prefix
 from rarejax.engine.lockstep import take
 from rarejax.engine.serving.hardware import accelerated
@@ -61,7 +62,8 @@ class Bands(NamedTuple):
         low, high = low - room * (low < 0) - room / 4, high + room * (high > 0) + room / 4
         density = (count - 3) / np.maximum(high - low, unit / scale)
         fields = centre, scale, low - 0.5 / density, density, np.full(len(centre), count)
-        return Bands._make(np.asarray(x, np.float32) for x in fields)
+        # The median must stay one of the values, so it keeps their precision.
+        return Bands._make(np.asarray(x, float_dtype()) for x in fields)
 
     @property
     def unit(self) -> Any:

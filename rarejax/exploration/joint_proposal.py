@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarejax.core.precision import TooFewBits, is_64_bits
+from rarejax.core.precision import TooFewBits, float_dtype, is_64_bits
 from rarejax.core.pytree import PyTree
 from rarejax.engine.job import Job
 from rarejax.engine.joint_draws import JointProposal
@@ -152,7 +152,7 @@ def _power_of_two(count: int) -> int:
 
 def _as_tables(by_entry: list[tuple[np.ndarray, np.ndarray]]) -> JointProposal:
     """The components are repeated, and empty bins are added, to fill the tables."""
-    dtype = np.float64 if is_64_bits() else np.float32
+    dtype = float_dtype()
     size = _power_of_two(max(_FEWEST_BINS, *(len(edges) for edges, _ in by_entry)))
     count = len(by_entry[0][1])
     components = np.arange(_power_of_two(count)) % count

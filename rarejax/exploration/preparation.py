@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from rarejax.core import rows
+from rarejax.core.progress import Progress
 from rarejax.core.pytree import replaced
 from rarejax.engine.influence import influential_numbers
 from rarejax.engine.job import Job
@@ -85,10 +86,16 @@ def _blank(
 
 
 async def compile_search(problem: Problem, run: Run) -> None:
-    """Compile the search ahead of time, unless trial steps are likely to change it."""
+    """Compile the search ahead of time, unless it may need mirrors.
+
+    The initial state stands in for those that the run will be found in.
+    """
     if not has_many_draws(problem):
-        idle = Job(np.zeros(2, np.uint32), run.job.limit, run.job.progress, run.job.seat)
-        await Run(*_blank(killed(problem), run, idle), idle).compile()
+        idle = Job(np.zeros(2, np.uint32), run.job.limit, Progress(False), run.job.seat)
+        problem = killed(problem)
+        first = problem.model.visible(rows.stack([problem.start()]))
+        joint = await fit_joint_proposal(problem, first, idle)
+        await Run(*_blank(problem, run, idle, None, joint), idle).compile()
 
 
 async def sampler_around(

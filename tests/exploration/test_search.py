@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import rarejax as rj
+from rarejax.core.precision import in_64_bits
 from rarejax.core.progress import Progress
 from rarejax.engine.job import Job
 from rarejax.engine.serving.server import Seat, serve
@@ -19,6 +20,14 @@ from rarejax.markov.problem import pose
 
 def job(key):
     return Job(key, 10**9, Progress(False), Seat())
+
+
+def test_the_median_has_a_band_of_its_own_in_64_bits():
+    values = np.array([[-0.01, -0.01, -0.01, -0.01 - 1e-12, -0.01 + 1e-12]])
+    with in_64_bits():
+        bands = Bands.fit(values, np.zeros(5), -100, 12, 0)
+    located = bands.locate(values[0], np)
+    assert bands.centre == -0.01 and located[3] < located[0] < located[4]
 
 
 def test_comparisons_are_read_through_calls_and_branches():
