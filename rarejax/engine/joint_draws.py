@@ -6,8 +6,10 @@ histograms. Its likelihood ratio is the model's density over the proposal's.
 
 A value of the noise is called joint if that ratio is below 1/32 there, and below that of the
 unlikely child. The joint child stands for the joint values, with its ratio as its share of the
-weight, and the two children of `two_draws` stand for all others. So each value is counted once,
-however well or badly the proposal fits the model.
+weight, and the unlikely child for the others among its own values. The mean of each share is thus
+the chance of that child's values. The usual child takes the rest of the weight, whose mean is the
+chance of all remaining values, and it is drawn from those independently of the shares. So the step
+is unbiased, however well or badly the proposal fits the model.
 """
 
 from collections.abc import Callable
@@ -16,38 +18,45 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ops import segment_sum
 from jax.scipy.special import logsumexp, ndtri
 
 from rarejax.engine.lockstep import take
 
-# The most weight that the joint child takes. The unlikely child takes up to 0.89, so the usual
-# child's share stays positive. It also bounds the chance of all joint values together.
+# The most weight that the joint child takes. That of the unlikely child is at most 1/2 times the
+# ratios of `branching._beside`, or 0.89, so the usual child's share stays positive. This also
+# bounds the chance of all joint values together.
 _LARGEST_SHARE = 1 / 32
 
 
 class JointProposal(NamedTuple):
     """A mixture of equally likely components, in each of which the draws are independent.
 
-    The normal score of each entry of the noise is cut into bins, of which none has 0 inside it. A
-    component gives each bin a chance, and follows the model's law inside the bin. The count of bins
-    is a power of two, and the last ones are empty.
+    The normal score of each entry of the noise is cut into bins, and 0 is always an edge. In a
+    component, a draw either follows the model's law or has a histogram. That gives each bin a
+    chance, and follows the model's law inside the bin.
+
+    The tables are padded at their ends, so that their sizes are powers of two.
     """
 
     edges: Any
     """By entry and bin, the lowest score in the bin."""
     tails: Any
     """For each of those edges, the model's chance of a score further out on the same side."""
+    components: Any
+    """How many there are, without the padding."""
+    histogram_of: Any
+    """By component and entry, the number of its histogram, or -1 if it has none."""
+    owners: Any
+    """In two rows, the component and the entry of each histogram."""
     chances_below: Any
-    """By component, entry and bin, the chance of all lower bins."""
+    """By histogram and bin, the chance of all lower bins."""
     log_densities: Any
-    """By entry, bin and component, the logarithm of the bin's chance over the model's."""
+    """By histogram and bin, the logarithm of the bin's chance over the model's."""
 
 
 def _bisect(table: Array, rows: Any, values: Array) -> Array:
-    """For each value, the last place in its row of a table that holds no more than it.
-
-    The rows are in the last axis and rise. They are numbered as if the table were a matrix.
-    """
+    """For each value, the last place in its row of a table that holds no more than it."""
     size = table.shape[-1]
 
     def halve(turn: Array, places: Array) -> Array:
@@ -60,27 +69,31 @@ def _bisect(table: Array, rows: Any, values: Array) -> Array:
 
 def _joint_scores(proposal: JointProposal, uniforms: Array) -> Array:
     """The joint child's normal scores, from two uniforms for each entry and one more."""
-    components, entries, size = proposal.chances_below.shape
-    component, entry = (uniforms[0] * components).astype(np.int32), np.arange(entries)[:, None]
+    entries, size = proposal.edges.shape
+    component = jnp.minimum(uniforms[0] * proposal.components, proposal.components - 1)
+    histograms = take(proposal.histogram_of.T, component.astype(np.int32))
     for_bin, for_place = jnp.split(uniforms[1:], 2)
-    bins = entry * size + _bisect(proposal.chances_below, component * entries + entry, for_bin)
+    bins = _bisect(proposal.chances_below, jnp.maximum(histograms, 0), for_bin)
+    bins += size * np.arange(entries, dtype=np.int32)[:, None]
     low, high = (take(proposal.edges.ravel(), x) for x in (bins, bins + 1))
     tails = [take(proposal.tails.ravel(), x) for x in (bins, bins + 1)]
     tail = jnp.minimum(*tails) + for_place * jnp.abs(tails[1] - tails[0])
-    scores = jnp.where(low < 0, 1, -1) * ndtri(tail)
+    is_plain = histograms < 0
+    is_negative = jnp.where(is_plain, for_bin < 1 / 2, low < 0)
+    scores = jnp.where(is_negative, 1, -1) * ndtri(jnp.where(is_plain, for_place / 2, tail))
     # Rounding must not take a score into the next bin, whose ratio may be far larger.
-    return jnp.clip(
-        scores, low, high - jnp.maximum(jnp.abs(scores), 1e-9) * np.finfo(high.dtype).eps
-    )
+    below_high = high - jnp.maximum(jnp.abs(scores), 1e-9) * np.finfo(high.dtype).eps
+    return jnp.where(is_plain, scores, jnp.clip(scores, low, below_high))
 
 
 def _log_ratios(proposal: JointProposal, scores: Array) -> Array:
     """The logarithm of the joint child's likelihood ratio, at scores by entry and lane."""
-    entries, size, components = proposal.log_densities.shape
-    entry = np.arange(entries)[:, None]
-    bins = entry * size + _bisect(proposal.edges, entry, scores)
-    by_component = proposal.log_densities.reshape(-1, components)[bins].sum(axis=0)
-    return np.float32(np.log(components)) - logsumexp(by_component, axis=1)
+    (components, entries), padded = proposal.owners, len(proposal.histogram_of)
+    bins = _bisect(proposal.edges, np.arange(len(scores))[:, None], scores)
+    by_histogram = jnp.take_along_axis(proposal.log_densities, bins[entries], axis=1)
+    by_component = segment_sum(by_histogram, components, padded)
+    is_in_use = np.arange(padded)[:, None] < proposal.components
+    return jnp.log(proposal.components) - logsumexp(by_component, axis=0, where=is_in_use)
 
 
 def with_joint_child(
@@ -114,7 +127,9 @@ def with_joint_child(
     joint_share = jnp.where(is_joint[0], jnp.exp(log_ratios[0]), 0).astype(unlikely_share.dtype)
     unlikely_share = jnp.where(is_joint[1], 0, unlikely_share)
     shares = [joint_share, unlikely_share, 1 - joint_share - unlikely_share]
-    # The ratio is about the chance of the case, over the chance of picking a component for it.
-    log_chances = log_ratios[0] - np.float32(np.log(len(proposal.chances_below)))
+    # A proposal comes to a set of values with the model's chance of it over its likelihood ratio
+    # there. The joint child comes to a case about once in `components` steps, which gives the
+    # model's chance of that case, and so the unlikely child's.
+    log_chances = log_ratios[0] - jnp.log(proposal.components)
     log_hits = log_chances - jnp.minimum(log_rival_ratios[0], 0)
     return jnp.concatenate([joint, unlikely, usual], axis=1), shares, log_hits

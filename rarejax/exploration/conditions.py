@@ -36,7 +36,7 @@ class _Distances(NamedTuple):
 def _of_a_comparison(name: str, left: Array, right: Array) -> _Distances:
     if name in _OPPOSITE:
         return _of_a_comparison(_OPPOSITE[name], left, right).negated()
-    gap, least_step = Comparison(left, right).margin, float(left.dtype.kind == "i")
+    gap, least_step = Comparison(left, right).margin, float(left.dtype.kind in "iu")
     if name == "eq":
         return _Distances(jnp.abs(gap), least_step * (gap == 0))
     gap -= least_step * (name == "gt")
@@ -45,13 +45,14 @@ def _of_a_comparison(name: str, left: Array, right: Array) -> _Distances:
 
 def _compares_numbers(eqn: Any) -> bool:
     is_comparison = eqn.primitive.name in ("gt", "ge", "eq", *_OPPOSITE)
-    return is_comparison and eqn.invars[0].aval.dtype.kind in "if"
+    return is_comparison and getattr(eqn.invars[0].aval.dtype, "kind", "key") in ("i", "u", "f")
 
 
 def _distances(eqn: Any, operands: Sequence[Value]) -> _Distances | None:
     """Those of an operation's result, if it is a comparison or joins some.
 
-    The note of an operand is its distances, if it is a condition or is 0 unless one holds.
+    An operand that is a condition has its own `_Distances` as its note. So has a number that is 0
+    unless a condition holds, such as `5.0 * (x > 3)`.
     """
     name, parts = eqn.primitive.name, [x.note for x in operands if x.note]
     if _compares_numbers(eqn):
@@ -110,14 +111,16 @@ def _to_the_largest_entry(eqn: Any, operands: Sequence[Value], entry: Array) -> 
 def distances_to_cases(function: Callable[..., PyTree], *args: PyTree) -> list[Array]:
     """How far the arguments are from each case that the function tells apart. 0 is in that case.
 
-    The cases are both outcomes of each comparison and of each other flag, an `&` that holds, an `|`
-    that fails, and a lookup that reads the largest entry of its table. A condition that does not
-    depend on the arguments is left out of the `&` or `|` that it is in.
+    The cases are both outcomes of each comparison and of each other boolean, an `&` that holds, an
+    `|` that fails, and a lookup that reads the largest entry of its table. An `|` that holds is no
+    further case, since one of its parts then holds, and likewise an `&` that fails. A condition
+    that does not depend on the arguments is left out of the `&` or `|` that it is in.
     """
     found: list[Array] = []
 
     def visit(eqn: Any, operands: Sequence[Value], result: Any) -> _Distances | None:
-        if not isinstance(result.dtype, np.dtype):  # a key
+        is_real = isinstance(result.dtype, np.dtype) and result.dtype.kind in "biuf"  # not a key
+        if not (is_real and result.size):
             return None
         if eqn.primitive.name in _LOOKUPS and not operands[0].varies:
             found.append(_to_the_largest_entry(eqn, operands, result))

@@ -41,8 +41,8 @@ _DIVERGENCE_LEFT_OUT = 1 / 2
 # A case gets a component if it is this many times rarer than its furthest draw alone. Otherwise the
 # unlikely child, which sends one draw far out, comes upon it often enough.
 _RARER_THAN_ONE_DRAW = 16
-# The most components. The likeliest cases get them.
-_MOST_COMPONENTS = 32
+# The most components. Each further one makes the others less often picked.
+_MOST_COMPONENTS = 256
 # The tables have room for at least this many bins, which nearly every model stays within.
 _FEWEST_BINS = 128
 
@@ -53,7 +53,7 @@ def _tails(scores: np.ndarray) -> np.ndarray:
 
 
 def _chances(edges: np.ndarray) -> np.ndarray:
-    """The model's chance of each bin. None may have 0 inside it."""
+    """The model's chance of each bin. The score 0 must be one of the edges."""
     return np.abs(np.diff(_tails(edges)))
 
 
@@ -63,7 +63,7 @@ def _divergences(samples: np.ndarray) -> np.ndarray:
     bins = np.searchsorted(_GRID, samples) - 1 + len(chances) * np.arange(entries)[:, None]
     counts = np.bincount(bins.ravel(), minlength=entries * len(chances)).reshape(entries, -1)
     log_likelihood_ratios = (counts * np.log(counts.clip(1) / count / chances)).sum(axis=1)
-    # Chance alone gives about 1/2 for each bin, and more since the samples are correlated.
+    # Chance alone gives up to 1/2 for each bin. Twice that is taken off, as samples are correlated.
     divergences = (log_likelihood_ratios - len(chances)) / count
     return np.where(divergences > _DIVERGENCE_LEFT_OUT / entries, divergences, 0)
 
@@ -101,7 +101,7 @@ class _Draw(NamedTuple):
 
     @staticmethod
     def of(scores: list[np.ndarray], divergences: np.ndarray) -> "_Draw":
-        """Both are by case."""
+        """From the draw's samples and their divergence in each case."""
         cases = np.flatnonzero(divergences).tolist()
         edges = np.unique(np.concatenate([_GRID, *(_around_clusters(scores[x]) for x in cases)]))
         histograms = {case: _histogram(edges, scores[case]) for case in cases}
@@ -109,17 +109,16 @@ class _Draw(NamedTuple):
             return _Draw(edges, histograms, _chances(edges))
         return _Draw(edges, histograms, np.average([*histograms.values()], 0, divergences[cases]))
 
-    def chances(self, rare_shares: list[float], cases: list[int]) -> np.ndarray:
-        """By component and bin: with the draw rare at each of these shares, then by case."""
-        plain = _chances(self.edges)
-        by_component = [share * self.when_rare + (1 - share) * plain for share in rare_shares]
-        by_component += [self.histograms.get(case, plain) for case in cases]
-        chances = np.maximum(by_component, _LEAST_CHANCE)
-        return chances / chances.sum(axis=1, keepdims=True)
+    def rare_at(self, share: float) -> np.ndarray:
+        """The histogram in which the draw is rare with this chance."""
+        return share * self.when_rare + (1 - share) * _chances(self.edges)
 
 
 def _cases_with_a_component(samples: list[np.ndarray], draws: list[_Draw]) -> list[int]:
-    """Those that the unlikely child does not cover, with the likeliest first."""
+    """Those that the unlikely child does not cover, with the likeliest first.
+
+    A case whose draws are just some of another's comes last. It may be only a part of a longer `&`.
+    """
     log_chances = {}
     for case, by_entry in enumerate(samples):
         # A sample's likelihood ratio under its case's histograms is about the chance of that case.
@@ -131,18 +130,17 @@ def _cases_with_a_component(samples: list[np.ndarray], draws: list[_Draw]) -> li
         log_furthest_tails = np.log(_tails(np.abs(by_entry).max(axis=0)))
         if np.median(log_furthest_tails - log_ratios) > math.log(_RARER_THAN_ONE_DRAW):
             log_chances[case] = np.median(log_ratios)
-    return sorted(log_chances, key=lambda case: -log_chances[case])
+    entries_of = {
+        case: {entry for entry, draw in enumerate(draws) if case in draw.histograms}
+        for case in log_chances
+    }
+    is_a_part = lambda case: any(entries_of[case] < others for others in entries_of.values())
+    return sorted(log_chances, key=lambda case: (is_a_part(case), -log_chances[case]))
 
 
-def _check_precision(samples: list[np.ndarray]) -> None:
-    """Most of the samples of a draw must not lie within a few roundings of each other."""
-    for scores in samples:
-        low, high = np.quantile(scores, [0.25, 0.75], axis=1)
-        if 2 * (high - low).min() < _NARROWEST_IN_32_BITS and not is_64_bits():
-            raise TooFewBits(
-                "an outcome in the middle of a draw has a chance below 1e-4, which 32 bits cannot "
-                'resolve: leave out precision="float32"'
-            )
+def _narrowest_spread(samples: np.ndarray) -> float:
+    """Twice the least interquartile range of any draw, which is the width of a window."""
+    return float(2 * np.ptp(np.quantile(samples, [0.25, 0.75], axis=1), axis=0).min())
 
 
 def _power_of_two(count: int) -> int:
@@ -150,37 +148,53 @@ def _power_of_two(count: int) -> int:
     return 1 << (count - 1).bit_length()
 
 
-def _as_tables(by_entry: list[tuple[np.ndarray, np.ndarray]]) -> JointProposal:
-    """The components are repeated, and empty bins are added, to fill the tables."""
-    dtype = float_dtype()
-    size = _power_of_two(max(_FEWEST_BINS, *(len(edges) for edges, _ in by_entry)))
-    count = len(by_entry[0][1])
-    components = np.arange(_power_of_two(count)) % count
-    all_edges = np.full((len(by_entry), size), np.inf)
-    below = np.ones((len(components), len(by_entry), size), dtype)
-    log_densities = np.zeros((len(by_entry), size, len(components)), np.float32)
-    for entry, (edges, chances) in enumerate(by_entry):
-        bins = len(edges) - 1
-        all_edges[entry, :bins] = edges[:-1]
-        below[:, entry, :bins] = (np.cumsum(chances, axis=1) - chances)[components]
-        as_rounded = np.diff(below[:, entry, : bins + 1].astype(float))
-        log_densities[entry, :bins] = np.log(as_rounded / _chances(edges)).T
+def _as_tables(draws: list[_Draw], components: list[dict[int, np.ndarray]]) -> JointProposal:
+    """Each component has its histograms by entry."""
+    owners = [(number, entry) for number, by_entry in enumerate(components) for entry in by_entry]
+    size = _power_of_two(max(_FEWEST_BINS, *(len(draw.edges) for draw in draws)))
+    rows = _power_of_two(len(owners))
+    edges = np.full((len(draws), size), np.inf)
+    for padded, draw in zip(edges, draws, strict=True):
+        padded[: len(draw.edges)] = draw.edges
+    histogram_of = np.full((_power_of_two(len(components)), len(draws)), -1, np.int32)
+    chances_below: np.ndarray = np.ones((rows, size), float_dtype())
+    log_densities = np.zeros((rows, size), np.float32)
+    for row, (component, entry) in enumerate(owners):
+        histogram_of[component, entry] = row
+        chances = np.maximum(components[component][entry], _LEAST_CHANCE)
+        bins = len(chances)
+        chances_below[row, :bins] = (np.cumsum(chances) - chances) / chances.sum()
+        as_rounded = np.diff(chances_below[row, : bins + 1].astype(float))
+        log_densities[row, :bins] = np.log(as_rounded / _chances(draws[entry].edges))
     return JointProposal(
-        all_edges.astype(dtype), _tails(all_edges).astype(dtype), below, log_densities
+        edges=edges.astype(float_dtype()),
+        tails=_tails(edges).astype(float_dtype()),
+        components=np.float32(len(components)),
+        histogram_of=histogram_of,
+        owners=np.resize(np.array(owners, np.int32), (rows, 2)).T.copy(),
+        chances_below=chances_below,
+        log_densities=log_densities,
     )
 
 
 async def fit_joint_proposal(problem: Problem, states: PyTree, job: Job) -> JointProposal | None:
     """None if the unlikely child covers every case. `states` are as for `sample_rare_cases`."""
-    if not (samples := await sample_rare_cases(problem, states, job)):
+    # A case that holds at just one float, such as `z == 0`, has no chance.
+    samples = await sample_rare_cases(problem, states, job)
+    if not (samples := [x for x in samples if _narrowest_spread(x) > _LEAST_MARGIN / 2]):
         return None
-    _check_precision(samples)
+    if min(map(_narrowest_spread, samples)) < _NARROWEST_IN_32_BITS and not is_64_bits():
+        raise TooFewBits(
+            "an outcome in the middle of a draw has a chance below 1e-4, which 32 bits cannot "
+            'resolve: leave out precision="float32"'
+        )
     divergences = np.array([_divergences(by_entry) for by_entry in samples])
     draws = [_Draw.of([x[entry] for x in samples], y) for entry, y in enumerate(divergences.T)]
-    # One component makes half of the draws that take part in some case rare, and another two.
-    taking_part = int(divergences.any(axis=0).sum())
-    rare_shares = [1 / 2, min(2 / taking_part, 3 / 4)] if taking_part > 1 else []
-    cases = _cases_with_a_component(samples, draws)[: _MOST_COMPONENTS - len(rare_shares)]
-    if not (cases or rare_shares):
-        return None
-    return _as_tables([(draw.edges, draw.chances(rare_shares, cases)) for draw in draws])
+    taking_part = {entry: draw for entry, draw in enumerate(draws) if draw.histograms}
+    # In the first component half of those draws are rare, and in the second about two of them.
+    shares = [1 / 2, min(2 / len(taking_part), 3 / 4)] if len(taking_part) > 1 else []
+    components = [{entry: draw.rare_at(x) for entry, draw in taking_part.items()} for x in shares]
+    for case in _cases_with_a_component(samples, draws)[: _MOST_COMPONENTS - len(shares)]:
+        by_entry = {entry: draw.histograms.get(case) for entry, draw in taking_part.items()}
+        components.append({entry: x for entry, x in by_entry.items() if x is not None})
+    return _as_tables(draws, components) if components else None

@@ -1,8 +1,8 @@
 """Sample the noise of one step, given that some seldom case comes about in it.
 
 A case is the outcome of a comparison or of several together, such as `(v < p[day]).all()`: see
-`conditions.py`. Each seldom case gets some Markov chains on the normal scores of the noise. A chain
-accepts any move that takes it no further from its case.
+`conditions.py`. Each seldom case gets some MCMC chains on the normal scores of the noise, and
+"chain" here means one of those. A chain accepts any move that takes it no further from its case.
 
 At first the moves are bold, so that the chains arrive. Later they are only those of preconditioned
 Crank-Nicolson, which keep the normal law. A chain that has arrived then tends to the law of the
@@ -42,7 +42,8 @@ _MOST_CASES_IN_AN_ARRAY = 256
 _CHAINS = 1024
 # The moves in one compiled call, after which each chain gives a sample.
 _MOVES = 32
-# A phase has two calls for each draw of the step, within these bounds.
+# The bold moves take two calls for each draw of the step, within these bounds. The others take
+# three times as many, of which the last third give the samples.
 _FEWEST_CALLS, _MOST_CALLS = 4, 24
 # The smallest moves are of this many standard deviations, which fits a window of chance 1e-7.
 _SMALLEST_MOVE = 1e-7
@@ -85,12 +86,13 @@ def _proposed(scores: Array, attention: Array, is_bold: Array, drawn: Array) -> 
     smallest = jnp.where(for_scale < 3 / 4, 0.1, _SMALLEST_MOVE)
     size = jnp.where(for_scale < 1 / 4, 1, smallest**for_size)
     steady = jnp.sqrt(1 - size**2) * scores + size * ndtri(for_value)
-    # A bold move sends one draw anywhere in its range, or copies it from another chain. That is
-    # a neighbour, which has the same case, or any chain, whose case may be a part of this one.
+    # A bold move sends those draws anywhere in their range, or copies one from another chain. That
+    # is a neighbour, which has the same case, or any chain, whose case may be a part of this one.
     anywhere = _DEEPEST_SCORE * (2 * for_value - 1)
     donors = (for_donor * _CHAINS).astype(np.int32)
     copied = jnp.where(for_kind < 1 / 8, jnp.roll(scores, 1, axis=1), scores[:, donors])
-    bold = jnp.where(is_the_one, jnp.where(for_kind < 1 / 4, copied, anywhere), scores)
+    copied, sent = jnp.where(is_the_one, copied, scores), jnp.where(is_changed, anywhere, scores)
+    bold = jnp.where(for_kind < 1 / 4, copied, sent)
     steady = jnp.where(is_changed, steady, scores)
     return jnp.where(is_bold & (for_kind < 1 / 2), bold, steady)
 
@@ -108,7 +110,7 @@ def _move(shared: tuple[Problem, Any], row: tuple[PyTree, _Chains, Array]) -> tu
     def move(chains: _Chains, turn: Array) -> tuple[_Chains, Array]:
         drawn = computed_once(one, lambda zero: block.read(turn + zero, width).reshape(-1, _CHAINS))
         proposed = computed_once(one, lambda _: _proposed(chains.scores, attention, is_bold, drawn))
-        noise = computed_once(one, lambda _: noise_at(problem, proposed))
+        noise = computed_once(one, lambda _: noise_at(problem, proposed, np.arange(_CHAINS)))
         to_cases = computed_once(one, lambda _: jnp.concatenate(all_distances(states, noise)))
         distance = jnp.take_along_axis(to_cases, chains.case[None], axis=0)[0]
         accepted = (distance <= chains.distance) & (jnp.abs(proposed) < _DEEPEST_SCORE).all(axis=0)
@@ -152,6 +154,7 @@ async def sample_rare_cases(problem: Problem, states: PyTree, job: Job) -> list[
     chains = _Chains(
         scores, np.zeros(_CHAINS, np.int32), np.full(_CHAINS, np.inf), np.zeros(3, np.uint32)
     )
+    # The scores are still of the normal law, and so the first moves are to plain steps.
     is_seldom = (await moved(chains, False))[1] < _SELDOM
     if not is_seldom.any():
         return []
@@ -161,7 +164,6 @@ async def sample_rare_cases(problem: Problem, states: PyTree, job: Job) -> list[
     has_arrived, samples = chains.distance == 0, []
     if not has_arrived.any():
         return []
-    # The chains settle for two phases, and are sampled in a third.
     for _ in range(3 * calls):
         chains = (await moved(chains, False))[0]
         samples.append(chains.scores)

@@ -40,10 +40,12 @@ def trial_work(problem: Problem) -> int:
     return POINTS * (noises.entries(problem.model.innermost.noise) + 1)
 
 
-def noise_at(problem: Problem, scores: Array) -> PyTree:
-    """The user's noise at some normal scores, which are by entry and lane. Any key is fixed."""
+def noise_at(problem: Problem, scores: Array, seeds: Any = 0) -> PyTree:
+    """The user's noise at normal scores by entry and lane. Any key comes from its lane's seed."""
     declared, lanes = noises.both_ends(problem.model.innermost.noise), scores.shape[1]
-    keys = [np.zeros((lanes, 2), np.uint32)] * len(noises.flatten(declared)[0])
+    words = np.zeros((lanes, 2), np.uint32)
+    words[:, 1] = seeds
+    keys = [words + np.array([part, 0], "u4") for part in range(len(noises.flatten(declared)[0]))]
     return noises.read(declared, with_scores(declared, keys, scores), 0, lanes)
 
 

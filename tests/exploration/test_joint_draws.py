@@ -116,6 +116,23 @@ FAILURES = {
     "none works": (lambda works: ~works.any(), N.bernoulli(0.999, 4), 1e-12),
     "3 of 24": (lambda u: (u < 1e-4).sum() >= 3, N.uniform(24), stats.binom.sf(2, 24, 1e-4)),
     "3 of 100": (lambda b: b.sum() >= 3, N.bernoulli(1e-5, 100), stats.binom.sf(2, 100, 1e-5)),
+    "one of 40 groups": (lambda b: b.all(1).any(), N.bernoulli(1e-4, (40, 3)), 40e-12),
+    "one of 24 groups": (lambda b: b.all(1).any(), N.bernoulli(1e-3, (24, 5)), 24e-15),
+    "one of 16 trees": (
+        lambda b: (b[0] & b[1] & b[2] & b[3]).any(),
+        N.bernoulli(1e-3, (4, 16)),
+        16e-12,
+    ),
+    "behind a key": (
+        lambda d: (d[1] < jnp.where(jax.random.uniform(d[0]) < 0.3, 1e-3, 0)).all(),
+        (N.key(), N.uniform(4)),
+        0.3e-12,
+    ),
+    "an unsigned hour": (
+        after_a_rare_draw(lambda hour: hour.astype(np.uint32) == 5000),
+        (N.uniform(), N.integers(5500)),
+        1e-7 / 5500,
+    ),
     "a vote of windows": (
         lambda u: (abs(u - 0.6) < 1e-3).sum() >= 6,
         N.uniform(8),
@@ -166,6 +183,12 @@ def test_rounding_at_the_edges_of_adjacent_windows_biases_nothing(key):
 
 def test_one_rare_draw_needs_no_joint_child(key):
     assert fitted(lambda u: (u[0] < 1e-3) | (u[1] < 0.3), N.uniform(3), key)[1] is None
+
+
+@pytest.mark.long
+def test_an_exact_equality_and_an_empty_table_are_no_cases(key):
+    fails = lambda d: (jnp.where(d[0] == 0, 0, 1 / d[0]) > 2) | jnp.zeros((4, 0), bool)[d[1]].any()
+    assert fitted(fails, (N.normal(), N.integers(4)), key)[1] is None
 
 
 @pytest.mark.long

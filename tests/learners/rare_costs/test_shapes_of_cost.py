@@ -97,9 +97,8 @@ BREACHES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=long if x == "a sum of three" else slow) for x in BREACHES]
-)
+@slow
+@pytest.mark.parametrize("name", BREACHES)
 def test_a_breach_by_gaussian_numbers(name, key):
     """The last action insures against it. Four real numbers are too many for a chart."""
     size, breach, tails = BREACHES[name]
