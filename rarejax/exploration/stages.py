@@ -32,6 +32,9 @@ from rarejax.markov.questions.deadline import Deadline
 _LOOKS = 4
 # The most quantities that have cells at one time, since each costs a pass over the particles.
 _MOST_IN_USE = 64
+# An earlier flip of a comparison counts down to this far below the least log weight that is
+# followed. Otherwise a steady weight near that limit would seem to arrive whenever it reads high.
+_HYSTERESIS = 7.0
 
 
 class Cloud(NamedTuple):
@@ -254,8 +257,9 @@ class Stages:
         will get there.
         """
         stages = [*self._past_margins, *map(self._margins, self.clouds)]
-        margins = [values[:, log_weights > floor] for values, log_weights in stages]
-        earlier, now = np.hstack(margins[: max(len(margins) - 2, 1)]), margins[-1]
+        above = lambda least: [values[:, log_weights > least] for values, log_weights in stages]
+        margins, early_stages = above(floor), max(len(stages) - 2, 1)
+        earlier, now = np.hstack(margins[:early_stages]), margins[-1]
         if not earlier.size or not now.size:
             return False
         log_weights = self.cloud.log_weights[self.cloud.log_weights > floor]
@@ -266,11 +270,15 @@ class Stages:
         nearer = np.diff(least_so_far[-4:], axis=0) < 0
         approached = nearer.sum(axis=0) >= min(2, len(nearer))
         befores = (signs * earlier).min(axis=1)
-        for before, gaps, foreseen in zip(befores, signs * now, approached, strict=True):
+        had_flipped = (signs * np.hstack(above(floor - _HYSTERESIS)[:early_stages]) <= 0).any(
+            axis=1
+        )
+        for row in np.flatnonzero(~had_flipped):
+            before, gaps, foreseen = befores[row], signs[row] * now[row], approached[row]
             nearest, quarter = gaps.min(), np.ptp(gaps) / 4
             # A flip with no approach is a brief state that the few looks of a stage seldom catch.
             by_chance = nearest <= 0 and not foreseen
-            if before <= 0 or by_chance or nearest >= before - max(nearest, 0) / 64:
+            if by_chance or nearest >= before - max(nearest, 0) / 64:
                 continue
             outer, inner = (
                 np.logaddexp.reduce(log_weights[gaps <= nearest + x * quarter]) for x in (1, 2)
