@@ -6,7 +6,12 @@ import numpy as np
 import pytest
 
 import rarejax as rj
-from rarejax.exploration.huge_costs import _forced_values, is_indicator, may_rise_steeply
+from rarejax.exploration.huge_costs import (
+    _event_trace,
+    _forced_values,
+    _is_indicator,
+    may_rise_steeply,
+)
 from rarejax.markov.problem import Problem
 
 COUNTER = rj.Chain(0, lambda p, x, u: x + 1, rj.noise.uniform())
@@ -31,7 +36,7 @@ def largest_forced_value(cost):
 )
 def test_an_indicator_and_a_plain_mean_are_told_from_a_steep_cost(event, indicator, steep):
     problem = Problem(COUNTER, event).traced()
-    assert (is_indicator(problem), may_rise_steeply(problem)) == (indicator, steep)
+    assert (_is_indicator(_event_trace(problem)), may_rise_steeply(problem)) == (indicator, steep)
 
 
 @pytest.mark.parametrize(
