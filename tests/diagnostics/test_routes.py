@@ -22,8 +22,7 @@ def kinds(result):
     "seed",
     [
         10,
-        3,
-        *(pytest.param(x, marks=long) for x in (11, 12, 14)),
+        *(pytest.param(x, marks=long) for x in (3, 11, 12, 14)),
         *(pytest.param(x, marks=slow) for x in (15, 21)),
     ],
 )
@@ -34,6 +33,7 @@ def test_parts_that_fail_first(seed):
     assert not low <= case.visible <= high
 
 
+@long
 def test_a_method_that_cannot_follow_the_route_names_it(key, doubted):
     def step(_, x, u):
         move = jnp.where(u[0] < 0.2, 1, -1 * x["power"])
@@ -70,7 +70,8 @@ def test_the_largest_of_many(key, agrees):
     agrees(rj.estimate(chain, lambda x: x.max() > 6, key=key, **ROUGH), 24 * stats.norm.sf(6))
 
 
-@pytest.mark.parametrize("lost", [bool, pytest.param(int, marks=long)], ids=["flag", "amount"])
+@long
+@pytest.mark.parametrize("lost", [bool, int], ids=["flag", "amount"])
 def test_an_event_that_the_step_sets_gets_a_level(lost, key, agrees):
     def step(_, x, u):
         jobs = jnp.maximum(x[0] + jnp.where(u < 1 / 3, 1, -1), 0)

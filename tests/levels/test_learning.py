@@ -81,6 +81,7 @@ def test_it_refuses_another_kind_of_state(level):
         level(jnp.zeros(3))
 
 
+@pytest.mark.long
 def test_a_poor_level_is_replaced(agrees):
     result = TANDEM.run(method="ensemble")
     agrees(result, TANDEM.truth)

@@ -67,6 +67,7 @@ def test_the_other_methods_cover(capacity, options, key):
     assert abs(found.value.mean() - truth) < 3.5 * found.stderr.mean() / 12**0.5
 
 
+@pytest.mark.long
 def test_the_search_and_the_check_of_coarse_draws_run_there_too(key, agrees):
     step = lambda p, x, u: jnp.maximum(x + jnp.where(u < p, 1, -1), 0)
     with as_accelerator():

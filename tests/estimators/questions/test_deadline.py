@@ -9,6 +9,7 @@ from tests.passages import DECAY, QUEUE, ladder, ladder_chances, ladder_within
 COIN = rj.Chain(0, lambda p, x, z: x + z, rj.noise.bernoulli(0.5))
 
 
+@pytest.mark.long
 def test_the_chance_and_its_curve(agrees):
     case = ladder_within(40, DECAY, 80, 100)
     agrees(result := case.run(1), case.truth)

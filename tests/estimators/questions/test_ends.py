@@ -54,6 +54,7 @@ def test_a_rare_way_out_is_no_dead_end():
     ).tolist() == [False, True]
 
 
+@pytest.mark.long
 def test_a_drift_away_is_reported_with_a_lower_bound(key):
     away = ladder(1, lambda x: 2.0 + 0 * x, lambda x: 1.0 + 0 * x)
     with pytest.warns(rj.ConvergenceWarning, match="never end.*lower bound"):
@@ -83,11 +84,8 @@ def test_a_pattern_of_dead_ends_that_is_too_wide_is_doubted():
         rj.hitting_probability(chain, lambda s: s[0] >= 20, key=jax.random.key(0), rtol=0.1)
 
 
-@pytest.mark.parametrize(
-    "coin",
-    [rj.noise.bernoulli(0.4), pytest.param(None, marks=pytest.mark.long)],
-    ids=["few", "many"],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("coin", [rj.noise.bernoulli(0.4), None], ids=["few", "many"])
 def test_dead_ends_that_share_no_number(coin, key, agrees):
     """A match to 6 points, in which one side is to lead by 3."""
 

@@ -16,6 +16,7 @@ def holds(curve, truths):
     assert (curve.high <= 1.1 * curve.value).all()
 
 
+@pytest.mark.long
 def test_every_point_of_a_queue(key):
     curve = rj.tail(MODEL, lambda x: x, up_to=40, key=key, rtol=0.1)
     holds(curve, 0.7 ** np.arange(41))
