@@ -210,6 +210,15 @@ def test_a_window_of_one_in_a_million_is_found_in_64_bits(key):
     assert abs(estimates.mean() - 1e-6) < 4 * stats.sem(estimates) < 1e-7
 
 
+@pytest.mark.slow
+def test_an_unsigned_window_too_narrow_for_chance_is_found(key):
+    fails = after_a_rare_draw(lambda hour: hour.astype(np.uint32) == 5000)
+    noise, truth = (N.uniform(), N.integers(87_600)), 1e-7 / 87_600
+    with in_64_bits():
+        estimates = one_step_estimates(*fitted(fails, noise, key), key, 2**16)
+    assert abs(estimates.mean() - truth) < 4 * stats.sem(estimates) < 0.3 * truth
+
+
 def queue_beside(fails, noise):
     """A queue at load 1/2, and a flag for a failure in the last step."""
 
